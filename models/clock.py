@@ -1,0 +1,23 @@
+"""The clock model."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtrg.models.cyclic import CyclicModel
+
+
+class Clock(CyclicModel):
+    """Angles t = 2 pi s / q with weight exp(beta sum_links cos(t - t') + beta h sum_sites cos t)."""
+
+    def __init__(
+        self, beta: Any, h: Any = 0, dim: int = 2, *, q: int, anisotropy: Any = None
+    ) -> None:
+        super().__init__(beta, h, q, dim, anisotropy)
+
+    def _alignment(self, distance: Tensor) -> Tensor:
+        return torch.cos(2 * math.pi / self.q * distance)

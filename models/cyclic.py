@@ -1,0 +1,48 @@
+"""What the Ising, Potts and clock models share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtrg import checks
+from torchtrg.models.spin import SpinModel
+
+
+class CyclicModel(SpinModel):
+    """q states on a ring, with weight exp(beta sum_links f(s - s') + beta h sum_sites f(s))."""
+
+    h: Tensor
+
+    def __init__(self, beta: Any, h: Any, q: int, dim: int, anisotropy: Any) -> None:
+        super().__init__(beta=beta, h=h, dim=dim, anisotropy=anisotropy)
+        self.q = checks.whole_number("q", q, least=2)
+
+    def _alignment(self, distance: Tensor) -> Tensor:
+        """f at these distances around the ring. It must be largest at 0 and least at q // 2."""
+        raise NotImplementedError
+
+    def link_weight(self, direction: int) -> Tensor:
+        states = torch.arange(self.q, device=self.anisotropy.device)
+        coupling = self.beta * self.anisotropy[direction]
+        return self._relative_weights(coupling)[0][(states[:, None] - states) % self.q]
+
+    def site_weight(self) -> Tensor:
+        return self._relative_weights(self.beta * self.h)[0]
+
+    def symmetry(self) -> list[int]:
+        return [*range(1, self.q), 0]
+
+    def log_offset(self) -> Tensor:
+        couplings = [self.beta * self.h, *(self.beta * self.anisotropy)]
+        offsets = [self._relative_weights(coupling)[1] for coupling in couplings]
+        return sum(offsets[1:], offsets[0])
+
+    def _relative_weights(self, coupling: Tensor) -> tuple[Tensor, Tensor]:
+        """exp(coupling f) over its largest entry, and the logarithm of that."""
+        states = torch.arange(self.q, dtype=coupling.real.dtype, device=coupling.device)
+        alignment = self._alignment(torch.minimum(states, self.q - states))
+        best = alignment[0 if coupling.real >= 0 else self.q // 2]
+        return torch.exp(coupling * (alignment - best)), coupling * best

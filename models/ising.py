@@ -1,0 +1,19 @@
+"""The Ising model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from torchtrg.models.cyclic import CyclicModel
+
+
+class Ising(CyclicModel):
+    """Spins s = +-1 with weight exp(beta sum_links s s' + beta h sum_sites s)."""
+
+    def __init__(self, beta: Any, h: Any = 0, dim: int = 2, *, anisotropy: Any = None) -> None:
+        super().__init__(beta, h, 2, dim, anisotropy)
+
+    def _alignment(self, distance: Tensor) -> Tensor:
+        return 1 - 2 * distance

@@ -1,0 +1,123 @@
+"""The O(2) model with a chemical potential, in its expansion in currents."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.special import ive
+from torch import Tensor
+
+from torchtrg import checks
+from torchtrg.algebra.autodiff import is_tracked
+from torchtrg.algebra.legs import Leg
+from torchtrg.algebra.rank import choose_rank
+from torchtrg.algebra.site import Site
+from torchtrg.models import links
+from torchtrg.models.base import Model
+from torchtrg.models.bessel import scaled_bessel
+
+Currents = NDArray[np.int64]
+_SMALLEST_BESSEL = 1e-290
+
+
+class O2(Model):
+    """Angles t with the measure dt / 2 pi and the weight
+
+        exp(beta sum_links cos(t_x - t_(x+nu) - i mu [nu is time]) + beta h sum_sites cos t).
+
+    A link carries a current n with weight I_n(beta) exp(mu n [nu is time]).
+
+    n_max: keep 2 n_max + 1 currents, around the likeliest. By default a link keeps those above
+        round-off, up to a number that suits the dimension or, if more, the bond dimension.
+    """
+
+    mu: Tensor
+    h: Tensor
+
+    def __init__(
+        self,
+        beta: Any,
+        mu: Any = 0,
+        h: Any = 0,
+        dim: int = 2,
+        n_max: int | None = None,
+        *,
+        anisotropy: Any = None,
+    ) -> None:
+        super().__init__(beta=beta, mu=mu, h=h, dim=dim, anisotropy=anisotropy)
+        self.n_max = None if n_max is None else checks.whole_number("n_max", n_max)
+
+    def _build(self, bond_dim: int | None) -> Site:
+        log_scale: Tensor | float = 0.0
+        currents, backs, aheads = [], [], []
+        for direction in range(self.dim):
+            beta = self.beta * self.anisotropy[direction]
+            mu = self.mu if direction == self.dim - 1 else torch.zeros_like(beta.real)
+            currents.append(self._currents(beta, mu, bond_dim))
+            back, ahead, scale = _link_roots(currents[-1], beta, mu)
+            backs.append(back)
+            aheads.append(ahead)
+            log_scale = log_scale + scale
+
+        # The bond between the halves carries the total current that enters the site.
+        totals = np.arange(sum(n[0] for n in currents), sum(n[-1] for n in currents) + 1)
+        entering = sum(np.ix_(*currents))
+        gather = torch.from_numpy(np.equal.outer(entering, totals)).to(self.anisotropy.device)
+        back, ahead = (
+            links.star([root[None] for root in roots]) * gather for roots in (backs, aheads)
+        )
+        field = self.beta * self.h
+        if self.h != 0 or is_tracked(self.h):
+            source, scale = scaled_bessel(np.subtract.outer(totals, totals), field)
+            dtype = torch.promote_types(ahead.dtype, source.dtype)
+            ahead, log_scale = ahead.to(dtype) @ source.to(dtype), log_scale + scale
+        legs = [Leg.of(n.tolist(), modulus=0) for n in currents]
+        bond = Leg.of(totals.tolist(), modulus=0) if self.h == 0 else None
+        return links.site(back, ahead, log_scale, legs, bond, conserved=not is_tracked(self.h))
+
+    def _currents(self, beta: Tensor, mu: Tensor, bond_dim: int | None) -> Currents:
+        """The currents of largest weight. They shift with mu, towards beta sinh(mu)."""
+        size, tilt = abs(beta.item()), mu.real.item()
+        if size < _SMALLEST_BESSEL**0.25:
+            if is_tracked(beta):
+                raise ValueError("derivatives in beta are singular at beta = 0; try beta = 1e-6")
+            return np.zeros(1, dtype=np.int64)
+        limit = 2 * self.n_max + 1 if self.n_max else links.state_limit(self.dim, bond_dim)
+        centre = round(size * math.sinh(max(min(tilt, 30), -30)))
+        reach = limit + 10 * math.isqrt(int(size) + min(abs(centre), 10**6)) + 20
+        candidates = np.arange(centre - reach, centre + reach + 1)
+        bessels = np.nan_to_num(ive(abs(candidates), size))
+        if (
+            ive(abs(centre) + 1, size) < _SMALLEST_BESSEL**0.8
+            or not bessels.any()
+            or abs(tilt) > 30
+        ):
+            raise OverflowError(
+                f"at beta = {size:g}, mu = {tilt:g} the currents are near {centre}, where their "
+                "weights leave the range of double precision; lower mu"
+            )
+        candidates, bessels = (a[bessels > _SMALLEST_BESSEL] for a in (candidates, bessels))
+        logs = np.log(bessels) + tilt * candidates
+        order = np.argsort(-logs, kind="stable")
+        if self.n_max:
+            return np.sort(candidates[abs(candidates - candidates[order[0]]) <= self.n_max])
+        cut = choose_rank(np.exp(logs[order] - logs.max()).tolist(), limit, np.finfo(float).eps)
+        links.warn_if_cut_short(cut, "raise the bond dimension or n_max")
+        return np.sort(candidates[order[: max(cut.rank, 3)]])
+
+
+def _link_roots(currents: Currents, beta: Tensor, mu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Two factors whose product, times exp(scale), is I_n(beta) exp(mu n); and that scale."""
+    bessels, scale = scaled_bessel(currents, beta)
+    signs = None if bessels.is_complex() else bessels.detach().sign()
+    # In logarithms, because I_n can be tiny where exp(mu n) is huge.
+    sizes = bessels.detach().abs()
+    logs = (bessels / (sizes if signs is None else sizes * signs)).log() + sizes.log()
+    logs = logs + mu * torch.from_numpy(currents).to(sizes)
+    peak = logs[int(logs.detach().real.argmax())]
+    roots = ((logs - peak) / 2).exp()
+    return roots, roots if signs is None else roots * signs, peak + scale

@@ -1,0 +1,36 @@
+"""The tensor renormalization group in PyTorch: ln Z and its derivatives for lattice models."""
+
+from torchtrg.algebra.site import with_charges
+from torchtrg.checks import AccuracyWarning
+from torchtrg.measure.observables import observables
+from torchtrg.schemes import ATRG, HOTRG, TRG
+from torchtrg.truncators import (
+    HOOI,
+    HOSVD,
+    ISQ,
+    Oblique,
+    Projective,
+    SuperQ,
+    Trainable,
+    Truncator,
+    Xie,
+)
+
+__version__ = "0.1.0"
+__all__ = [
+    "ATRG",
+    "HOOI",
+    "HOSVD",
+    "HOTRG",
+    "ISQ",
+    "TRG",
+    "AccuracyWarning",
+    "Oblique",
+    "Projective",
+    "SuperQ",
+    "Trainable",
+    "Truncator",
+    "Xie",
+    "observables",
+    "with_charges",
+]

@@ -1,0 +1,1 @@
+"""Tensor algebra: charged tensors, their contraction, and differentiable decompositions."""

@@ -1,0 +1,85 @@
+"""Choosing how many states to keep: a pure function of the spectrum."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Where a spectrum was cut.
+
+    discarded: the share of the squared norm that was dropped.
+    gap: 1 - (first dropped value) / (last kept value); 1 if nothing above round-off was dropped.
+    edge: the share of the squared norm in the first dropped state.
+    """
+
+    rank: int
+    discarded: float = 0.0
+    gap: float = 1.0
+    edge: float = 0.0
+
+
+def noise_floor(eps: float) -> float:
+    """Values this far below the largest are round-off."""
+    return 16 * eps
+
+
+def choose_rank(
+    values: Sequence[float],
+    limit: int,
+    eps: float,
+    tolerance: float | None = None,
+    *,
+    power: int = 1,
+    unseen: float = 0.0,
+) -> Cut:
+    """Keep at most `limit` of the descending `values`, and cut only at a gap.
+
+    values ** power are the weights: power is 1 for a Gram matrix and 2 for singular values.
+    `unseen` is the weight of values beyond those given. With a tolerance, keep the fewest states
+    that discard no more than that share.
+    """
+    spectrum = np.append(np.maximum(values, 0.0), 0.0)
+    if not (np.isfinite(spectrum).all() and spectrum[0] > 0):
+        raise ArithmeticError(
+            "the tensor vanished or overflowed, so it has no states to keep; check the couplings, "
+            "or raise the bond dimension"
+        )
+    spectrum /= (largest := spectrum[0])
+    weights = spectrum**power
+    tails = np.cumsum(weights[::-1])[::-1] + unseen / largest**power
+    floor = noise_floor(eps)
+    # Symmetry makes multiplets exact, but every step adds round-off to their splitting.
+    splits = spectrum[:-1] - spectrum[1:] > eps**0.4 * spectrum[:-1] + floor
+    ranks = np.flatnonzero(splits) + 1
+    possible = ranks[ranks <= limit]
+    if not len(possible):
+        raise ValueError(
+            f"the {ranks[0]} leading states are degenerate, and keeping only {limit} of them would "
+            f"break a symmetry; raise the bond dimension to {ranks[0]} or more"
+        )
+    enough = possible[tails[possible] <= (tolerance or 0.0) * tails[0]]
+    rank = int(enough[0] if len(enough) else possible[-1])
+    gap = 1 - spectrum[rank] / spectrum[rank - 1] if spectrum[rank] > 2 * floor else 1.0
+    return Cut(rank, float(tails[rank] / tails[0]), float(gap), float(weights[rank] / tails[0]))
+
+
+def choose_across(
+    sectors: Sequence[Sequence[float]],
+    limit: int,
+    eps: float,
+    tolerance: float | None = None,
+    *,
+    power: int = 1,
+    unseen: float = 0.0,
+) -> tuple[Cut, list[int]]:
+    """One cut through the joint spectrum of all sectors, and how many states each one keeps."""
+    values = np.concatenate([*sectors, []])
+    order = np.argsort(-values, kind="stable")
+    cut = choose_rank(values[order].tolist(), limit, eps, tolerance, power=power, unseen=unseen)
+    owners = np.repeat(np.arange(len(sectors)), [len(sector) for sector in sectors])
+    return cut, np.bincount(owners[order[: cut.rank]], minlength=len(sectors)).tolist()

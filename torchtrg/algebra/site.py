@@ -1,0 +1,151 @@
+"""What a scheme starts from: a site tensor with its scale and its symmetries."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtrg.algebra.autodiff import is_tracked
+from torchtrg.algebra.context import Context
+from torchtrg.algebra.contract import Term, contract
+from torchtrg.algebra.legs import Charged, Leg, allowed
+
+_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+def backward(direction: int) -> str:
+    return f"b{direction}"
+
+
+def forward(direction: int) -> str:
+    return f"f{direction}"
+
+
+def link_labels(directions: Sequence[int]) -> list[str]:
+    return [end(direction) for direction in directions for end in (backward, forward)]
+
+
+@dataclass(frozen=True)
+class Site:
+    """The site tensor is exp(log_scale) times the contraction of `factors`.
+
+    There is one factor, or two with axes (*backward, bond) and (*forward, bond).
+    conserved: the derivatives conserve charge too.
+    mirrors: the directions whose two legs can be exchanged, in the derivatives too.
+    """
+
+    factors: tuple[Charged, ...]
+    log_scale: Tensor
+    conserved: bool = True
+    mirrors: tuple[int, ...] = ()
+
+    @property
+    def dim(self) -> int:
+        order = len(self.factors[0].legs)
+        return order // 2 if len(self.factors) == 1 else order - 1
+
+    @property
+    def sizes(self) -> list[int]:
+        legs = self.factors[0].legs
+        return [len(leg) for leg in (legs[::2] if len(self.factors) == 1 else legs[:-1])]
+
+    def terms(self) -> list[Term]:
+        directions = range(self.dim)
+        if len(self.factors) == 1:
+            return [(self.factors[0], link_labels(directions))]
+        ends = zip(self.factors, (backward, forward), strict=True)
+        return [(factor, [*map(end, directions), "bond"]) for factor, end in ends]
+
+    def whole(self) -> Charged:
+        return contract(
+            self.terms(), link_labels(range(self.dim)), Context(conserved=self.conserved)
+        )
+
+    def without_symmetry(self) -> Site:
+        return replace(self, factors=tuple(Charged.plain(f.data) for f in self.factors), mirrors=())
+
+
+def checked_tensor(tensor: Any) -> Tensor:
+    """A user's array as a finite torch tensor of floats."""
+    if isinstance(tensor, np.ndarray) and tensor.dtype.kind in "biufc":
+        tensor = torch.from_numpy(np.array(tensor, dtype=tensor.dtype.newbyteorder("=")))
+    if not isinstance(tensor, Tensor):
+        raise TypeError(
+            f"expected a torch tensor or a numeric NumPy array, not {type(tensor).__name__}"
+        )
+    if not (tensor.is_floating_point() or tensor.is_complex()):
+        tensor = tensor.to(torch.float64)
+    if tensor.dtype not in _DTYPES:
+        raise TypeError(f"{tensor.dtype} is too coarse; convert the tensor to float32 or float64")
+    if not tensor.detach().isfinite().all():
+        raise ValueError("the tensor holds NaN or infinity; check the code that built it")
+    if not tensor.detach().any():
+        raise ValueError("the tensor is empty or zero everywhere; check the code that built it")
+    return tensor
+
+
+def check_pairs(shape: Sequence[int]) -> None:
+    if not shape or len(shape) % 2 or tuple(shape[::2]) != tuple(shape[1::2]):
+        raise ValueError(
+            f"a tensor of shape {tuple(shape)} has no axes (backward 1, forward 1, ..., backward d, "
+            "forward d): its order must be even, and the two legs of each direction equally long"
+        )
+
+
+def with_charges(
+    tensor: Any, charges: Sequence[Any], *, modulus: int = 0, derivatives: bool = False
+) -> Site:
+    """Declare that a site tensor conserves charge, so that schemes can work on its blocks.
+
+    charges: an integer for each state of a link; or one such list for each direction.
+    modulus: N for Z_N, or 0 for U(1).
+    derivatives: promise that the derivatives you take conserve charge too. They cannot be checked,
+        so without this promise they take the dense path.
+    """
+    site = bare_site(tensor)
+    data = site.factors[0].data
+    nested = len(charges) > 0 and np.ndim(charges[0]) > 0
+    lists = [np.asarray(states) for states in (charges if nested else [charges] * site.dim)]
+    if [len(states) for states in lists] != site.sizes or any(
+        s.dtype.kind not in "iu" for s in lists
+    ):
+        raise ValueError(
+            f"give an integer charge for each state of the links, of sizes {site.sizes}"
+        )
+    if not isinstance(modulus, int) or modulus < 0:
+        raise ValueError(f"modulus is N for Z_N or 0 for U(1), not {modulus!r}")
+    links = [Leg.of(states, modulus) for states in lists]
+    legs = tuple(end for leg in links for end in (leg, leg.dual))
+    mask = allowed(legs, data.device)
+    stray = data.detach().abs() * ~mask
+    if stray.max() > 64 * torch.finfo(data.dtype).eps:
+        entry = tuple(map(int, np.unravel_index(int(stray.argmax()), data.shape)))
+        raise ValueError(
+            f"entry {entry} is not zero, but its backward and forward charges differ; "
+            "correct the charges, or pass the bare tensor"
+        )
+    mirrors = tuple(nu for nu in site.mirrors if links[nu] == links[nu].dual)
+    cleaned = Charged(data - data.detach() * ~mask, legs)
+    return Site((cleaned,), site.log_scale, derivatives, mirrors)
+
+
+def bare_site(tensor: Any) -> Site:
+    tensor = checked_tensor(tensor)
+    check_pairs(tensor.shape)
+    scale = tensor.detach().abs().max()
+    data = tensor / scale
+    mirrors: tuple[int, ...] = ()
+    # A derivative need not share the symmetry of the value.
+    if not (is_tracked(data) or data.is_complex()):
+        eps = torch.finfo(data.dtype).eps
+        mirrors = tuple(
+            nu
+            for nu in range(data.ndim // 2)
+            if torch.allclose(data, data.transpose(2 * nu, 2 * nu + 1), rtol=16 * eps, atol=0)
+        )
+    return Site((Charged.plain(data),), scale.log(), mirrors=mirrors)

@@ -1,0 +1,1 @@
+"""From a scheme's runs to physics: observables and spectra."""

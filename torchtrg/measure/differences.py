@@ -1,0 +1,66 @@
+"""Derivatives by finite differences, stabilised so that all runs keep matching subspaces."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchtrg.algebra.context import Tape
+from torchtrg.checks import AccuracyWarning
+from torchtrg.measure.backprop import by_backprop
+from torchtrg.measure.problem import Derivatives, Orders, Problem
+from torchtrg.measure.quantities import TWIST
+from torchtrg.schemes.state import Record
+
+_SMOOTH = 1e-2
+
+
+def by_differences(problem: Problem, orders: Orders) -> Derivatives:
+    """Five-point stencils. The outer runs replay the directions, ranks and frames of the central one."""
+    if not orders:
+        return by_backprop(problem, orders)
+    if max(orders.values()) > 2:
+        raise ValueError("finite differences go up to second order; use method='backprop'")
+    zero, derivatives = problem.zero(), {}
+    eps = torch.finfo(zero.dtype).eps
+    for name, order in orders.items():
+        size = abs(problem.couplings[name].item()) if name == "beta" else 1.0
+        step = eps ** (1 / 8) if name == TWIST else (size or 1.0) * eps ** (1 / 4)
+        with torch.no_grad():
+            values, record = _stencil(problem, name, [zero + k * step for k in (0, 1, -1, 2, -2)])
+        z, up, down, far_up, far_down = values
+        estimates = [
+            ((up - down) / (2 * step), (far_up - far_down) / (4 * step)),
+            ((up - 2 * z + down) / step**2, (far_up - 2 * z + far_down) / (2 * step) ** 2),
+        ][:order]
+        derivatives[name] = [(4 * near - far) / 3 for near, far in estimates]
+        for k, (near, far) in enumerate(estimates, start=1):
+            if abs(near - far) > _SMOOTH * abs(near) + 64 * eps * max(abs(z), 1) / step**k:
+                warnings.warn(
+                    f"ln Z is not smooth in {name} on the scale {step:.0e}, so its finite "
+                    "differences are doubtful; use method='backprop'",
+                    AccuracyWarning,
+                    stacklevel=3,
+                )
+    return z, derivatives, record
+
+
+def _stencil(problem: Problem, name: str, shifts: list[Tensor]) -> tuple[list[Tensor], Record]:
+    tape, runs = Tape(), []
+    # A shift that breaks a symmetry changes the sectors, and then no run may use them.
+    structures = {_structure(problem, name, shift) for shift in shifts}
+    scheme = problem.scheme._variant(
+        _tape=tape, symmetry=problem.scheme.symmetry and len(structures) == 1
+    )
+    for shift in shifts:
+        runs.append(replace(problem, scheme=scheme).run({name: shift}))
+        tape.rewind()
+    return [run.ln_z for run in runs], runs[0].record
+
+
+def _structure(problem: Problem, name: str, shift: Tensor) -> object:
+    state = problem.start({name: shift})
+    return state.mirrors, tuple(tensor.legs for tensor in state.tensors.values())

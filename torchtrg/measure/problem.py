@@ -1,0 +1,57 @@
+"""A model on a lattice, as a function of shifts of its couplings."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtrg.algebra.autodiff import is_tracked
+from torchtrg.measure.quantities import TWIST
+from torchtrg.schemes.base import Progress, Run, Scheme
+from torchtrg.schemes.state import Record, State
+
+Orders = Mapping[str, int]
+Derivatives = tuple[Tensor, dict[str, list[Tensor]], Record]
+"""z, its derivatives by coupling from the first on, and the record of the run."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The shifts are real, so a derivative in a complex coupling is taken along the real axis."""
+
+    model: Any
+    scheme: Scheme
+    shape: tuple[int, ...]
+    progress: Progress | None = None
+
+    @property
+    def couplings(self) -> dict[str, Tensor]:
+        return dict(getattr(self.model, "couplings", {}))
+
+    @property
+    def is_tracked(self) -> bool:
+        """Whether the caller may go on to differentiate the observables."""
+        inputs = [*self.model.parameters(), *self.model.buffers()] if self.couplings else []
+        return any(map(is_tracked, inputs))
+
+    def zero(self) -> Tensor:
+        return torch.zeros_like(self.model.anisotropy.real[0].detach())
+
+    def start(self, shifts: Mapping[str, Tensor]) -> State:
+        model, twist = self._shifted(shifts)
+        return self.scheme._start(model, self.shape, twist)
+
+    def run(self, shifts: Mapping[str, Tensor]) -> Run:
+        model, twist = self._shifted(shifts)
+        return self.scheme.run(model, self.shape, twist=twist, progress=self.progress)
+
+    def _shifted(self, shifts: Mapping[str, Tensor]) -> tuple[Any, list[Any] | None]:
+        moved = {
+            name: value + shifts[name] for name, value in self.couplings.items() if name in shifts
+        }
+        twist = [shifts[TWIST], *[0.0] * (len(self.shape) - 1)] if TWIST in shifts else None
+        return self.model.with_couplings(**moved) if moved else self.model, twist

@@ -1,0 +1,123 @@
+"""The anisotropic TRG (Adachi, Okubo, Todo, Phys. Rev. B 102, 054432)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from torchtrg.algebra.context import Context
+from torchtrg.algebra.contract import Term, contract
+from torchtrg.algebra.eigen import diagonalized
+from torchtrg.algebra.legs import Charged
+from torchtrg.algebra.operator import Operator
+from torchtrg.algebra.site import Site, backward, forward
+from torchtrg.algebra.space import Space
+from torchtrg.algebra.svd import split
+from torchtrg.schemes.base import Scheme, cyclic_directions, step_count
+from torchtrg.schemes.state import State, Step
+from torchtrg.truncators import Oblique
+from torchtrg.truncators.modes import Modes
+
+
+class ATRG(Scheme):
+    """Keeps a block as two halves, one with the backward legs and one with the forward legs.
+
+               |b              |b
+               D-- f1          D-- f1           1. Swap the legs of B and C, by a partial SVD.
+               |q              |q               2. Squeeze (b0, b1) and (f0, f1) into one leg each.
+          b1 --C               Y-- f0           3. A X is the new backward half, and Y D the new
+               |m     ->       |g                  forward half.
+               B-- f0     b1 --X
+               |p              |p               A step takes O(D^(2d+1)) time, O(D^(d+1)) memory.
+          b0 --A          b0 --A
+               |a              |a
+
+    The options are those of `Scheme`.
+    """
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        if len(shape) < 2 or any(side & (side - 1) for side in shape):
+            raise ValueError(
+                f"ATRG needs two or more sides that are powers of two, not {shape}; use HOTRG"
+            )
+
+    def _entries(self, sizes: list[int], shape: tuple[int, ...], bond_dim: int) -> tuple[int, int]:
+        size = min(bond_dim, max(sizes) ** min(math.prod(shape), 64))
+        half = max(size ** (len(shape) + 1), size**4)
+        return 40 * half, 30 * half * step_count(shape)
+
+    def _begin(self, site: Site, state: State) -> State:
+        halves = site.factors
+        if len(halves) == 1:
+            rows, columns = ([end(nu) for nu in range(site.dim)] for end in (backward, forward))
+            operator = Operator(site.terms(), rows, columns, self._context(state))
+            halves = split(operator, math.prod(site.sizes)).halves()
+        return self._with_halves(replace(state, mirrors=()), *halves)
+
+    def _cell(self, state: State) -> list[Term]:
+        return Site((state.tensors["backward"], state.tensors["forward"]), state.log_scale).terms()
+
+    def _with_halves(self, state: State, back: Charged, ahead: Charged) -> State:
+        state = replace(state, tensors={"backward": back, "forward": ahead})
+        state = self._rescaled(state, "backward", math.prod(state.sides))
+        return self._rescaled(state, "forward", math.prod(state.sides), self._cell(state))
+
+    def _block(self, state: State, context: Context) -> State:
+        direction = cyclic_directions(state.shape)[len(state.record)]
+        every, limit = range(len(state.shape)), self._limit(state)
+        across = [nu for nu in every if nu != direction]
+
+        def labels(along: str, side: str, bond: str) -> list[str]:
+            return [along if nu == direction else f"{side}{nu}" for nu in every] + [bond]
+
+        def fat(side: str) -> list[str]:
+            return [f"{side}{nu}" for nu in across]
+
+        # A and D are isometries, so that B and C carry all the weight into the swap.
+        back, ahead = state.tensors["backward"], state.tensors["forward"]
+        a, b = _isometry_and_rest(back, ahead, context)
+        d, c = _isometry_and_rest(ahead, back, context)
+        inner = [(b, labels("m", "f0", "p")), (c, labels("m", "b1", "q"))]
+        rows, columns = ["p", *fat("b1")], ["q", *fat("f0")]
+        swap = split(Operator(inner, rows, columns, context), limit, self.tolerance)
+        x, y = swap.halves()
+
+        lower: list[Term] = [(a, labels("a", "b0", "p")), (x, [*rows, "g"])]
+        upper: list[Term] = [(y, [*columns, "g"]), (d, labels("b", "f1", "q"))]
+        axes = [
+            [thin] if nu == direction else [f"{end}0{nu}", f"{end}1{nu}"]
+            for nu in every
+            for thin, end in ("ab", "bf")
+        ]
+        limits = {2 * nu + end: limit for nu in across for end in (0, 1)}
+        chain = Modes(lower + upper, axes, limits, context, self.tolerance)
+        frames = Oblique().choose(chain)
+        back, ahead = (
+            contract(
+                [*half, *(chain.frame_term(2 * nu + end, frames[2 * nu + end]) for nu in across)],
+                [thin if nu == direction else 2 * nu + end for nu in every] + ["g"],
+                context,
+            )
+            for end, (half, thin) in enumerate(((lower, "a"), (upper, "b")))
+        )
+        cuts = [swap.cut, *(frame.cut for frame in frames.values())]
+        step = Step.of(direction, map(len, back.legs[:-1]), cuts)
+        sides = [side // 2 if nu == direction else side for nu, side in enumerate(state.sides)]
+        return self._with_halves(state.after(step, sides), back, ahead)
+
+
+def _isometry_and_rest(half: Charged, other: Charged, context: Context) -> tuple[Charged, Charged]:
+    """Regauge the bond between two halves, so that the first becomes an isometry."""
+    outer, bond = list(range(len(half.legs) - 1)), half.legs[-1]
+    gram = contract([(half, [*outer, "i"]), (half.conj(), [*outer, "j"])], "ij", context)
+    basis, middle, leg = diagonalized(gram.data, Space((bond,)), context)
+    shrink, grow = (
+        (basis @ middle.power(exponent, basis.dtype)).to(half.data.dtype)
+        for exponent in (-0.5, 0.5)
+    )
+    gauges = Charged(shrink, (bond, leg.dual)).conj(), Charged(grow, (bond, leg.dual))
+    first, second = (
+        contract([(tensor, [*outer, "i"]), (gauge, "ij")], [*outer, "j"], context)
+        for tensor, gauge in zip((half, other), gauges, strict=True)
+    )
+    return first, second

@@ -1,0 +1,236 @@
+"""The higher-order tensor renormalization group (Xie et al., Phys. Rev. B 86, 045139)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from torchtrg import checks
+from torchtrg.algebra.context import Context
+from torchtrg.algebra.contract import Term
+from torchtrg.algebra.eigen import Frame
+from torchtrg.algebra.legs import Charged
+from torchtrg.algebra.rank import Cut, noise_floor
+from torchtrg.algebra.site import Site, backward, forward, link_labels
+from torchtrg.schemes import slabs
+from torchtrg.schemes.base import Scheme, cyclic_directions, traced
+from torchtrg.schemes.state import State, Step
+from torchtrg.truncators import SuperQ, Truncator
+from torchtrg.truncators.modes import Modes
+
+_ORDERS = ("auto", "cyclic", "adaptive")
+
+
+class HOTRG(Scheme):
+    """Joins neighbours along one direction at a time, and truncates the fat legs across it.
+
+               |b                           |b
+          x1 --B-- x1'                  ,---B---,
+               |m           ->     X --U    |    U-- X'
+          x0 --A-- x0'                  '---A---'
+               |a                           |a
+
+    truncator: chooses the frames U; SuperQ by default.
+    order: "cyclic"; a sequence of directions to repeat; "adaptive", the direction that discards
+        least; or "auto", which is cyclic up to two dimensions and adaptive above.
+    The other options are those of `Scheme`.
+    """
+
+    def __init__(
+        self,
+        bond_dim: int | Sequence[int],
+        truncator: Truncator | None = None,
+        *,
+        order: str | Sequence[int] = "auto",
+        **options: Any,
+    ) -> None:
+        super().__init__(bond_dim, **options)
+        if not isinstance(truncator, Truncator | None):
+            raise TypeError(f"truncator must be an instance such as SuperQ(), not {truncator!r}")
+        self.truncator = SuperQ() if truncator is None else truncator
+        self.order: str | tuple[int, ...] = (
+            checks.known("order", order, _ORDERS)
+            if isinstance(order, str)
+            else tuple(checks.whole_number("each direction of the order", nu, 0) for nu in order)
+        )
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, order={self.order!r}"
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        needed = {nu for nu, side in enumerate(shape) if side > 1}
+        if isinstance(self.order, tuple) and not needed <= set(self.order) <= set(
+            range(len(shape))
+        ):
+            raise ValueError(
+                f"the order {self.order} must name the directions {sorted(needed)} of the shape "
+                f"{shape}, counted from 0, and no others"
+            )
+
+    def _entries(self, sizes: list[int], shape: tuple[int, ...], bond_dim: int) -> tuple[int, int]:
+        peak, stored = 3 * math.prod(sizes) ** 2, 0
+        sides = list(shape)
+        for direction in cyclic_directions(shape):
+            sides[direction] = (sides[direction] + 1) // 2
+            fat = [size**2 for nu, size in enumerate(sizes) if nu != direction and sides[nu] > 1]
+            gram = max(fat, default=0) ** 2
+            sizes = [
+                1 if sides[nu] == 1 else size if nu == direction else min(size**2, bond_dim)
+                for nu, size in enumerate(sizes)
+            ]
+            tensor = math.prod(sizes) ** 2
+            peak, stored = max(peak, 5 * tensor + 3 * gram), stored + 2 * (tensor + gram)
+        return peak, stored
+
+    def _begin(self, site: Site, state: State) -> State:
+        site = self.truncator.prepare(site, state.shape)
+        whole, every = site.whole(), range(site.dim)
+        closed = [nu for nu in every if state.shape[nu] == 1]
+        if closed:
+            labels = link_labels([nu for nu in every if nu not in closed])
+            data = traced([(whole, link_labels(every))], state, closed)
+            legs = (whole.legs[link_labels(every).index(label)] for label in labels)
+            whole = Charged(data.permute([sorted(labels).index(n) for n in labels]), tuple(legs))
+        mirrors = site.mirrors if self.truncator.keeps_mirrors else ()
+        state = replace(state, tensors={slabs.BULK: whole}, mirrors=mirrors)
+        return self._rescaled(state, slabs.BULK, state.volume, self._cell(state))
+
+    def _cell(self, state: State, kind: str = slabs.BULK) -> list[Term]:
+        return [(state.tensors[kind], link_labels(_open(state.sides)))]
+
+    def _block(self, state: State, context: Context) -> State:
+        direction = context.decide(self._next_direction(state, context))
+        if state.sides[direction] % 2 or len(state.tensors) > 1:
+            state = state.without_mirrors()
+        sides = tuple((n + 1) // 2 if nu == direction else n for nu, n in enumerate(state.sides))
+        remaining = _open(sides)
+        tensors, products = slabs.pair_up(state, direction)
+        frames: dict[str, dict[int, Frame]] = {}
+        cuts: list[Cut] = []
+        for kind, factors in products.items():
+            # An edge shares its links along a direction, and so their frames, with the bulk.
+            shared = (
+                {
+                    mode: frames[slabs.inner(kind, remaining[mode // 2])][mode]
+                    for mode in range(2 * len(remaining))
+                    if slabs.is_edge(kind, remaining[mode // 2])
+                    and remaining[mode // 2] != direction
+                }
+                if len(remaining) > 1
+                else {}
+            )
+            product = self._product(state, context, direction, factors, skip=list(shared))
+            chosen = self.truncator.choose(product)
+            if any(frame.bare for frame in chosen.values()) and _has_symmetry(state):
+                return self._block(_without_symmetry(state), context)
+            frames[kind] = shared | _merged(chosen)
+            tensors[kind] = product.core(frames[kind])
+            cuts += [frame.cut for frame in chosen.values()]
+        legs = dict(zip(remaining, tensors[slabs.BULK].legs[::2], strict=True))
+        ranks = (len(legs[nu]) if nu in legs else 1 for nu in range(len(sides)))
+        state = replace(state, tensors=tensors).after(Step.of(direction, ranks, cuts), sides)
+        if len(remaining) < 2:
+            state = state.without_mirrors()
+        for kind in products:
+            state = self._rescaled(state, kind, slabs.copies(state, kind), self._cell(state, kind))
+        return state
+
+    def _product(
+        self,
+        state: State,
+        context: Context,
+        direction: int,
+        factors: tuple[Charged, Charged],
+        skip: Sequence[int] = (),
+    ) -> Modes:
+        """Two neighbours, unformed. If they are the last two of their row, they close on each other."""
+        first, second = factors
+        before, closes = _open(state.sides), state.sides[direction] == 2
+        along = [("a", "m"), ("m", "a" if closes else "b")]
+        labels = [
+            [
+                label
+                for nu in before
+                for label in (
+                    along[i] if nu == direction else ((backward(nu), i), (forward(nu), i))
+                )
+            ]
+            for i in (0, 1)
+        ]
+        axis = 2 * before.index(direction)
+        if closes and (phases := state.twist_factors(direction, first.legs[axis])) is not None:
+            first = first.like((first.data.movedim(axis, -1) * phases).movedim(-1, axis))
+        after = [nu for nu in before if nu != direction or not closes]
+        axes = [
+            [thin] if nu == direction else [(end(nu), 0), (end(nu), 1)]
+            for nu in after
+            for thin, end in (("a", backward), ("b", forward))
+        ]
+        # A chain of matrices costs less than one step, so the last direction keeps all its states.
+        fat = [r for r, labels in enumerate(axes) if len(labels) == 2 and len(after) > 1]
+        return Modes(
+            [(first, labels[0]), (second, labels[1])],
+            axes,
+            {mode: self._limit(state) for mode in fat if mode not in skip},
+            context,
+            self.tolerance,
+            mirrors={2 * place: nu for place, nu in enumerate(after) if nu in state.mirrors},
+            swap=direction if direction in state.mirrors else None,
+            step=len(state.record),
+        )
+
+    def _next_direction(self, state: State, context: Context) -> int:
+        if self.order == "adaptive" or (self.order == "auto" and len(state.shape) > 2):
+            return self._least_loss(state, context)
+        pattern = self.order if isinstance(self.order, tuple) else None
+        return cyclic_directions(state.shape, pattern)[len(state.record)]
+
+    def _least_loss(self, state: State, context: Context) -> int:
+        bulk = state.tensors[slabs.BULK].detach()
+        state, context = replace(state, twist=None), context.untaped()
+        lengths = {nu: state.shape[nu] / state.sides[nu] for nu in _open(state.sides)}
+        shortest = min(lengths.values(), default=1)
+        candidates = [
+            nu
+            for nu in sorted(lengths, key=lengths.__getitem__)
+            if lengths[nu] <= ASPECT * shortest
+        ]
+        if len(candidates) == 1:
+            return candidates[0]
+        losses = []
+        for direction in candidates:
+            product = self._product(state, context, direction, (bulk, bulk))
+            losses.append(sum(f.cut.discarded for f in SuperQ().choose(product).values()))
+        good = min(losses) * (1 + product.eps**0.3) + 64 * noise_floor(product.eps)
+        return next(nu for nu, loss in zip(candidates, losses, strict=True) if loss <= good)
+
+
+ASPECT = 1e9
+
+
+def _open(sides: Sequence[int]) -> list[int]:
+    """The directions that are not yet traced out."""
+    return [nu for nu, side in enumerate(sides) if side > 1]
+
+
+def _merged(frames: dict[int, Frame]) -> dict[int, Frame]:
+    """Where a link has two frames U and V, put the merger V^H U into the forward one."""
+    merged = dict(frames)
+    for mode in (mode for mode in frames if mode % 2):
+        u, v = frames[mode - 1], frames[mode]
+        if u is not v and v.dual is None:
+            merged[mode] = replace(u, matrix=v.matrix @ (v.matrix.mH @ u.matrix))
+    return merged
+
+
+def _has_symmetry(state: State) -> bool:
+    return bool(state.mirrors) or state.tensors[slabs.BULK].legs[0].modulus != 1
+
+
+def _without_symmetry(state: State) -> State:
+    if state.twist is not None:
+        raise ValueError("a twist needs frames with charges; build them with tensor.leading")
+    tensors = {kind: Charged.plain(tensor.data) for kind, tensor in state.tensors.items()}
+    return replace(state, tensors=tensors, mirrors=())

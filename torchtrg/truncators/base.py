@@ -1,0 +1,121 @@
+"""The base class of truncators, and their use on explicit tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchtrg import checks
+from torchtrg.algebra.context import Context, full_precision
+from torchtrg.algebra.eigen import Frame
+from torchtrg.algebra.legs import Charged, Leg
+from torchtrg.algebra.rank import Cut
+from torchtrg.algebra.site import Site, check_pairs, checked_tensor
+from torchtrg.truncators.modes import Modes
+
+
+@dataclass(frozen=True)
+class Tucker:
+    """tensor ~ core, multiplied on mode r by frames[r]; `error` is relative, in Frobenius norm."""
+
+    core: Tensor
+    frames: tuple[Tensor, ...]
+    error: Tensor
+
+    def reconstruct(self) -> Tensor:
+        return _expand(self.core, self.frames)
+
+
+def _expand(core: Tensor, frames: Sequence[Tensor]) -> Tensor:
+    for frame in frames:
+        core = torch.tensordot(core, frame, dims=([0], [1]))
+    return core
+
+
+class Truncator(nn.Module):
+    """Chooses frames. A subclass implements `frames`, and then works alone and in `HOTRG`.
+
+    paired: both modes of a direction get the same number of states.
+    keeps_mirrors: both get the same frame from `leading` whenever their Gram matrices are equal.
+    """
+
+    paired: ClassVar[bool] = True
+    keeps_mirrors: ClassVar[bool] = False
+
+    def frames(self, tensor: Modes) -> Mapping[int, Frame | Tensor]:
+        """A frame for each mode in `tensor.limits`: from `tensor.leading`, or any isometry."""
+        raise NotImplementedError(f"{type(self).__name__} must implement frames(tensor)")
+
+    def prepare(self, site: Site, shape: tuple[int, ...]) -> Site:
+        """Check or regauge the site tensor before a run."""
+        return site
+
+    def choose(self, tensor: Modes) -> dict[int, Frame]:
+        """`frames`, checked; a bare matrix becomes a frame without quantum numbers."""
+        chosen = self.frames(tensor) if tensor.limits else {}
+        if set(chosen) != set(tensor.limits):
+            raise ValueError(
+                f"{type(self).__name__}.frames must return a frame for each of the modes "
+                f"{sorted(tensor.limits)}, but it has {sorted(chosen)}"
+            )
+        return {
+            mode: frame if isinstance(frame, Frame) else self._adopt(tensor, mode, frame)
+            for mode, frame in chosen.items()
+        }
+
+    def _adopt(self, tensor: Modes, mode: int, matrix: Tensor) -> Frame:
+        value, gram = matrix.detach(), tensor.gram(mode).detach()
+        rank = value.shape[-1]
+        fits = value.ndim == 2 and len(value) == len(gram) and 0 < rank <= tensor.limits[mode]
+        identity = torch.eye(rank, dtype=value.dtype, device=value.device)
+        if not fits or (value.mH @ value - identity).abs().max() > tensor.eps**0.5:
+            raise ValueError(
+                f"{type(self).__name__}.frames must give mode {mode} a matrix of {len(gram)} rows "
+                f"and at most {tensor.limits[mode]} orthonormal columns"
+            )
+        kept = float(((value.mH @ gram @ value).trace() / gram.trace()).real)
+        return Frame(matrix, Leg.plain(rank), Cut(rank, discarded=max(1 - kept, 0.0)), bare=True)
+
+    def forward(
+        self,
+        tensor: Any,
+        ranks: Sequence[int],
+        *,
+        tolerance: float | None = None,
+        derivative_order: int = 2,
+    ) -> Tucker:
+        """Truncate mode r of an explicit tensor to at most ranks[r] states."""
+        tensor = checked_tensor(tensor)
+        ranks = [checks.whole_number("each rank", rank) for rank in ranks]
+        if len(ranks) != tensor.ndim:
+            raise ValueError(f"give one rank for each of the {tensor.ndim} modes, not {len(ranks)}")
+        if self.paired:
+            check_pairs(tensor.shape)
+            if ranks[::2] != ranks[1::2]:
+                raise ValueError(f"the two modes of a direction need equal ranks, unlike {ranks}")
+        tolerance = checks.tolerance(tolerance)
+        limits = {r: k for r, k in enumerate(ranks) if k < tensor.shape[r] or tolerance is not None}
+        context = Context(order=checks.whole_number("derivative_order", derivative_order))
+        scale = tensor.detach().abs().max()
+        unit, labels = tensor / scale, [f"axis {r}" for r in range(tensor.ndim)]
+        modes = Modes(
+            [(Charged.plain(unit), labels)], [[n] for n in labels], limits, context, tolerance
+        )
+        with full_precision(tensor.dtype):
+            chosen = self.choose(modes)
+            core = modes.core(chosen).data
+            frames = tuple(_basis(unit, mode, chosen.get(mode)) for mode in range(tensor.ndim))
+            # By the residual itself, because 1 - |core|^2 / |tensor|^2 cancels below 1e-8.
+            residual = torch.linalg.vector_norm(unit - _expand(core, frames))
+        return Tucker(core * scale, frames, residual / torch.linalg.vector_norm(unit))
+
+
+def _basis(tensor: Tensor, mode: int, frame: Frame | None) -> Tensor:
+    if frame is None:
+        return torch.eye(tensor.shape[mode], dtype=tensor.dtype, device=tensor.device)
+    matrix = frame.matrix if frame.dual is None else frame.dual
+    return matrix.conj().resolve_conj() if mode % 2 else matrix

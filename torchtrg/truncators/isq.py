@@ -1,0 +1,69 @@
+"""The iterative SuperQ method (Bloch, Lohmayer, Meister, Nunhofer)."""
+
+from __future__ import annotations
+
+from torchtrg import checks
+from torchtrg.algebra.rank import noise_floor
+from torchtrg.truncators.modes import Frames, Modes
+from torchtrg.truncators.superq import superq
+from torchtrg.truncators.sweeping import Sweeping
+
+_COARSE_OMEGAS = (1.0, 0.5, 0.25)
+
+
+class ISQ(Sweeping):
+    """Solves Q(U) U = U L for Q = B B^T + F F^T, starting from interlaced SuperQ.
+
+    B and F are the unfoldings with every mode truncated but the backward, or the forward, one.
+
+    omega: each update diagonalises omega Q + (1 - omega) Q_previous. None tries 1, 1/2 and 1/4
+        each time, and takes the best.
+    inner_iterations: updates of one direction before going on to the next.
+    """
+
+    keeps_mirrors = True
+
+    def __init__(
+        self,
+        *,
+        omega: float | None = None,
+        inner_iterations: int = 1,
+        tolerance: float = 1e-6,
+        max_sweeps: int = 50,
+    ) -> None:
+        super().__init__(tolerance=tolerance, max_sweeps=max_sweeps)
+        if omega is not None and not 0 < omega <= 1:
+            raise ValueError(f"omega must lie in (0, 1], or be None to tune it, not {omega!r}")
+        self.omega = omega
+        self.inner_iterations = checks.whole_number("inner_iterations", inner_iterations)
+
+    def frames(self, tensor: Modes) -> Frames:
+        start, previous = {}, {}
+        for pair, gram, frame in superq(tensor, interlaced=True):
+            start |= dict.fromkeys(pair, frame)
+            previous[pair] = gram
+
+        def sweep(frames: Frames) -> Frames:
+            for pair in tensor.pairs:
+                rank = start[pair[0]].cut.rank
+                for _ in range(self.inner_iterations):
+                    gram, trials = tensor.super_gram(pair, frames), []
+                    for omega in _COARSE_OMEGAS if self.omega is None else (self.omega,):
+                        relaxed = previous[pair].lerp(gram, omega)
+                        frame = tensor.leading(pair[0], relaxed, rank)
+                        trials.append((relaxed, {**frames, **dict.fromkeys(pair, frame)}))
+                    previous[pair], frames = trials[_best(tensor, [t for _, t in trials])]
+            return frames
+
+        return self.best_of(tensor, start, sweep)
+
+    def extra_repr(self) -> str:
+        own = f"omega={self.omega}, inner_iterations={self.inner_iterations}"
+        return f"{own}, {super().extra_repr()}"
+
+
+def _best(tensor: Modes, trials: list[Frames]) -> int:
+    """The first trial that is as good as any, to within round-off."""
+    losses = list(map(tensor.loss, trials)) if len(trials) > 1 else [0.0]
+    good = min(losses) + 4 * noise_floor(tensor.eps)
+    return tensor.context.decide(next(i for i, loss in enumerate(losses) if loss <= good))

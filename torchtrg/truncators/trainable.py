@@ -1,0 +1,99 @@
+"""Frames as parameters, to be optimised for the whole network."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchtrg.algebra.eigen import Frame
+from torchtrg.algebra.legs import Leg
+from torchtrg.algebra.rank import Cut, noise_floor
+from torchtrg.algebra.site import Site
+from torchtrg.truncators.base import Truncator
+from torchtrg.truncators.modes import Frames, Modes
+
+
+class _TrainedFrame(nn.Module):
+    """The span of start + shift * scale, where `scale` evens out the curvature of ln Z."""
+
+    start: Tensor
+    scale: Tensor
+    numbers: Tensor
+
+    def __init__(self, start: Tensor, scale: Tensor, numbers: Tensor) -> None:
+        super().__init__()
+        self.shift = nn.Parameter(torch.zeros_like(start))
+        for name, buffer in (("start", start), ("scale", scale), ("numbers", numbers)):
+            self.register_buffer(name, buffer.clone())
+
+    def forward(self, tensor: Modes, mode: int) -> Frame:
+        space = tensor.space(mode)
+        charges, parities = self.numbers.tolist()
+        leg = Leg.of(charges, space.legs[0].modulus, parities)
+        sectors = {(sector.charge, sector.parity) for sector in space.sectors()}
+        if len(space) != len(self.start) or not sectors >= set(zip(charges, parities, strict=True)):
+            raise ValueError(
+                "these frames were made for another model, shape or blocking order; "
+                "make a new Trainable() for each"
+            )
+        like = Frame(self.start, leg, Cut(len(leg)))
+        frame = tensor.orthonormalized(mode, self.start + self.shift * self.scale, like)
+        return replace(frame, cut=Cut(len(leg), discarded=0.0))
+
+
+class Trainable(Truncator):
+    """Frames that are `nn.Parameter`s. The first run creates them, from SuperQ.
+
+    Train them by maximising ln Z. That is sound only if the tensor has a mirror in every
+    direction: projectors that respect the mirrors can then only lower Z. Other tensors are refused.
+    The frames do not follow the couplings, so derivatives in those are right once training has
+    converged (the first), or not at all (the second).
+    """
+
+    keeps_mirrors = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.steps = nn.ModuleDict()
+        self.register_load_state_dict_pre_hook(_make_room)
+
+    def prepare(self, site: Site, shape: tuple[int, ...]) -> Site:
+        if len(site.mirrors) < site.dim or any(side & (side - 1) for side in shape):
+            raise ValueError(
+                "ln Z bounds the exact value only for a real tensor that is symmetric under every "
+                "mirror, on sides that are powers of two, so training could overshoot here; "
+                "use SuperQ or ISQ"
+            )
+        return site
+
+    def frames(self, tensor: Modes) -> Frames:
+        frames = {}
+        for b, f in tensor.pairs:
+            name = f"step{tensor.step}_mode{b}"
+            if name not in self.steps:
+                self.steps[name] = _from_superq(tensor, b)
+            frames[b] = frames[f] = self.steps[name](tensor, b)
+        return frames
+
+
+def _from_superq(tensor: Modes, mode: int) -> _TrainedFrame:
+    gram = tensor.super_gram((mode, mode + 1)).detach()
+    frame = tensor.leading(mode, gram)
+    weights = (frame.matrix * (gram @ frame.matrix)).sum(0) / gram.trace()
+    scale = (2.0**tensor.step / weights.clamp_min(noise_floor(tensor.eps))).sqrt()
+    numbers = torch.tensor([frame.leg.charges, frame.leg.parities], device=gram.device)
+    return _TrainedFrame(frame.matrix, scale, numbers)
+
+
+def _make_room(module: Trainable, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Create the frames that a state dict is about to fill."""
+    for key in state:
+        name = key.removeprefix(f"{prefix}steps.").removesuffix(".start")
+        if key == f"{prefix}steps.{name}.start" and name not in module.steps:
+            parts = (
+                state[f"{prefix}steps.{name}.{part}"] for part in ("start", "scale", "numbers")
+            )
+            module.steps[name] = _TrainedFrame(*parts)
