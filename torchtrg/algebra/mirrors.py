@@ -11,6 +11,7 @@ def completed(tensor: Charged, mirrors: dict[int, int]) -> Charged:
     """Fill in the entries with i > j on axes (axis, axis + 1), for each axis: mirror given.
 
     A mirror exchanges its own two legs and multiplies every other state by its parity.
+    The argument is overwritten.
     """
     data = tensor.data
 
@@ -19,7 +20,7 @@ def completed(tensor: Charged, mirrors: dict[int, int]) -> Charged:
 
     for axis, mirror in mirrors.items():
         ones = data.new_ones(data.shape[axis : axis + 2])
-        half = data * along((ones.triu() + ones.triu(1)) / 2, axis)
+        half = data.mul_(along((ones.triu() + ones.triu(1)) / 2, axis))
         signs = data.new_ones(())
         for other in range(0, data.ndim, 2):
             if -1 in (leg_signs := tensor.legs[other].signs(mirror)):

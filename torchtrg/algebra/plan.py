@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import groupby, product
@@ -11,12 +12,11 @@ import numpy as np
 import opt_einsum
 
 from torchtrg.algebra.layout import Segments, extent
-from torchtrg.algebra.products import Triangles
+from torchtrg.algebra.products import TILE_ROWS, Triangles
 from torchtrg.algebra.program import Indices, Program, from_path, labels_of
 
 # Below this many multiplications, planning blocks takes longer than multiplying their zeros.
 SMALLEST_BLOCKED = 1e8
-_TILE_ROWS = 128
 _FLOPS_PER_MOVE = 48
 
 Chunk = tuple[int, Segments]
@@ -97,15 +97,16 @@ def make_plan(
         modulus, triangles = 1, ()
     if modulus == 1:
         charges = tuple((0,) * len(states) for states in charges)
-    widths = _slice_widths(program, sizes, budget / _fill(program, charges, modulus))
+    tiled = {label for pair in triangles for label in pair}
+    widths = _slice_widths(program, sizes, budget / _fill(program, charges, modulus), tiled)
     triangles = tuple(pair for pair in triangles if all(widths[i] == sizes[i] for i in pair))
-    tile = math.ceil(_TILE_ROWS ** (2 / max(len(program.values[-1]), 2)))
+    tile = math.ceil(TILE_ROWS ** (2 / max(len(program.values[-1]), 2)))
     chunks = {}
     for label, states in enumerate(charges, start=1):
         if any(label in pair for pair in triangles):
-            chunks[label] = [(0, _segments(states, tile))]
+            chunks[label] = [(0, _segments(states, tile, round))]
         else:
-            chunks[label] = _chunks(_segments(states, widths[label]), widths[label])
+            chunks[label] = _chunks(_segments(states, widths[label], math.ceil), widths[label])
     return Plan(chunks, modulus, triangles)
 
 
@@ -117,33 +118,43 @@ def _fill(program: Program, charges: tuple[tuple[int, ...], ...], modulus: int) 
     return 1 / min(max(math.sqrt(2 * math.pi * variance), 1), modulus or math.inf)
 
 
-def _slice_widths(program: Program, sizes: dict[int, int], budget: float) -> dict[int, int]:
-    """Halve, each time, the label that costs least, until the intermediate values fit."""
+def _slice_widths(
+    program: Program, sizes: dict[int, int], budget: float, spared: set[int]
+) -> dict[int, int]:
+    """Narrow one label after another, the cheapest first, until the intermediate values fit.
+
+    A label is cut as finely as is of use before the next is touched, since slices of few labels
+    share their structure, and so their layouts.
+    """
     given = max(_volume(program.values[v], sizes) for v in program.inputs + program.outputs)
     large = [value for value in program.values if _volume(value, sizes) > given]
     widths = dict(sizes)
 
-    def cost_of_halving(label: int) -> float:
-        trial = widths | {label: math.ceil(widths[label] / 2)}
+    def cost(trial: dict[int, int]) -> float:
         count = math.prod(sizes[i] / trial[i] for i in sizes)
         traffic = sum(_volume(value, trial) for value in program.values[len(program.inputs) :])
-        return count * (_flops(program, trial) + _FLOPS_PER_MOVE * traffic)
+        return round(math.log(count * (_flops(program, trial) + _FLOPS_PER_MOVE * traffic)), 6)
 
     while large:
         largest = max(large, key=lambda value: _volume(value, widths))
-        if _volume(largest, widths) <= max(budget, 1):
+        excess = _volume(largest, widths) / max(budget, 1)
+        if excess <= 1:
             break
-        candidates = [abs(i) for i in largest if widths[abs(i)] > 1]
-        label = min(candidates, key=lambda i: (round(math.log(cost_of_halving(i)), 6), widths[i]))
-        widths[label] = math.ceil(widths[label] / 2)
+        trials = {
+            i: widths | {i: max(int(widths[i] / excess), 1)}
+            for i in map(abs, largest)
+            if widths[i] > 1
+        }
+        widths = trials[min(trials, key=lambda i: (i in spared, cost(trials[i])))]
     return widths
 
 
-def _segments(charges: tuple[int, ...], longest: int) -> Segments:
+def _segments(charges: tuple[int, ...], width: int, rounded: Callable[[float], int]) -> Segments:
+    """The runs of equal charge, each cut into even parts of about `width`."""
     segments = []
     for charge, run in groupby(charges):
         length = len(list(run))
-        parts = math.ceil(length / longest)
+        parts = max(rounded(length / width), 1)
         segments += [(charge, (length + part) // parts) for part in range(parts)]
     return tuple(segments)
 

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from itertools import groupby
+from itertools import pairwise
 from typing import NamedTuple
 
 from torch import Tensor
 
 from torchtrg.algebra.layout import Packed
+
+TILE_ROWS = 128
+"""Matrix products with fewer rows than this run well below full speed."""
 
 Triangles = tuple[tuple[int, int], ...]
 """Pairs of open labels (i, j) for which only the entries with index i <= index j matter."""
@@ -42,17 +45,24 @@ class Factor(NamedTuple):
         ]
         if not pairs:
             return []
-        tiles = []
+        # The slowest axis of the rows can be cut into a staircase within a cell, at no cost in copies.
+        first_column = len(rows.labels)
+        stairs = (0, first_column) in pairs
+        tiles: list[tuple[range, range]] = []
         across = columns.cells(self.layout.opposite(self.name(charge)))
         for head, down in rows.cells(self.name(charge)):
-            marked = [
-                (all((head + tail)[i] <= (head + tail)[j] for i, j in pairs), span)
-                for tail, span in across
-            ]
-            for needed, run in groupby(marked, key=lambda item: item[0]):
-                spans = [span for _, span in run]
-                if needed:
-                    tiles.append((down, range(spans[0].start, spans[-1].stop)))
+            size = rows.cell_shape(head)[0]
+            parts = min(max(len(down) // TILE_ROWS, 1), size) if stairs else 1
+            for start, stop in pairwise(size * part // parts for part in range(parts + 1)):
+                strip = down[len(down) // size * start : len(down) // size * stop]
+                for tail, span in across:
+                    if any((head + tail)[i] > (head + tail)[j] for i, j in pairs):
+                        continue
+                    if stairs and head[0] == tail[0]:
+                        span = span[len(span) // size * start :]
+                    if tiles and tiles[-1][0] == strip and tiles[-1][1].stop == span.start:
+                        span = range(tiles.pop()[1].start, span.stop)
+                    tiles.append((strip, span))
         return [(b, a) for a, b in tiles] if self.transposed else tiles
 
 

@@ -71,8 +71,9 @@ class Modes:
         return self._last_gram[2]
 
     def super_gram(self, pair: Pair, frames: Frames = _NONE) -> Tensor:
-        """Q_b + Q_f, the SuperQ matrix of a direction."""
-        return self.gram(pair[0], frames) + self.gram(pair[1], frames)
+        """(Q_b + Q_f) / 2, half the SuperQ matrix of a direction."""
+        back, ahead = (self.gram(mode, frames) for mode in pair)
+        return back if ahead is back else back.lerp(ahead, 0.5)
 
     def leading(self, mode: int, gram: Tensor, rank: int | None = None) -> Frame:
         """The leading eigenvectors of `gram`: `rank` at most, or else as the settings allow."""
