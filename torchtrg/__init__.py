@@ -2,7 +2,9 @@
 
 from torchtrg.algebra.site import with_charges
 from torchtrg.checks import AccuracyWarning
+from torchtrg.measure.critical import critical
 from torchtrg.measure.observables import observables
+from torchtrg.measure.spectrum import spectrum
 from torchtrg.schemes import ATRG, HOTRG, TRG
 from torchtrg.truncators import (
     HOOI,
@@ -31,6 +33,8 @@ __all__ = [
     "Trainable",
     "Truncator",
     "Xie",
+    "critical",
     "observables",
+    "spectrum",
     "with_charges",
 ]

@@ -126,7 +126,7 @@ class Scheme(nn.Module):
     def _start(self, model: Any, shape: Sequence[int], twist: Any = None) -> State:
         shape = checked_shape(shape)
         self._check_shape(shape)
-        site = _site_of(model, self.bond_dim)
+        site = site_of(model, self.bond_dim)
         if len(shape) != site.dim:
             raise ValueError(
                 f"the shape {shape} has {len(shape)} sides, but the input has {site.dim} "
@@ -230,11 +230,11 @@ def checked_shape(shape: Any) -> tuple[int, ...]:
     return tuple(checks.whole_number("each side of the lattice", side) for side in shape)
 
 
-def _site_of(model: Any, bond_dim: int) -> Site:
+def site_of(model: Any, bond_dim: int) -> Site:
     if isinstance(model, Site):
         return model
     if isinstance(model, nn.Module):
-        return model._site(bond_dim) if hasattr(model, "_site") else _site_of(model(), bond_dim)  # type: ignore[operator]
+        return model._site(bond_dim) if hasattr(model, "_site") else site_of(model(), bond_dim)  # type: ignore[operator]
     return bare_site(model)
 
 

@@ -1,0 +1,3 @@
+from torchtrg.cli import main
+
+main(prog_name="torchtrg")

@@ -1,0 +1,62 @@
+"""Tables and progress bars."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import click
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+from rich.text import Text
+
+from torchtrg.studies.results import Results, is_derived
+from torchtrg.studies.team import is_leader
+
+_MOST_ROWS = 200
+_ROUGH = ("discarded", "gap", "seconds")
+
+
+def say(text: str, *, err: bool = False) -> None:
+    if is_leader():
+        click.echo(text, err=err)
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    table = Table(*map(Text, header), box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for row in rows:
+        table.add_row(*map(Text, row))
+    if is_leader():
+        Console(width=10_000).print(table)  # never cut digits off to fit a terminal
+
+
+def show_results(results: Results, columns: Sequence[str]) -> None:
+    """The inputs that vary, then the columns given."""
+    if not results.rows:
+        return
+    inputs = [n for n in results.inputs if len({row[n] for row in results.rows}) > 1]
+    header = [*inputs, *(name for name in columns if name not in inputs)]
+    show_table(header, ([cell(n, row[n]) for n in header] for row in results.rows[:_MOST_ROWS]))
+    if len(results.rows) > _MOST_ROWS:
+        say(f"... and {len(results.rows) - _MOST_ROWS:,} more rows")
+
+
+def cell(name: str, value: Any) -> str:
+    if not isinstance(value, float | complex):
+        return "-" if value is None else str(value)
+    return f"{value:.2g}" if name in _ROUGH or is_derived(name) else f"{value:.12g}"
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[float, int], None]]:
+    """A bar with the time left, on a terminal only."""
+    console = Console(stderr=True)
+    hidden = not (console.is_terminal and is_leader())
+    with Progress(
+        console=console, transient=True, disable=hidden, speed_estimate_period=3600
+    ) as bar:
+        task = bar.add_task(title, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,0 +1,169 @@
+"""Models, truncators and schemes by name, and users' own from their files."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import pickle
+import runpy
+import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchtrg import checks, models, schemes, truncators
+from torchtrg.algebra.site import checked_tensor, with_charges
+from torchtrg.studies.text import key
+
+MODELS: dict[str, Callable[..., Any]] = {
+    "ising": models.Ising,
+    "o2": models.O2,
+    "potts": models.Potts,
+    "clock": models.Clock,
+    "phi4": models.Phi4,
+    "six_vertex": models.SixVertex,
+}
+TRUNCATORS: dict[str, Callable[[], truncators.Truncator]] = {
+    "superq": truncators.SuperQ,
+    "superq_interlaced": partial(truncators.SuperQ, interlaced=True),
+    "isq": truncators.ISQ,
+    "xie": truncators.Xie,
+    "hosvd": truncators.HOSVD,
+    "hosvd_interlaced": partial(truncators.HOSVD, interlaced=True),
+    "hooi": truncators.HOOI,
+    "projective": truncators.Projective,
+    "oblique": truncators.Oblique,
+}
+SCHEMES: dict[str, type[schemes.Scheme]] = {
+    "hotrg": schemes.HOTRG,
+    "trg": schemes.TRG,
+    "atrg": schemes.ATRG,
+}
+DTYPES = {"float64": torch.float64, "float32": torch.float32}
+_TENSOR_FILES = (".npy", ".npz", ".pt")
+_NOT_NUMBERS = ("dim", "anisotropy")
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a study's model comes from.
+
+    name: a built-in name, or a file's name. digest: of that file, so that a change is noticed.
+    defaults: the numeric arguments of `build`; `inspect.Parameter.empty` where one is required.
+    """
+
+    name: str
+    digest: str | None
+    defaults: dict[str, Any]
+    build: Callable[[dict[str, Any], int, torch.device, torch.dtype], Any]
+
+
+def find_source(model: str, folder: Path) -> Source:
+    file, _, member = model.rpartition(":") if ".py:" in model.lower() else (model, "", "")
+    path = folder / Path(file.strip()).expanduser()
+    suffix = path.suffix.lower()
+    if suffix not in (".py", *_TENSOR_FILES):
+        name = checks.known("model", key(model), MODELS)
+        return _of_class(name, None, MODELS[name])
+    if not path.is_file():
+        raise ValueError(f"the model file {path} does not exist")
+    digest = hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+    if suffix == ".py":
+        factory = _class_in(path, member.strip())
+        return _of_class(f"{path.name}:{factory.__name__}", digest, factory)
+    return Source(path.name, digest, {}, partial(_placed, *_read_tensor(path)))
+
+
+def _of_class(name: str, digest: str | None, factory: Callable[..., Any]) -> Source:
+    parameters = inspect.signature(factory).parameters
+    defaults = {
+        label: parameter.default
+        for label, parameter in parameters.items()
+        if label not in _NOT_NUMBERS
+        and parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+    }
+    takes_dim = "dim" in parameters or any(p.kind == p.VAR_KEYWORD for p in parameters.values())
+
+    def build(values: dict[str, Any], dim: int, device: torch.device, dtype: torch.dtype) -> Any:
+        return factory(**values, **({"dim": dim} if takes_dim else {})).to(device, dtype)
+
+    return Source(name, digest, defaults, build)
+
+
+def _class_in(path: Path, member: str) -> Any:
+    namespace = runpy.run_path(str(path), run_name=path.stem)
+    classes = {
+        name: value
+        for name, value in namespace.items()
+        if inspect.isclass(value)
+        and issubclass(value, models.Model)
+        and value.__module__ == path.stem
+    }
+    if not classes:
+        raise ValueError(f"{path} defines no model; derive a class from torchtrg.models.SpinModel")
+    if not member and len(classes) > 1:
+        raise ValueError(
+            f"{path} defines {', '.join(classes)}; name one, as in {path}:{min(classes)}"
+        )
+    return classes[checks.known("model class", member or min(classes), classes)]
+
+
+def _read_tensor(path: Path) -> tuple[torch.Tensor, Any, int]:
+    """The tensor, its charges if any, and their modulus. No code in the file is run."""
+    try:
+        if path.suffix.lower() == ".pt":
+            content = torch.load(path, map_location="cpu", weights_only=True)
+        else:
+            content = np.load(path, allow_pickle=False)
+        entries = dict(content) if hasattr(content, "keys") else {"tensor": content}
+    except (
+        ValueError,
+        RuntimeError,
+        EOFError,
+        KeyError,
+        IndexError,
+        pickle.UnpicklingError,
+        zipfile.BadZipFile,
+    ):
+        raise ValueError(
+            f"{path} is damaged, or holds objects other than arrays; save the site tensor with "
+            "numpy.save, numpy.savez or torch.save"
+        ) from None
+    charges, modulus = entries.pop("charges", None), int(entries.pop("modulus", 0))
+    if "tensor" not in entries and len(entries) != 1:
+        raise ValueError(f"{path} holds {sorted(entries)}; name the site tensor 'tensor'")
+    tensor = entries["tensor" if "tensor" in entries else next(iter(entries))]
+    return checked_tensor(tensor).detach(), charges, modulus
+
+
+def _placed(
+    tensor: torch.Tensor,
+    charges: Any,
+    modulus: int,
+    values: dict[str, Any],
+    dim: int,
+    device: torch.device,
+    dtype: torch.dtype,
+) -> Any:
+    tensor = tensor.to(device, dtype.to_complex() if tensor.is_complex() else dtype)
+    return tensor if charges is None else with_charges(tensor, charges, modulus=modulus)
+
+
+def find_device(name: str) -> torch.device:
+    try:
+        device = torch.device(name.strip().lower())
+    except RuntimeError:
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        raise ValueError(f"unknown device {name!r}; choose cpu, cuda or cuda:N")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise ValueError(
+            f"there is no device {name}: this torch sees {torch.cuda.device_count()} CUDA GPUs; "
+            "use cpu, or install a CUDA build of torch"
+        )
+    return device

@@ -1,0 +1,49 @@
+"""The error and the cost of several methods on one model."""
+
+from __future__ import annotations
+
+import os
+from collections import defaultdict
+from collections.abc import Callable
+
+from torchtrg.studies.results import Results, Row
+from torchtrg.studies.scan import scan
+from torchtrg.studies.study import NUMERICS, Study
+from torchtrg.studies.truth import exact_value
+
+
+def compare(
+    study: Study,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    progress: Callable[[float, int], None] | None = None,
+) -> Results:
+    """A scan whose rows gain `<observable>_error`, as in `with_errors`."""
+    return with_errors(scan(study, out, progress=progress))
+
+
+def with_errors(results: Results) -> Results:
+    """Add each value's distance from the exact one: relative, unless that is zero.
+
+    Where none is known, the first row of the largest bond dimension stands in, and gets no error.
+    """
+    physics = [name for name in results.inputs if name not in NUMERICS]
+    groups: dict[tuple[object, ...], list[Row]] = defaultdict(list)
+    rows = [row | {f"{name}_error": None for name in results.observables} for row in results.rows]
+    for row in rows:
+        if row["status"] == "ok":
+            groups[tuple(row[name] for name in physics)].append(row)
+    for group in groups.values():
+        best = max(group, key=lambda row: (row["bond_dim"], row["method"] != "impurity"))
+        for name in results.observables:
+            exact = exact_value(best, name)
+            truth = best[name] if exact is None else exact
+            for row in group:
+                if exact is not None or row is not best:
+                    row[f"{name}_error"] = abs(row[name] - truth) / (abs(truth) or 1)
+    return Results(rows)
+
+
+def reference_name(results: Results, observable: str) -> str:
+    known = all(exact_value(row, observable) is not None for row in results.rows)
+    return "the exact value" if known else "the largest bond dimension"

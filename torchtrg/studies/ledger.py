@@ -1,0 +1,157 @@
+"""The results file of a scan under way, which stays whole whenever the scan is stopped."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+from filelock import FileLock, Timeout
+
+import torchtrg
+from torchtrg.studies import values
+from torchtrg.studies.results import FORMAT, TRAILER, Results, Row, is_json, parse_results, to_csv
+from torchtrg.studies.study import Point, Study
+from torchtrg.studies.text import decode, key, write_atomically
+
+
+def blank_row(study: Study, point: Point) -> Row:
+    """The row of a point, before it is computed."""
+    return {
+        "model": study.source.name,
+        **point,
+        "shape": values.shape_text(point["shape"]),
+        **dict.fromkeys([*study.observables, *TRAILER]),
+        "settings": " ".join(f"{n}={_word(v)}" for n, v in study.shared.items() if v is not None),
+        "versions": f"torchtrg {torchtrg.__version__} torch {torch.__version__} {study.device.type}",
+        "format": FORMAT,
+    }
+
+
+def _word(value: object) -> str:
+    return "/".join(map(str, value)) if isinstance(value, list) else str(value).lower()
+
+
+def identity(row: Row, inputs: list[str]) -> Hashable:
+    """To 14 digits, since a spreadsheet keeps only 15."""
+    cells = (row[name] for name in inputs)
+    return tuple(cell if isinstance(cell, str) else f"{complex(cell):.14g}" for cell in cells)
+
+
+class Ledger:
+    """Rows by point. A CSV file grows by appended lines; a JSON file gets them when it is closed,
+    and they wait in a CSV file beside it until then."""
+
+    def __init__(self, study: Study, path: Path | None) -> None:
+        self.study, self.path = study, path
+        self.template = blank_row(study, next(iter(study)))
+        self.rows: dict[Hashable, Row] = {}
+        self.log = path.with_name(f".{path.name}.rows") if path and is_json(path) else path
+
+    def has(self, point: Point) -> bool:
+        return self._key(point) in self.rows
+
+    def add(self, row: Row) -> None:
+        self.rows[identity(row, self.study.inputs)] = row
+        if self.log is not None:
+            _append(self.log, to_csv(list(self.template), [row]).encode())
+
+    def results(self) -> Results:
+        found = (self.rows.get(self._key(point)) for point in self.study)
+        return Results([row for row in found if row is not None])
+
+    def _key(self, point: Point) -> Hashable:
+        return identity(point | {"shape": values.shape_text(point["shape"])}, self.study.inputs)
+
+    def _open(self) -> None:
+        assert self.path is not None and self.log is not None
+        wanted = {self._key(point) for point in self.study}
+        for path in dict.fromkeys([self.path, self.log]):
+            for row in _rows_in(path):
+                row = self._checked(row, wanted)
+                if row["status"] == "ok":  # a failed point gets another try
+                    self.rows[identity(row, self.study.inputs)] = row
+        text = to_csv(list(self.template), self.results().rows, header=True)
+        write_atomically(self.log, text.encode())
+
+    def _close(self) -> None:
+        assert self.path is not None and self.log is not None
+        self.results().save(self.path)
+        if self.log != self.path:
+            self.log.unlink()
+
+    def _checked(self, row: Row, wanted: set[Hashable]) -> Row:
+        names = {key(name): name for name in self.template}
+        if row.keys() != names.keys():
+            difference = f"its columns differ in {', '.join(sorted(row.keys() ^ names.keys()))}"
+        else:
+            row = {name: row[simple] for simple, name in names.items()}
+            differing = [n for n in ("model", "settings") if key(row[n]) != key(self.template[n])]
+            if not differing and identity(row, self.study.inputs) in wanted:
+                return row | {name: self.template[name] for name in ("model", "settings")}
+            point = ", ".join(f"{name}={row[name]}" for name in self.study.inputs)
+            difference = next(
+                (f"it has the {n} '{row[n]}', not '{self.template[n]}'" for n in differing),
+                f"this study lacks its point {point}",
+            )
+        raise ValueError(
+            f"{self.path} comes from other settings ({difference}); it is left as it is, so "
+            "choose another file"
+        )
+
+
+@contextmanager
+def open_ledger(study: Study, path: Path | None) -> Iterator[Ledger]:
+    ledger = Ledger(study, path)
+    if path is None:
+        yield ledger
+        return
+    with exclusively(path):
+        ledger._open()
+        yield ledger
+        ledger._close()
+
+
+@contextmanager
+def exclusively(path: Path) -> Iterator[None]:
+    if not path.parent.is_dir():
+        raise ValueError(f"the folder {path.parent} does not exist; create it first")
+    lock = FileLock(path.with_name(f".{path.name}.lock"))
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise RuntimeError(
+            f"another scan is writing {path}; wait for it, or choose another file"
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _rows_in(path: Path) -> list[Row]:
+    text = decode(path.read_bytes(), path) if path.exists() else ""
+    if not text.strip():
+        return []
+    try:
+        return parse_results(text, path).rows
+    except ValueError:
+        # A kill can tear the last line. The format number ends each row, so a torn one never parses.
+        whole, newline, _ = text.rpartition("\n")
+        if not newline or text.endswith("\n") or text.lstrip().startswith("{"):
+            raise
+        return parse_results(whole, path).rows
+
+
+def _append(path: Path, data: bytes) -> None:
+    with path.open("ab", buffering=0) as file:
+        end = file.tell()
+        try:
+            while data:
+                data = data[file.write(data) :]
+            os.fsync(file.fileno())
+        except OSError:
+            file.truncate(end)
+            raise

@@ -1,0 +1,218 @@
+"""A study: the grid of points to compute, and the settings that they share."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import itertools
+import math
+import os
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from torchtrg import checks
+from torchtrg.measure.observables import METHODS
+from torchtrg.measure.problem import Problem
+from torchtrg.measure.quantities import QUANTITIES, available, orders_for
+from torchtrg.schemes import HOTRG, Scheme
+from torchtrg.studies import catalog, values
+from torchtrg.studies.text import key, read_text
+
+Point = dict[str, Any]
+"""The model's arguments, then the shape, scheme, truncator, bond_dim and method of one run."""
+NUMERICS = ("scheme", "truncator", "bond_dim", "method")
+NO_TRUNCATOR = "none"
+_DEFAULTS: dict[str, Any] = {
+    "shape": None,
+    "bond_dim": 16,
+    "scheme": "hotrg",
+    "truncator": None,
+    "method": "forward",
+    "observables": None,
+    "order": "auto",
+    "tolerance": None,
+    "symmetry": True,
+    "anisotropy": None,
+    "dtype": "float64",
+    "device": "cpu",
+    "slice_bytes": None,
+    "out": None,
+}
+
+
+class Study:
+    """Every combination of the values given for a model's arguments and for `shape`, `bond_dim`,
+    `scheme`, `truncator` and `method`. The settings are named as on the command line.
+
+        Study("o2", beta=0.9, mu="0:1:12", shape="32x32", bond_dim=[12, 16], observables="density")
+    """
+
+    def __init__(self, model: str | os.PathLike[str], **settings: Any) -> None:
+        self.source = catalog.find_source(os.fspath(model), Path())
+        names = {key(name): name for name in [*self.source.defaults, *_DEFAULTS]}
+        given = {
+            names[checks.known("setting", key(name), names)]: value
+            for name, value in settings.items()
+            if value is not None
+        }
+        given = self.source.defaults | _DEFAULTS | given
+        for name, value in given.items():
+            if value is inspect.Parameter.empty or (name == "shape" and value is None):
+                raise ValueError(f"{self.source.name} needs a value for {name}")
+
+        self.dtype = checks.known("dtype", key(given["dtype"]), catalog.DTYPES)
+        self.device = catalog.find_device(str(given["device"]))
+        self.symmetry = values.boolean("symmetry", given["symmetry"])
+        self.order = _order(given["order"])
+        self.tolerance = _optional(given["tolerance"], lambda x: checks.tolerance(values.number(x)))
+        self.anisotropy = _optional(given["anisotropy"], _factors)
+        self.slice_bytes = _optional(given["slice_bytes"], lambda x: values.whole("slice_bytes", x))
+        self.out = _optional(given["out"], lambda x: Path(str(x).strip()))
+
+        def named(kind: str, known: Any, default: str | None = None) -> list[str]:
+            return values.listed(
+                given[kind] or default, lambda x: checks.known(kind, key(x), known)
+            )
+
+        self.axes: dict[str, list[Any]] = {
+            name: _of_setting(name, given[name])
+            for name in self.source.defaults
+            if given[name] is not None
+        }
+        self.axes["shape"] = values.shapes(given["shape"])
+        self.bond_dims = values.listed(given["bond_dim"], lambda x: values.whole("bond_dim", x))
+        self.methods = named("method", METHODS)
+        self.algorithms = [
+            (scheme, truncator)
+            for scheme in named("scheme", catalog.SCHEMES)
+            for truncator in (
+                named("truncator", catalog.TRUNCATORS, "superq")
+                if scheme == "hotrg"
+                else [NO_TRUNCATOR]
+            )
+        ]
+        if given["truncator"] and all(scheme != "hotrg" for scheme, _ in self.algorithms):
+            raise ValueError("only the scheme hotrg takes a truncator; leave one of them out")
+        values.check_count(len(self))
+
+        first = self.problem(next(iter(self)))
+        chosen = named("observables", QUANTITIES) if given["observables"] else None
+        self.observables = chosen or self._usual_observables(first)
+        self._check_ahead(first)
+
+    @classmethod
+    def from_toml(cls, path: str | os.PathLike[str], **overrides: Any) -> Study:
+        """The study in a file. Paths in it are relative to the file."""
+        return cls(**read_study_file(Path(path)) | overrides)
+
+    def __len__(self) -> int:
+        lists = [*self.axes.values(), self.algorithms, self.bond_dims, self.methods]
+        return math.prod(map(len, lists))
+
+    def __iter__(self) -> Iterator[Point]:
+        grid = itertools.product(*self.axes.values(), self.algorithms, self.bond_dims, self.methods)
+        for *physics, algorithm, bond_dim, method in grid:
+            yield dict(zip(self.inputs, (*physics, *algorithm, bond_dim, method), strict=True))
+
+    @property
+    def inputs(self) -> list[str]:
+        return [*self.axes, *NUMERICS]
+
+    @property
+    def shared(self) -> dict[str, Any]:
+        """The settings that change results but are the same at every point."""
+        names = ("observables", "order", "tolerance", "symmetry", "anisotropy", "dtype")
+        return {"source": self.source.digest} | {name: getattr(self, name) for name in names}
+
+    def problem(self, point: Point, *, distributed: bool = False) -> Problem:
+        arguments = {name: point[name] for name in self.axes if name != "shape"}
+        if self.anisotropy is not None:
+            arguments["anisotropy"] = self.anisotropy
+        dtype = catalog.DTYPES[self.dtype]
+        model = self.source.build(arguments, len(point["shape"]), self.device, dtype)
+        return Problem(model, self._scheme(point, distributed), point["shape"])
+
+    def _scheme(self, point: Point, distributed: bool = False) -> Scheme:
+        options = {name: getattr(self, name) for name in ("tolerance", "symmetry", "slice_bytes")}
+        if catalog.SCHEMES[point["scheme"]] is HOTRG:
+            options |= {"truncator": catalog.TRUNCATORS[point["truncator"]](), "order": self.order}
+        return catalog.SCHEMES[point["scheme"]](
+            point["bond_dim"], distributed=distributed, **options
+        )
+
+    def _usual_observables(self, first: Problem) -> list[str]:
+        """Derivatives in a field cost the dense path, so they come unasked only if it is on."""
+        has_field = any(self.axes.get("h", []))
+        return [
+            n for n in available(first.couplings) if has_field or "h" not in QUANTITIES[n].needs
+        ]
+
+    def _check_ahead(self, first: Problem) -> None:
+        """Whatever would fail at every point of a shape or scheme fails now."""
+        orders_for(self.observables, dict.fromkeys(first.couplings, 1))
+        for shape, (scheme, truncator) in itertools.product(self.axes["shape"], self.algorithms):
+            self._scheme({"scheme": scheme, "truncator": truncator, "bond_dim": 1})._check_shape(
+                shape
+            )
+
+
+def read_study_file(path: Path) -> dict[str, Any]:
+    try:
+        table = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(
+            f'{path} is not TOML: {error}; write lines like beta = 0.4 and shape = "8x8"'
+        ) from None
+    settings = {key(name): value for name, value in table.items()}
+    if len(settings) < len(table):
+        raise ValueError(f"{path} gives a setting twice, in different spellings; keep one")
+    if "model" not in settings:
+        close = difflib.get_close_matches("model", settings, n=1)
+        hint = (
+            f"is {close[0]!r} meant to be 'model'?" if close else 'add a line like model = "ising"'
+        )
+        raise ValueError(f"{path} names no model; {hint}")
+    for name in settings.keys() & {"model", "out"}:
+        text = str(settings[name]).strip()
+        settings[name] = str(path.parent / text) if "." in text or name == "out" else text
+    return settings
+
+
+def _optional(given: Any, parse: Any) -> Any:
+    return None if given is None else parse(given)
+
+
+def _of_setting(name: str, given: Any) -> list[Any]:
+    try:
+        found = values.numbers_or_ranges(given)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+    return [whole_if_possible(value) for value in found]
+
+
+def whole_if_possible(value: values.Number) -> values.Number:
+    """Arguments such as q must be integers, and couplings do not mind."""
+    return (
+        int(value)
+        if isinstance(value, float) and value.is_integer() and abs(value) < 1e15
+        else value
+    )
+
+
+def _order(given: Any) -> str | list[int]:
+    parts = given.split(",") if isinstance(given, str) else given
+    if isinstance(parts, list | tuple) and all(str(part).strip().isdigit() for part in parts):
+        return [int(part) for part in parts]
+    return key(given)
+
+
+def _factors(given: Any) -> list[float]:
+    parts = given.split(",") if isinstance(given, str) else given
+    factors = [
+        values.number(part) for part in (parts if isinstance(parts, list | tuple) else [parts])
+    ]
+    if any(factor.imag for factor in factors):
+        raise ValueError("a study takes real factors for anisotropy")
+    return [factor.real for factor in factors]

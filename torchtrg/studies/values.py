@@ -1,0 +1,109 @@
+"""The values of a study's settings, from text or from Python."""
+
+from __future__ import annotations
+
+import cmath
+import numbers
+import re
+from collections.abc import Callable, Iterable
+from decimal import Decimal
+from typing import Any, TypeVar
+
+from torchtrg import checks
+
+T = TypeVar("T")
+Number = int | float | complex
+MOST_POINTS = 1_000_000
+
+
+def check_count(count: int) -> None:
+    if count > MOST_POINTS:
+        raise ValueError(f"a study may have {MOST_POINTS:,} points, not {count:,}; split it up")
+
+
+def listed(given: Any, parse: Callable[[Any], T]) -> list[T]:
+    """One value, several, or text like 'a,b,c'; without repeats."""
+    if isinstance(given, str):
+        given = given.split(",")
+    items = given if isinstance(given, Iterable) and getattr(given, "ndim", 1) else [given]
+    values = list(dict.fromkeys(map(parse, items)))
+    if not values:
+        raise ValueError("a list of values is empty")
+    return values
+
+
+def number(given: Any) -> Number:
+    """A finite number. Text may write the imaginary unit as i or j."""
+    if isinstance(given, str):
+        text = re.sub(r"i(?=\)?$)", "j", given.strip().lower().replace("\u2212", "-"))
+        try:
+            given = complex(text)
+        except ValueError:
+            raise ValueError(f"{given!r} is not a number") from None
+    given = given.item() if hasattr(given, "item") else given
+    if (
+        isinstance(given, bool)
+        or not isinstance(given, numbers.Complex)
+        or not cmath.isfinite(given)
+    ):
+        raise ValueError(f"{given!r} is not a finite number")
+    value = complex(given)
+    return value if value.imag else value.real + 0.0
+
+
+def numbers_or_ranges(given: Any) -> list[Number]:
+    """Like `listed`, where an item may be 'start:stop:count', with both ends included."""
+    groups = listed(given, lambda item: _expanded(item) if ":" in str(item) else (number(item),))
+    return list(dict.fromkeys(value for group in groups for value in group))
+
+
+def _expanded(text: str) -> tuple[Number, ...]:
+    parts = text.split(":")
+    if len(parts) != 3 or not parts[2].strip().isdigit() or int(parts[2]) < 1:
+        raise ValueError(f"{text!r} is not a range start:stop:count, such as 0:1:11")
+    start, stop, count = number(parts[0]), number(parts[1]), int(parts[2])
+    check_count(count)
+    if count == 1 and start != stop:
+        raise ValueError(f"the range {text!r} needs a count of 2 or more to include both ends")
+
+    def spaced(a: float, b: float) -> list[float]:
+        # In decimal, so that 0:1:11 holds 0.3 and not 0.30000000000000004.
+        first, span = Decimal(repr(a)), Decimal(repr(b)) - Decimal(repr(a))
+        return [float(first + span * i / max(count - 1, 1)) for i in range(count)]
+
+    real, imaginary = spaced(start.real, stop.real), spaced(start.imag, stop.imag)
+    return tuple(complex(x, y) if y else x + 0.0 for x, y in zip(real, imaginary, strict=True))
+
+
+def whole(name: str, given: Any) -> int:
+    if isinstance(given, str) and re.fullmatch(r"\s*[+-]?\d+(\.0*)?\s*", given):
+        given = int(given.split(".")[0])
+    return checks.whole_number(name, given)
+
+
+def shape(given: Any) -> tuple[int, ...]:
+    """'64x64x4', where a side may be written 2^20; or a sequence of sides."""
+    if not isinstance(given, str):
+        return tuple(
+            whole("each side", side) for side in (given if isinstance(given, Iterable) else [given])
+        )
+    sides = [re.fullmatch(r"(\d+)(?:\^(\d\d?))?", s.strip()) for s in re.split("[xX\u00d7]", given)]
+    if not all(sides):
+        raise ValueError(f"{given!r} is not a lattice shape, such as 64x64 or 2^20x2^20")
+    return tuple(whole("each side", int(m[1]) ** int(m[2] or 1)) for m in sides if m)
+
+
+def shapes(given: Any) -> list[tuple[int, ...]]:
+    is_one = isinstance(given, list | tuple) and given and all(isinstance(s, int) for s in given)
+    return listed([given] if is_one else given, shape)
+
+
+def shape_text(sides: Iterable[int]) -> str:
+    return "x".join(map(str, sides))
+
+
+def boolean(name: str, given: Any) -> bool:
+    text = str(given).strip().lower()
+    if text not in ("true", "false"):
+        raise ValueError(f"{name} must be true or false, not {given!r}")
+    return text == "true"
