@@ -6,7 +6,7 @@ it silently lose an outer derivative. Every `jvp` in this package is therefore a
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -39,6 +39,17 @@ def is_tracked(tensor: Tensor) -> bool:
     witness = _Witness()
     _Probe.apply(tensor, witness)
     return witness.tracked
+
+
+def vmap_by_loop(
+    function: Callable[..., Any], count: int, dims: Sequence[Any], inputs: Sequence[Any]
+) -> list[Any]:
+    """The results for each member of a batch, for the `vmap` rule of a Function."""
+    batched = list(zip(inputs, dims, strict=True))
+    return [
+        function(*(x if dim is None else x.select(dim, i) for x, dim in batched))
+        for i in range(count)
+    ]
 
 
 class _Witness:

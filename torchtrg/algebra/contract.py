@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchtrg.algebra import program as programs
-from torchtrg.algebra.autodiff import is_tracked, is_transformed
+from torchtrg.algebra.autodiff import is_tracked, is_transformed, vmap_by_loop
 from torchtrg.algebra.context import Context
 from torchtrg.algebra.execute import execute
 from torchtrg.algebra.legs import Charged, Leg
@@ -109,11 +109,7 @@ class _Contraction(torch.autograd.Function):
         return _Contraction.apply(replace(ctx.job, program=program), *ctx.saved_tensors, *given)
 
     @staticmethod
-    def vmap(info: Any, dims: tuple[Any, ...], job: _Job, *inputs: Tensor) -> tuple[Any, Any]:  # type: ignore[override]
-        batched = list(zip(inputs, dims[1:], strict=True))
-        results = [
-            _Contraction.apply(job, *(x if dim is None else x.select(dim, i) for x, dim in batched))
-            for i in range(info.batch_size)
-        ]
+    def vmap(info: Any, dims: tuple[Any, ...], *inputs: Any) -> tuple[Any, Any]:  # type: ignore[override]
+        results = vmap_by_loop(_Contraction.apply, info.batch_size, dims, inputs)
         stacked = tuple(torch.stack(parts) for parts in zip(*results, strict=True))
         return stacked, (0,) * len(stacked)

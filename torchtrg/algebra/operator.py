@@ -21,7 +21,7 @@ from torchtrg.algebra.space import Sector, Space
 _SEED = 20221005
 _SPARE_VECTORS = 4
 _MOST_ITERATIONS = 60
-RESIDUAL = 1e-5
+_RESIDUAL = 1e-5
 """A partial decomposition stops at this residual, relative to the last kept singular value."""
 
 
@@ -130,7 +130,7 @@ def _iterate(operator: Operator, found: Triplets, sizes: list[int], limit: int) 
                 for y, u, s, n in zip(images, found.u, found.s, keeps, strict=True)
             ]
             worst = float(torch.cat(residuals).max())
-            if operator.context.decide(worst <= RESIDUAL * cutoff + 4 * floor * scale):
+            if operator.context.decide(worst <= _RESIDUAL * cutoff + 4 * floor * scale):
                 return found
         bases = [torch.linalg.qr(block).Q for block in images]
         parts = list(map(solvers.svd, image(adjoint, bases, found.rows, found.columns)))

@@ -36,12 +36,11 @@ class Sector:
         weights = _beside(matrix, self.weights if axis else self.weights[..., None])
         return (parts.unflatten(axis, (2, -1)) * weights).sum(axis)
 
-    def embed(self, vectors: Tensor, size: int) -> Tensor:
-        """Columns given in this sector's basis, in that of the whole leg."""
+    def embed(self, vectors: Tensor, into: Tensor) -> None:
+        """Add columns given in this sector's basis to columns in that of the whole leg."""
         if self.weights is not None:
             vectors = (_beside(vectors, self.weights[..., None]) * vectors).flatten(0, 1)
-        places = _beside(vectors, self.places.ravel())
-        return vectors.new_zeros(size, vectors.shape[1]).index_add(0, places, vectors)
+        into.index_add_(0, _beside(vectors, self.places.ravel()), vectors)
 
 
 def _beside(tensor: Tensor, array: NDArray[np.generic]) -> Tensor:
@@ -68,9 +67,13 @@ class Space:
         return Leg(charges, self.legs[0].modulus, parities)
 
     def embed(self, sectors: Sequence[Sector], blocks: Sequence[Tensor]) -> Tensor:
-        size = len(self)
-        parts = [s.embed(b, size) for s, b in zip(sectors, blocks, strict=True) if b.shape[1]]
-        return torch.cat(parts, dim=1) if parts else blocks[0].new_zeros(size, 0)
+        """The constant columns of all sectors, side by side."""
+        matrix, start = blocks[0].new_zeros(len(self), sum(b.shape[1] for b in blocks)), 0
+        for sector, block in zip(sectors, blocks, strict=True):
+            if block.shape[1]:
+                sector.embed(block, matrix.narrow(1, start, block.shape[1]))
+                start += block.shape[1]
+        return matrix
 
 
 @lru_cache(maxsize=256)

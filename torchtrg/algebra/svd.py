@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -11,11 +10,11 @@ from torch import Tensor
 from torchtrg.algebra import solvers
 from torchtrg.algebra.autodiff import is_tracked, live, valid_to
 from torchtrg.algebra.legs import Charged, Leg, from_columns
-from torchtrg.algebra.operator import RESIDUAL, Operator, singular_triplets
+from torchtrg.algebra.operator import Operator, singular_triplets
 from torchtrg.algebra.powers import NearDiagonal
 from torchtrg.algebra.rank import Cut, choose_across
+from torchtrg.algebra.resolvent import Resolvent
 
-_MOST_PASSES = 60
 
 
 @dataclass(frozen=True)
@@ -69,52 +68,28 @@ def split(operator: Operator, limit: int, tolerance: float | None = None, power:
     leg = operator.range.leg(found.rows, counts)
     change = None
     if context.order and any(is_tracked(tensor.data) for tensor, _ in operator.terms):
-        rest = assemble([slice(count, None) for count in counts])
-        passes = context.order + _extra_passes(found.beyond / float(s.min()))
-        u, change, v = _follow(operator, leg, (u, s, v), rest, passes)
+        rest, rest_s, _ = assemble([slice(count, None) for count in counts])
+        resolvent = Resolvent(value, leg, u, s, rest, rest_s, partial=found.beyond > 0)
+        u, change, v = _follow(operator, resolvent, v)
         u, change, v = (valid_to(context.order, part) for part in (u, change, v))
     return Split(operator, u, NearDiagonal(s, change, context.order), v, leg, cut)
 
 
-def _extra_passes(ratio: float) -> int:
-    """The part of the spectrum that was not computed enters as a series in ratio^2."""
-    if ratio <= RESIDUAL:
-        return 0
-    passes = math.log(RESIDUAL) / (2 * math.log(min(ratio, 0.999)))
-    if passes > _MOST_PASSES:
-        raise ArithmeticError(
-            "the singular values fall too slowly at the cut for a derivative; "
-            "choose another bond dimension"
-        )
-    return math.ceil(passes)
-
-
-def _follow(
-    operator: Operator,
-    leg: Leg,
-    kept: tuple[Tensor, Tensor, Tensor],
-    rest: tuple[Tensor, Tensor, Tensor],
-    passes: int,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Newton passes on C v = u M and C^H u = v M, which change derivatives and never values."""
-    (u, s, v), (rest_u, rest_s, rest_v) = kept, rest
-    known_u, known_v = torch.cat([u, rest_u], dim=1), torch.cat([v, rest_v], dim=1)
-    rest_s, rank, adjoint = rest_s[:, None], len(s), operator.adjoint()
-    gaps = (s - rest_s) * (s + rest_s)
-
-    def corrected(vectors: Tensor, residual: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
-        """Move outside the computed vectors; return also the residual along the dropped ones."""
-        along = known.mH @ residual
-        return vectors + (residual - known @ along) / s, along[rank:]
-
-    for _ in range(passes):
+def _follow(operator: Operator, resolvent: Resolvent, kept_v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Newton passes on C v = u M and C^H u = v M. Each makes one more derivative exact."""
+    u, s, v, leg = resolvent.kept, resolvent.s, kept_v, resolvent.leg
+    adjoint, value = operator.adjoint(), resolvent.operator
+    for _ in range(operator.context.order):
         image = operator.apply(v, leg)
         middle = u.mH @ image
-        u, along_u = corrected(u, live(image - u @ middle), known_u)
-        v, along_v = corrected(v, live(adjoint.apply(u, leg) - v @ middle.mH), known_v)
-        u = u + rest_u @ ((s * along_u + rest_s * along_v) / gaps)
-        v = v + rest_v @ ((s * along_v + rest_s * along_u) / gaps)
-        v = v + v @ (live(middle.mH - middle) / (s + s[:, None]))  # keeps M Hermitian
-        u, v = (x - x @ (live(x.mH @ x) / 2) for x in (u, v))
+        residual_u = live(image - u @ middle)
+        residual_v = live(adjoint.apply(u, leg) - v @ middle.mH)
+        residual_v = residual_v - kept_v @ (kept_v.mH @ residual_v)
+        step_u = resolvent(s * residual_u + value.apply(residual_v, leg))
+        step_v = residual_v + value.adjoint().apply(step_u, leg)
+        step_v = (step_v - kept_v @ (kept_v.mH @ step_v)) / s
+        turn = live(middle.mH - middle) / (s + s[:, None])  # keeps M Hermitian
+        u, v = u + step_u, v + step_v + kept_v @ turn
+        u, v = u - resolvent.kept @ (live(u.mH @ u) / 2), v - kept_v @ (live(v.mH @ v) / 2)
     change = live(u.mH @ operator.apply(v, leg))
     return u, (change + change.mH) / 2, v

@@ -1,0 +1,41 @@
+"""Print the tables of docs/performance.md. Compare figures only within one run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import click
+import torch
+from benchmarks.large import cases, large
+from benchmarks.processes import processes
+from benchmarks.schemes import scaling, schemes
+from benchmarks.steps import derivatives, small, steps
+from benchmarks.tools import Rows
+from benchmarks.tucker import tucker
+
+from torchtrg.studies.catalog import find_device
+
+SECTIONS: dict[str, Callable[[str], Rows]] = {
+    section.__name__: section
+    for section in (steps, small, derivatives, schemes, scaling, tucker, processes, large)
+}
+
+
+@click.command(help=__doc__)
+@click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
+@click.option("--device", default="cpu", show_default=True)
+@click.option("--case", "only", multiple=True, type=click.Choice(list(cases())), help="Of the section `large`.")
+def main(sections: tuple[str, ...], device: str, only: tuple[str, ...]) -> None:
+    print(f"torch {torch.__version__} on {find_device(device)}, {torch.get_num_threads()} threads")
+    for name in sections or SECTIONS:
+        print(f"\n## {name}\n\n{SECTIONS[name].__doc__}\n")
+        rows = (partial(large, only=only) if name == "large" else SECTIONS[name])(device)
+        for number, row in enumerate(rows):
+            print("| " + " | ".join(row) + " |", flush=True)
+            if number == 0:
+                print("|---" * len(row) + "|")
+
+
+if __name__ == "__main__":
+    main()

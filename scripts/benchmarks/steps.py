@@ -1,0 +1,93 @@
+"""The speed of HOTRG steps and of their derivatives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+
+from benchmarks import baseline
+from benchmarks.tools import Rows, isolated, least_time, matmul_rate, system, timed
+from torchtrg import HOTRG, observables
+from torchtrg.schemes import Scheme
+from torchtrg.schemes.state import State
+
+
+
+def full_states(scheme: Scheme, name: str, device: str) -> Iterator[State]:
+    """The states of a flow whose every link has the bond dimension, but for a multiplet."""
+    model = system(name, device)
+    for state in scheme._flow(scheme._start(model, (2**20,) * model.dim)):
+        if state.record and min(state.record[-1].ranks) >= scheme.bond_dim - 1:
+            yield state
+
+
+def _library_step(name: str, bond_dim: int, symmetry: bool, device: str) -> tuple[float, float, float]:
+    """The best of three successive steps: seconds, gain over the dense limit, and the matmul rate."""
+    states = full_states(HOTRG(bond_dim, order="cyclic", symmetry=symmetry), name, device)
+    before, timings = next(states).record[-1].ranks, []
+    rate = matmul_rate(device)
+    for _ in range(3):
+        state, seconds = timed(next, states)
+        step = state.record[-1]
+        flops = 2 * math.prod(before) ** 2 * math.prod(step.ranks) ** 2 / before[step.direction or 0]
+        timings.append((flops / rate / seconds, seconds))
+        before = step.ranks
+    gain, seconds = max(timings)
+    return seconds, gain, rate
+
+
+def _plain_step(dim: int, bond_dim: int, device: str) -> float:
+    tensor = torch.rand((bond_dim,) * 2 * dim, dtype=torch.float64, device=device)
+    return timed(baseline.step, tensor, 0, bond_dim)[1]
+
+
+def steps(device: str) -> Rows:
+    """One full-size step. The dense limit is 2 D^(4d-1) flops at the matmul rate."""
+    yield ["system", "D", "path", "seconds", "GB", "matmul GFlop/s", "speed over the dense limit", "plain: seconds", "plain: GB"]
+    for name, bond_dim, symmetry in [
+        ("2D Ising", 48, False),
+        ("3D Ising", 10, False),
+        ("2D Ising", 48, True),
+        ("3D Ising", 12, True),
+        ("2D O(2)", 48, True),
+        ("3D O(2)", 13, True),
+    ]:
+        (seconds, gain, rate), peak = isolated(_library_step, name, bond_dim, symmetry, device)
+        plain = ["", ""]
+        if not symmetry:
+            plain = [f"{x:.1f}" for x in isolated(_plain_step, int(name[0]), bond_dim, device)]
+        path = "default" if symmetry else "dense"
+        yield [name, str(bond_dim), path, f"{seconds:.2f}", f"{peak:.1f}", f"{rate / 1e9:.0f}", f"{gain:.2f}", *plain]
+
+
+def small(device: str) -> Rows:
+    """Whole runs at D = 8, where Python's overhead shows. Best of five, or of two in 3D."""
+    yield ["system", "side", "seconds", "plain: seconds", "ratio"]
+    for name, side in [("2D Ising", 2**20), ("2D O(2)", 2**20), ("3D Ising", 16)]:
+        model = system(name, device)
+        best = partial(least_time, repeats=5 if model.dim == 2 else 2)
+        ours = best(HOTRG(8), model, (side,) * model.dim)
+        plain = best(baseline.ln_z, model(), side, 8)
+        yield [name, str(side), f"{ours:.3f}", f"{plain:.3f}", f"{ours / plain:.2f}"]
+
+
+def derivatives(device: str) -> Rows:
+    """The energy by backprop, over ln Z alone."""
+    yield ["system", "D", "path", "side", "ln Z: seconds", "energy: seconds", "ratio"]
+    for name, bond_dim, symmetry, side in [
+        ("2D Ising", 32, False, 32),
+        ("2D Ising", 48, True, 32),
+        ("3D Ising", 10, True, 8),
+        ("2D O(2)", 48, True, 16),
+        ("3D O(2)", 11, True, 8),
+    ]:
+        model, scheme = system(name, device), HOTRG(bond_dim, symmetry=symmetry)
+        value, energy = (
+            timed(observables, model, scheme, (side,) * model.dim, [wanted])[1]
+            for wanted in ("ln_z", "energy")
+        )
+        path = "default" if symmetry else "dense"
+        yield [name, str(bond_dim), path, str(side), f"{value:.1f}", f"{energy:.1f}", f"{energy / value:.1f}"]

@@ -1,0 +1,27 @@
+import os
+
+import pytest
+import torch
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def always_blocked(monkeypatch):
+    """Take small contractions through the blocks and tiles that large ones use."""
+    from torchtrg.algebra import plan, products
+
+    monkeypatch.setattr(plan, "SMALLEST_BLOCKED", 0)
+    monkeypatch.setattr(plan, "TILE_ROWS", 4)
+    monkeypatch.setattr(products, "TILE_ROWS", 4)
+    plan.make_plan.cache_clear()
+    yield
+    plan.make_plan.cache_clear()
+    products.product.cache_clear()

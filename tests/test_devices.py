@@ -1,0 +1,86 @@
+import pytest
+import torch
+from helpers import TRUNCATORS, assert_matches, close, each
+
+from torchtrg import ATRG, HOTRG, TRG, observables, spectrum
+from torchtrg.models import O2, Ising, Phi4, Potts, SixVertex
+
+SCHEMES = {name: HOTRG(5, truncator) for name, truncator in TRUNCATORS.items()}
+SCHEMES |= {"trg": TRG(12), "atrg": ATRG(12)}
+each_scheme = pytest.mark.parametrize("scheme", SCHEMES.values(), ids=SCHEMES)
+
+
+@pytest.fixture
+def hostile_defaults():
+    torch.set_default_device("meta")
+    torch.set_default_dtype(torch.float16)
+    yield
+    torch.set_default_device(None)
+    torch.set_default_dtype(torch.float32)
+
+
+@each_scheme
+def test_nothing_is_made_on_the_default_device(scheme, always_blocked, request):
+    def results():
+        return [observables(model, scheme, (4, 4)) for model in (Ising(0.4), O2(0.8, 0.3, n_max=2))]
+
+    expected = results()
+    request.getfixturevalue("hostile_defaults")
+    for found, wanted in zip(results(), expected, strict=True):
+        assert_matches(found, wanted, rel=1e-13, abs=1e-15)
+
+
+def test_the_other_entry_points_ignore_the_defaults_too(request):
+    def results():
+        models = Potts(0.9, q=3), Phi4(0.5, lam=1), SixVertex()
+        return [
+            *(HOTRG(6)(model, (6, 4)) for model in models),
+            *(observables(O2(0.8), HOTRG(5), (4, 4), "helicity_modulus", method=m)["helicity_modulus"]
+              for m in ("forward", "finite_difference")),
+            spectrum(Ising(0.44), HOTRG(6), 8).central_charge,
+        ]  # fmt: skip
+
+    expected = results()
+    request.getfixturevalue("hostile_defaults")
+    assert results() == expected
+
+
+@each_scheme
+def test_float32(scheme):
+    names = ["ln_z", "energy", "specific_heat"]
+    single = observables(Ising(0.4).float(), scheme, (16, 16), names)
+    double = observables(Ising(0.4), scheme, (16, 16), names)
+    for name, tolerance in zip(names, (2e-5, 3e-4, 5e-3), strict=True):
+        assert single[name].dtype == torch.float32
+        assert single[name].item() == close(double[name], rel=tolerance)
+
+
+def test_reduced_matmul_precision_is_kept_out_and_restored(monkeypatch):
+    seen, addmm = set(), torch.Tensor.addmm_
+
+    def watching(*arguments, **options):
+        seen.add(torch.backends.cuda.matmul.fp32_precision)
+        return addmm(*arguments, **options)
+
+    monkeypatch.setattr(torch.Tensor, "addmm_", watching)
+    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+    HOTRG(4)(Ising(torch.tensor(0.4, requires_grad=True)), (8, 8)).backward()
+    assert seen == {"ieee"}
+    assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+class TestCuda:
+    @each_scheme
+    def test_a_run_matches_the_cpu(self, scheme, always_blocked):
+        for model in (Ising(0.4), O2(0.8, 0.3, n_max=2)):
+            expected = observables(model, scheme, (8, 8))
+            found = observables(model.cuda(), scheme, (8, 8))
+            assert found["energy"].is_cuda
+            assert_matches(found, expected, rel=1e-8, abs=1e-12)
+
+    @each(TRUNCATORS)
+    def test_an_explicit_tensor_matches_the_cpu(self, truncator):
+        tensor = torch.rand(6, 6, 6, 6, dtype=torch.float64)
+        error = truncator(tensor.cuda(), (3,) * 4).error
+        assert error.item() == close(truncator(tensor, (3,) * 4).error, rel=1e-10)

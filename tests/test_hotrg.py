@@ -1,0 +1,156 @@
+"""HOTRG against exact solutions, enumeration and Monte Carlo."""
+
+import math
+
+import pytest
+import torch
+from helpers import BETA_C, HUGE, TRUNCATORS, assert_matches, close, contracted, each, rand
+from reference import cases
+
+from torchtrg import HOTRG, Oblique, Truncator, observables
+from torchtrg.models import O2, Ising
+
+
+def measured(case, scheme):
+    return observables(case.model(), scheme, case.shape, list(case.values))
+
+
+@each(TRUNCATORS)
+def test_enumeration(truncator):
+    for case in cases("enumeration"):
+        assert_matches(measured(case, HOTRG(16, truncator)), case.values, rel=1e-11, abs=1e-13)
+
+
+@pytest.mark.parametrize("case", cases("Onsager"), ids=str)
+def test_onsager(case):
+    found = measured(case, HOTRG(16))
+    for name, tolerance in {"ln_z": 1e-7, "energy": 5e-6, "specific_heat": 1e-4}.items():
+        assert found[name].item() == close(case.values[name], rel=tolerance)
+
+
+@pytest.mark.parametrize(("bond_dim", "tolerance"), [(16, 6e-7), ([32] * 18 + [16], 3.5e-8)])
+def test_the_critical_point(bond_dim, tolerance):
+    assert HOTRG(bond_dim)(Ising(BETA_C), HUGE).item() == close(0.9296953983416102, rel=tolerance)
+
+
+@pytest.mark.parametrize("case", cases("Kaufman"), ids=str)
+def test_kaufman(case):
+    assert_matches(measured(case, HOTRG(24)), case.values, rel=1e-6)
+
+
+@pytest.mark.parametrize("case", cases("angle integral"), ids=str)
+def test_o2_against_the_angle_integral(case):
+    assert_matches(measured(case, HOTRG(24)), case.values, rel=1e-9, abs=1e-13)
+
+
+@pytest.mark.parametrize("case", cases("worm Monte Carlo", dim=2), ids=str)
+def test_o2_against_the_worm(case):
+    assert_matches(measured(case, HOTRG(24)), case.values, rel=1e-3)
+
+
+@pytest.mark.parametrize("bond_dim", range(3, 21))
+def test_o2_has_no_density_without_chemical_potential(bond_dim):
+    found = observables(O2(1.0), HOTRG(bond_dim), (256, 256), ["density", "number_susceptibility"])
+    assert abs(found["density"]) < 1e-10
+    assert -1e-6 < found["number_susceptibility"] < 1
+
+
+def test_o2_is_even_in_mu():
+    assert HOTRG(11)(O2(0.9, 0.7), (32, 32)).item() == close(HOTRG(11)(O2(0.9, -0.7), (32, 32)), rel=1e-13)
+
+
+def test_silver_blaze():
+    case = cases("worm Monte Carlo", dim=3)[2]
+    found = measured(case, HOTRG(7))
+    assert abs(found["density"]) < 1e-5
+    assert found["energy"].item() == close(case.values["energy"], rel=0.05)
+
+
+def test_the_default_order_suits_a_short_time_extent():
+    case = cases("worm Monte Carlo", dim=3)[1]
+    assert measured(case, HOTRG(9))["density"].item() == close(case.values["density"], rel=0.025)
+
+
+def test_3d_ising_at_its_transition():
+    ln_z = HOTRG(8, order="cyclic")(Ising(1 / 4.5115232, dim=3), (1024,) * 3)
+    assert -4.5115232 * ln_z.item() == close(-3.5052, abs=2e-4)
+
+
+def test_4d_ising_against_its_high_temperature_series():
+    t = math.tanh(0.05)
+    series = math.log(2 * math.cosh(0.05) ** 4) + 6 * t**4 + 76 * t**6
+    assert HOTRG(4)(Ising(0.05, dim=4), (16,) * 4).item() == close(series, abs=3e-5)
+
+
+@pytest.mark.parametrize("length", [1, 2, 7, 2**40])
+def test_the_ising_chain(length):
+    exact = math.log(2 * math.cosh(0.7)) + math.log1p(math.tanh(0.7) ** length) / length
+    assert HOTRG(2)(Ising(0.7, dim=1), (length,)).item() == close(exact, rel=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "shape"),
+    [
+        ((2, 3), (4, 2)),
+        ((3, 2), (1, 4)),
+        ((2, 2), (1, 1)),
+        ((2, 2), (3, 7)),
+        ((2, 2), (6, 5)),
+        ((2, 1, 3), (2, 4, 1)),
+        ((2, 2, 1), (3, 2, 3)),
+        ((2, 1, 1, 2), (2, 2, 1, 3)),
+    ],
+)
+@pytest.mark.parametrize("order", ["cyclic", "adaptive", "reversed"])
+def test_any_tensor_on_any_lattice_at_full_rank(sizes, shape, order):
+    tensor = rand(*(size for size in sizes for _ in "bf"))
+    scheme = HOTRG(64, order=range(len(shape))[::-1] if order == "reversed" else order)
+    exact = contracted(tensor, shape).log() / math.prod(shape)
+    assert scheme(tensor.numpy(), shape).item() == close(exact, rel=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(101, 67), (33, 1000)])
+def test_prime_sides_are_as_accurate_as_powers_of_two(shape):
+    from torchtrg.exact import kaufman
+
+    assert HOTRG(12)(Ising(0.4), shape).item() == close(kaufman(0.4, shape), rel=1e-6)
+
+
+@pytest.mark.parametrize("tensor", [lambda: Ising(0.42, 0.1)(), lambda: rand(3, 3, 3, 3)], ids=["ising", "random"])
+def test_oblique_does_not_depend_on_the_gauge(tensor):
+    tensor = tensor()
+    x, y = (torch.randn(len(tensor), len(tensor), dtype=torch.float64) for _ in "xy")
+    regauged = torch.einsum("lrdu,Ll,rR,Dd,uU->LRDU", tensor, x, x.inverse(), y, y.inverse())
+    scheme = HOTRG(5, Oblique())
+    assert scheme(regauged, (32, 32)).item() == close(scheme(tensor, (32, 32)), rel=1e-11)
+    assert HOTRG(5)(regauged, (32, 32)).item() != close(HOTRG(5)(tensor, (32, 32)), rel=1e-7)
+
+
+@pytest.mark.parametrize("bare", [False, True])
+def test_a_users_truncator(bare):
+    class Backward(Truncator):
+        def frames(self, tensor):
+            frames = {}
+            for b, f in tensor.pairs:
+                frame = tensor.leading(b, tensor.gram(b))
+                frames[b] = frames[f] = frame.matrix if bare else frame
+            return frames
+
+    expected = HOTRG(6)(Ising(0.4), (32, 32))
+    assert HOTRG(6, Backward())(Ising(0.4), (32, 32)).item() == close(expected, rel=1e-12)
+
+
+def test_the_record():
+    record = HOTRG([4, 4, 6], order=(1, 1, 0)).run(Ising(0.4), (8, 16)).record
+    assert [step.direction for step in record] == [1, 1, 0, 1, 1, 0, 0]
+    assert [step.ranks for step in record[:4]] == [(4, 2), (4, 2), (4, 4), (6, 4)]
+    assert record[0].discarded == 0 < record[1].discarded <= record.discarded < 1e-2
+    assert 0 < record[1].gap < 1
+    assert len(str(record).splitlines()) == 8
+
+
+def test_a_tolerance_keeps_fewer_states():
+    run = HOTRG(24, tolerance=1e-6).run(Ising(0.3), (64, 64))
+    assert max(max(step.ranks) for step in run.record[:-2]) < 12
+    assert run.record.discarded <= 2e-6
+    assert run.ln_z.item() == close(0.790559070951263, rel=1e-6)
