@@ -142,7 +142,7 @@ def _coupling(name: str, value: Any, dtype: torch.dtype, device: torch.device) -
         value = value.item()
     if not isinstance(value, numbers.Complex):
         raise TypeError(f"{name} must be a number or a 0-d tensor, not {value!r}")
-    if not math.isfinite(abs(value)):  # type: ignore[arg-type]
+    if not math.isfinite(abs(value)):
         raise ValueError(f"{name} must be finite, not {value}")
     if isinstance(value, numbers.Real):
         return torch.tensor(float(value), dtype=dtype, device=device)

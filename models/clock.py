@@ -12,7 +12,7 @@ from torchtrg.models.cyclic import CyclicModel
 
 
 class Clock(CyclicModel):
-    """Angles t = 2 pi s / q with weight exp(beta sum_links cos(t - t') + beta h sum_sites cos t)."""
+    """Angles t = 2 pi s / q with weight exp(beta sum_links cos(t - t') + beta h sum cos t)."""
 
     def __init__(
         self, beta: Any, h: Any = 0, dim: int = 2, *, q: int, anisotropy: Any = None

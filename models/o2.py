@@ -72,9 +72,9 @@ class O2(Model):
         )
         field = self.beta * self.h
         if self.h != 0 or is_tracked(self.h):
-            source, scale = scaled_bessel(np.subtract.outer(totals, totals), field)
+            source, offset = scaled_bessel(np.subtract.outer(totals, totals), field)
             dtype = torch.promote_types(ahead.dtype, source.dtype)
-            ahead, log_scale = ahead.to(dtype) @ source.to(dtype), log_scale + scale
+            ahead, log_scale = ahead.to(dtype) @ source.to(dtype), log_scale + offset
         legs = [Leg.of(n.tolist(), modulus=0) for n in currents]
         bond = Leg.of(totals.tolist(), modulus=0) if self.h == 0 else None
         return links.site(back, ahead, log_scale, legs, bond, conserved=not is_tracked(self.h))
@@ -100,8 +100,8 @@ class O2(Model):
                 f"at beta = {size:g}, mu = {tilt:g} the currents are near {centre}, where their "
                 "weights leave the range of double precision; lower mu"
             )
-        candidates, bessels = (a[bessels > _SMALLEST_BESSEL] for a in (candidates, bessels))
-        logs = np.log(bessels) + tilt * candidates
+        candidates = candidates[held := bessels > _SMALLEST_BESSEL]
+        logs = np.log(bessels[held]) + tilt * candidates
         order = np.argsort(-logs, kind="stable")
         if self.n_max:
             return np.sort(candidates[abs(candidates - candidates[order[0]]) <= self.n_max])

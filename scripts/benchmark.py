@@ -25,7 +25,13 @@ SECTIONS: dict[str, Callable[[str], Rows]] = {
 @click.command(help=__doc__)
 @click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
 @click.option("--device", default="cpu", show_default=True)
-@click.option("--case", "only", multiple=True, type=click.Choice(list(cases())), help="Of the section `large`.")
+@click.option(
+    "--case",
+    "only",
+    multiple=True,
+    type=click.Choice(list(cases())),
+    help="Of the section `large`.",
+)
 def main(sections: tuple[str, ...], device: str, only: tuple[str, ...]) -> None:
     print(f"torch {torch.__version__} on {find_device(device)}, {torch.get_num_threads()} threads")
     for name in sections or SECTIONS:

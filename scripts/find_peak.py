@@ -20,7 +20,13 @@ STRIDE = 0.02
 @click.option("--guess", default=0.4, show_default=True, help="Of beta; jittered by the seed.")
 @training_options(shape="16x16", bond_dim=16, steps=4)
 def main(
-    guess: float, shape: tuple[int, ...], bond_dim: int, steps: int, device: torch.device, seed: int, state: Path | None
+    guess: float,
+    shape: tuple[int, ...],
+    bond_dim: int,
+    steps: int,
+    device: torch.device,
+    seed: int,
+    state: Path | None,
 ) -> None:
     torch.manual_seed(seed)
     position = nn.ParameterList([0.1 * torch.randn((), dtype=torch.float64)]).to(device)

@@ -18,8 +18,16 @@ MAGNIFICATION = 1e4
 
 @click.command(help=__doc__)
 @click.option("--measured", nargs=2, type=float, help="The energy and the density to fit.")
-@click.option("--truth", nargs=2, default=(0.9, 0.5), show_default=True, help="Without --measured, fit the model's own values at this beta and mu.")
-@click.option("--guess", nargs=2, default=(0.8, 0.6), show_default=True, help="Jittered by the seed.")
+@click.option(
+    "--truth",
+    nargs=2,
+    default=(0.9, 0.5),
+    show_default=True,
+    help="Without --measured, fit the model's own values at this beta and mu.",
+)
+@click.option(
+    "--guess", nargs=2, default=(0.8, 0.6), show_default=True, help="Jittered by the seed."
+)
 @training_options(shape="8x8", bond_dim=12, steps=10)
 def main(
     measured: tuple[float, float] | None,
@@ -40,7 +48,11 @@ def main(
 
     start = torch.tensor(guess, dtype=torch.float64) + 0.01 * torch.randn(2, dtype=torch.float64)
     model = O2(nn.Parameter(start[0].clone()), nn.Parameter(start[1].clone()), dim=dim).to(device)
-    target = start.new_tensor(measured).to(device) if measured else predicted(O2(*truth, dim=dim).to(device))
+    target = (
+        start.new_tensor(measured).to(device)
+        if measured
+        else predicted(O2(*truth, dim=dim).to(device))
+    )
     train(model, lambda: MAGNIFICATION * (predicted(model) - target).square().sum(), steps, state)
     print(f"beta {model.beta.item():.10f} mu {model.mu.item():.10f}")
 

@@ -34,11 +34,17 @@ def main(tensors: int, sweeps: int, device: str, out: str) -> None:
         excess, title = errors[:, 1:] - errors[:, :1], "x".join(map(str, shape))
         for column, name, marker in zip(excess.T, names, MARKERS, strict=False):
             axes.plot(column, marker, ms=3, label=name)
-        axes.set(title=f"{title}, {entries}", xlabel="tensor", ylabel=r"$\epsilon - \epsilon_\mathrm{HOOI}$")
+        axes.set(
+            title=f"{title}, {entries}",
+            xlabel="tensor",
+            ylabel=r"$\epsilon - \epsilon_\mathrm{HOOI}$",
+        )
         axes.set_ylim(bottom=0)
         means = " | ".join(f"{mean:.1e}" for mean in excess.mean(0))
         print(f"| {title} | {entries} | {errors[:, 0].mean():.4f} | {means} |", flush=True)
-    panels[0].legend(frameon=False, ncols=4, loc="lower center", columnspacing=0.8, handletextpad=0.1)
+    panels[0].legend(
+        frameon=False, ncols=4, loc="lower center", columnspacing=0.8, handletextpad=0.1
+    )
     save_figure(figure, out)
 
 

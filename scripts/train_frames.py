@@ -20,7 +20,13 @@ MAGNIFICATION = 1e6
 @click.option("--beta", default=0.4, show_default=True)
 @training_options(shape="1024x1024", bond_dim=8, steps=30)
 def main(
-    beta: float, shape: tuple[int, ...], bond_dim: int, steps: int, device: torch.device, seed: int, state: Path | None
+    beta: float,
+    shape: tuple[int, ...],
+    bond_dim: int,
+    steps: int,
+    device: torch.device,
+    seed: int,
+    state: Path | None,
 ) -> None:
     torch.manual_seed(seed)
     model, scheme = Ising(beta).to(device), HOTRG(bond_dim, Trainable())

@@ -23,9 +23,13 @@ def training_options(*, shape: str, bond_dim: int, steps: int) -> Callable[[Any]
         click.option("--shape", default=shape, type=values.shape, show_default=True),
         click.option("--bond-dim", default=bond_dim, show_default=True),
         click.option("--steps", default=steps, show_default=True, help="Of the optimiser, in all."),
-        click.option("--device", default="cpu", type=lambda name: find_device(str(name)), show_default=True),
+        click.option(
+            "--device", default="cpu", type=lambda name: find_device(str(name)), show_default=True
+        ),
         click.option("--seed", default=0, show_default=True),
-        click.option("--state", type=click.Path(path_type=Path), help="Save here, and resume from here."),
+        click.option(
+            "--state", type=click.Path(path_type=Path), help="Save here, and resume from here."
+        ),
     ]
 
     def decorate(command: Any) -> Any:
@@ -48,7 +52,9 @@ def train(module: nn.Module, loss: Callable[[], Tensor], steps: int, state: Path
     if state is not None and state.exists():
         saved = torch.load(state, map_location=given["device"], weights_only=True)
         if saved["format"] != FORMAT or saved["settings"] != settings:
-            raise click.ClickException(f"{state} has the settings {saved['settings']}; choose another file")
+            raise click.ClickException(
+                f"{state} has the settings {saved['settings']}; choose another file"
+            )
         module.load_state_dict(saved["module"])
         optimizer.load_state_dict(saved["optimizer"])
         losses = saved["losses"]

@@ -45,7 +45,9 @@ def rand(*shape, dtype=torch.float64):
 
 
 def close(value, rel=0.0, abs=0.0):
-    return pytest.approx(value.item() if isinstance(value, torch.Tensor) else value, rel=rel, abs=abs)
+    return pytest.approx(
+        value.item() if isinstance(value, torch.Tensor) else value, rel=rel, abs=abs
+    )
 
 
 def assert_matches(found, expected, rel, abs=0.0):
@@ -79,4 +81,6 @@ def contracted(tensor, shape):
 
 def python(*arguments, **options):
     command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True, timeout=300, **options)
+    return subprocess.run(
+        command, env=ENVIRONMENT, capture_output=True, text=True, timeout=300, **options
+    )

@@ -11,7 +11,13 @@ from torchtrg.algebra.contract import contract
 from torchtrg.algebra.legs import Charged, Leg, allowed
 
 pytestmark = pytest.mark.usefixtures("always_blocked")
-NETWORKS = ["amxy,xzX,mbzw,ywY->abXY", "ab,bc->ca", "abc,abc->", "ab,cd->acbd", "amxy,anzy,mbuv,nbwv->xuzw"]
+NETWORKS = [
+    "amxy,xzX,mbzw,ywY->abXY",
+    "ab,bc->ca",
+    "abc,abc->",
+    "ab,cd->acbd",
+    "amxy,anzy,mbuv,nbwv->xuzw",
+]
 
 
 def network(equation, modulus, seed, dtype=torch.float64):
@@ -25,7 +31,11 @@ def network(equation, modulus, seed, dtype=torch.float64):
                 own.append(legs[label].dual)
             else:
                 charges = [0, *random.integers(-1, 2, random.integers(1, 5))]
-                own.append(legs.setdefault(label, Leg.of(sorted(charges) if seed % 2 else charges, modulus)))
+                own.append(
+                    legs.setdefault(
+                        label, Leg.of(sorted(charges) if seed % 2 else charges, modulus)
+                    )
+                )
         terms.append((Charged(rand(*map(len, own), dtype=dtype), tuple(own)), labels))
     return terms, output
 
@@ -34,7 +44,9 @@ def both_ways(equation, terms, output, context):
     masks = [allowed(tensor.legs, "cpu") for tensor, _ in terms]
 
     def ours(*data):
-        masked = [(t.like(x * m), labels) for (t, labels), x, m in zip(terms, data, masks, strict=True)]
+        masked = [
+            (t.like(x * m), labels) for (t, labels), x, m in zip(terms, data, masks, strict=True)
+        ]
         return contract(masked, output, context).data
 
     def theirs(*data):
@@ -66,10 +78,14 @@ def test_nested_forward_mode_and_vmap_match_einsum():
     for function in both_ways(NETWORKS[0], terms, output, Context(slice_bytes=256)):
 
         def scalar(x, function=function):
-            return function(*(t.data + x[i % 2] ** 2 for i, (t, _) in enumerate(terms))).square().sum()
+            return (
+                function(*(t.data + x[i % 2] ** 2 for i, (t, _) in enumerate(terms))).square().sum()
+            )
 
         x = torch.tensor([0.3, 0.7], dtype=torch.float64)
-        results.append([torch.func.jacfwd(torch.func.jacfwd(scalar))(x), torch.func.hessian(scalar)(x)])
+        results.append(
+            [torch.func.jacfwd(torch.func.jacfwd(scalar))(x), torch.func.hessian(scalar)(x)]
+        )
     torch.testing.assert_close(*results, rtol=1e-12, atol=0)
 
 
@@ -77,6 +93,8 @@ def test_backward_pass_stores_only_the_inputs():
     terms, output = network(NETWORKS[0], 1, 1)
     inputs = {tensor.data.requires_grad_().data_ptr() for tensor, _ in terms}
     saved = set()
-    with torch.autograd.graph.saved_tensors_hooks(lambda t: saved.add(t.data_ptr()) or t, lambda t: t):
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda t: saved.add(t.data_ptr()) or t, lambda t: t
+    ):
         contract(terms, output, Context(slice_bytes=256))
     assert saved == inputs

@@ -52,7 +52,9 @@ def test_powers_have_two_derivatives_at_degenerate_values(exponent):
 
     zero, step = torch.zeros((), dtype=torch.float64), 1e-4
     first, second = torch.func.jacfwd(ours), torch.func.jacfwd(torch.func.jacfwd(ours))
-    torch.testing.assert_close(first(zero), (exact(step) - exact(-step)) / (2 * step), atol=1e-6, rtol=0)
+    torch.testing.assert_close(
+        first(zero), (exact(step) - exact(-step)) / (2 * step), atol=1e-6, rtol=0
+    )
     curvature = (exact(step) - 2 * exact(0) + exact(-step)) / step**2
     torch.testing.assert_close(second(zero), curvature, atol=1e-5, rtol=0)
 
@@ -81,7 +83,9 @@ def test_split_is_the_best_approximation_with_its_derivatives(size, modulus, dty
     (second,) = torch.autograd.grad(first, t)
     assert value.item() == pytest.approx(exact(0), rel=2e-5)
     assert first.item() == pytest.approx((exact(step) - exact(-step)) / (2 * step), rel=1e-4)
-    assert second.item() == pytest.approx((exact(step) - 2 * exact(0) + exact(-step)) / step**2, rel=1e-3)
+    assert second.item() == pytest.approx(
+        (exact(step) - 2 * exact(0) + exact(-step)) / step**2, rel=1e-3
+    )
     assert ours(t).item() == value.item()
 
 

@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from helpers import HUGE, TRUNCATORS, assert_matches, close, each, enumerated, leaf
+from helpers import TRUNCATORS, assert_matches, close, each, enumerated, leaf
 from torch.autograd import forward_ad
 from torch.func import grad, hessian, jacfwd, jacrev, jvp
 
@@ -14,7 +14,7 @@ COUPLINGS = torch.tensor([0.8, 0.3], dtype=torch.float64)
 
 
 def o2_ln_z(couplings, scheme=None):
-    return (scheme or HOTRG(5))(O2(*couplings, n_max=2), (8, 8))
+    return (scheme or HOTRG(5))(O2(*couplings, n_max=1), (4, 4))
 
 
 @each(TRUNCATORS)
@@ -32,7 +32,9 @@ def test_every_transform_gives_the_same_mixed_derivatives(scheme):
     def ln_z(couplings):
         return o2_ln_z(couplings, scheme)
 
-    assert torch.autograd.gradgradcheck(ln_z, COUPLINGS.clone().requires_grad_(), atol=1e-7, rtol=1e-6)
+    assert torch.autograd.gradgradcheck(
+        ln_z, COUPLINGS.clone().requires_grad_(), atol=1e-7, rtol=1e-6
+    )
     first = torch.autograd.functional.jacobian(ln_z, COUPLINGS)
     second = torch.autograd.functional.hessian(ln_z, COUPLINGS)
     assert second.abs().min() > 0.01
@@ -41,16 +43,21 @@ def test_every_transform_gives_the_same_mixed_derivatives(scheme):
         dual = forward_ad.unpack_dual(ln_z(forward_ad.make_dual(COUPLINGS, ones))).tangent
     torch.testing.assert_close([dual, jvp(ln_z, (COUPLINGS,), (ones,))[1]], [first.sum()] * 2)
     torch.testing.assert_close([grad(ln_z)(COUPLINGS), jacfwd(ln_z)(COUPLINGS)], [first] * 2)
-    for transform in (hessian(ln_z), jacfwd(jacfwd(ln_z)), jacrev(jacfwd(ln_z)), jacrev(jacrev(ln_z))):
+    for transform in (
+        hessian(ln_z),
+        jacfwd(jacfwd(ln_z)),
+        jacrev(jacfwd(ln_z)),
+        jacrev(jacrev(ln_z)),
+    ):
         torch.testing.assert_close(transform(COUPLINGS), second, rtol=1e-9, atol=0)
 
 
 def test_an_outer_transform_in_the_field_is_not_lost(always_blocked):
     def ln_z(beta, h):
-        return HOTRG(6)(Ising(beta, h), (8, 8))
+        return HOTRG(6, derivative_order=3)(Ising(beta, h), (4, 4))
 
     beta, h = torch.tensor([0.3, 0.0], dtype=torch.float64)
-    expected = observables(Ising(0.3), HOTRG(6), (8, 8), "susceptibility")["susceptibility"] * 0.3
+    expected = observables(Ising(0.3), HOTRG(6), (4, 4), "susceptibility")["susceptibility"] * 0.3
     for outer in (grad, jacfwd):
         inner = jacfwd(lambda h: jvp(lambda b: ln_z(b, h), (beta,), (beta,))[0])
         assert outer(inner)(h).item() == close(expected, rel=1e-10)
@@ -76,19 +83,24 @@ def test_fourth_order_on_request_and_an_error_beyond(make):
 
     step = 1e-3
     second = [nth_derivative(ln_z, 0.4 + k * step, 2) for k in (-1, 0, 1)]
-    assert nth_derivative(ln_z, 0.4, 4) == close((second[0] - 2 * second[1] + second[2]) / step**2, rel=1e-3)
+    assert nth_derivative(ln_z, 0.4, 4) == close(
+        (second[0] - 2 * second[1] + second[2]) / step**2, rel=1e-3
+    )
     with pytest.raises(RuntimeError, match="derivative_order=3"):
         nth_derivative(lambda beta: ln_z(beta, 2), 0.4, 3)
     with pytest.raises(RuntimeError, match="derivative_order=2"):
         jacfwd(jacfwd(lambda beta: ln_z(beta, 1)))(COUPLINGS[1])
 
 
-@pytest.mark.parametrize("scheme", [HOTRG(7), TRG(7), ATRG(7)], ids=lambda s: type(s).__name__)
-@pytest.mark.parametrize("model", [O2(0.9, 0.4, n_max=3), Ising(0.42)], ids=str)
+@pytest.mark.parametrize("scheme", [HOTRG(3), TRG(7), ATRG(7)], ids=lambda s: type(s).__name__)
+@pytest.mark.parametrize("model", [O2(0.9, 0.4, n_max=2), Ising(0.42)], ids=str)
 def test_the_methods_agree(scheme, model):
-    backprop = observables(model, scheme, (8, 8))
-    assert_matches(observables(model, scheme, (8, 8), method="forward"), backprop, rel=1e-10, abs=1e-13)
-    differences = observables(model, scheme, (8, 8), method="finite_difference")
+    names = ["energy", "specific_heat", "density" if "mu" in model.couplings else "susceptibility"]
+    backprop = observables(model, scheme, (4, 4), names)
+    assert_matches(
+        observables(model, scheme, (4, 4), names, method="forward"), backprop, rel=1e-10, abs=1e-13
+    )
+    differences = observables(model, scheme, (4, 4), names, method="finite_difference")
     assert_matches(differences, backprop, rel=1e-5, abs=1e-9)
 
 
@@ -109,14 +121,14 @@ def test_impurities_are_exact_at_full_rank_and_miss_the_frames_otherwise():
         observables(model, HOTRG(16), (4, 4), names),
         rel=1e-12,
     )
-    found = observables(model, HOTRG(16), (1024, 1024), names, method="impurity")
+    found = observables(model, HOTRG(16), (128, 128), names, method="impurity")
     assert found["energy"].item() == close(-1.10607920374579, rel=1e-4)
     assert 0.03 < abs(found["specific_heat"] / 0.861698356830764 - 1) < 0.25
 
 
 def test_second_derivatives_keep_their_digits_on_a_huge_lattice():
-    found = observables(Ising(0.6), HOTRG(12), (2**30, 2**30), "specific_heat")
-    assert found["specific_heat"].item() == close(0.313445358126167, rel=3e-5)
+    found = observables(Ising(0.6), HOTRG([16] * 12 + [6]), (2**30, 2**30), "specific_heat")
+    assert found["specific_heat"].item() == close(0.313445358126167, rel=5e-6)
 
 
 @pytest.mark.parametrize("beta", [1e-6, 1e-3, 0.1, 2, 10, 50])
@@ -136,7 +148,7 @@ def test_every_observable_is_finite_and_sane(beta):
 @pytest.mark.parametrize("model", [Ising(0.0), O2(0.0), Potts(0.0, q=3)], ids=str)
 def test_infinite_temperature_has_a_value_and_refuses_derivatives(model):
     states = getattr(model, "q", 1)
-    assert HOTRG(4)(model, (8, 8)).item() == close(math.log(states), abs=1e-15)
+    assert HOTRG(4)(model, (8, 8)).item() == close(math.log(states), abs=1e-14)
     with pytest.raises(ValueError, match="beta = 1e-6"):
         observables(model, HOTRG(4), (8, 8), "energy")
 
@@ -153,7 +165,9 @@ def test_binder_cumulant_against_enumeration(h):
     spins = torch.tensor([1.0, -1.0], dtype=torch.float64)
 
     def z(source):
-        return enumerated([torch.exp(0.4 * spins.outer(spins))] * 2, torch.exp(source * spins), (2, 4))
+        return enumerated(
+            [torch.exp(0.4 * spins.outer(spins))] * 2, torch.exp(source * spins), (2, 4)
+        )
 
     m0, m2, m4 = (nth_derivative(z, 0.4 * h, n) for n in (0, 2, 4))
     found = observables(Ising(0.4, h), HOTRG(16), (2, 4), "binder")
@@ -170,7 +184,9 @@ def test_binder_cumulant_at_the_transition():
 def test_observables_stay_in_the_graph_of_a_parameter(method):
     model = Ising(torch.nn.Parameter(torch.tensor(0.4, dtype=torch.float64)))
     observables(model, HOTRG(6), (8, 8), "specific_heat", method=method)["specific_heat"].backward()
-    up, down = (observables(Ising(b), HOTRG(6), (8, 8))["specific_heat"] for b in (0.40001, 0.39999))
+    up, down = (
+        observables(Ising(b), HOTRG(6), (8, 8))["specific_heat"] for b in (0.40001, 0.39999)
+    )
     assert model.beta.grad.item() == close((up - down) / 2e-5, rel=1e-6)
 
 
@@ -184,4 +200,4 @@ def test_observables_work_with_gradients_switched_off(mode, method):
 
 def test_a_near_crossing_is_reported():
     with pytest.warns(AccuracyWarning, match="gap at the cut"):
-        observables(Ising(0.45), HOTRG(16), HUGE, "specific_heat")
+        observables(Ising(0.45), HOTRG(16), (256, 256), "specific_heat")

@@ -33,12 +33,11 @@ def test_nothing_is_made_on_the_default_device(scheme, always_blocked, request):
 def test_the_other_entry_points_ignore_the_defaults_too(request):
     def results():
         models = Potts(0.9, q=3), Phi4(0.5, lam=1), SixVertex()
-        return [
-            *(HOTRG(6)(model, (6, 4)) for model in models),
-            *(observables(O2(0.8), HOTRG(5), (4, 4), "helicity_modulus", method=m)["helicity_modulus"]
-              for m in ("forward", "finite_difference")),
-            spectrum(Ising(0.44), HOTRG(6), 8).central_charge,
-        ]  # fmt: skip
+        values = [HOTRG(6)(model, (6, 4)) for model in models]
+        for method in ("forward", "finite_difference"):
+            found = observables(O2(0.8), HOTRG(5), (4, 4), "helicity_modulus", method=method)
+            values += found.values()
+        return [*values, spectrum(Ising(0.44), HOTRG(6), 8).central_charge]
 
     expected = results()
     request.getfixturevalue("hostile_defaults")

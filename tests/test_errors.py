@@ -50,10 +50,11 @@ CASES = {
     "needs the coupling beta": lambda: observables(SixVertex(), HOTRG(4), (4, 4), ["energy"]),
     "divides by beta": lambda: observables(Ising(0.0), HOTRG(4), (4, 4), ["free_energy"]),
     "frames of HOTRG": lambda: observables(Ising(0.4), TRG(4), (4, 4), method="impurity"),
+    "needs a U(1)": lambda: observables(Ising(0.4), HOTRG(4), (4, 4), "helicity_modulus"),
     "twist needs conserved": lambda: HOTRG(4)(Ising(0.4, 0.1), (4, 4), twist=(math.pi, 0)),
     "multiples of 2 pi / 2": lambda: HOTRG(4)(Ising(0.4), (4, 4), twist=(1.0, 0)),
     "truncated Z is negative": lambda: HOTRG(4)(-torch.eye(2, dtype=torch.float64), (3,)),
-    "truncated Z is zero": lambda: HOTRG(4)(torch.tensor([[0.0, 1], [1, 0]]), (3,)),
+    "truncated Z is zero": lambda: HOTRG(4)(torch.tensor([[0.0, 1], [1, 0]]), (1,)),
     "vanished": lambda: HOTRG(4)(torch.tensor([[0.0, 1], [0, 0]]), (4,)),
 }
 

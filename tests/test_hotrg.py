@@ -56,7 +56,9 @@ def test_o2_has_no_density_without_chemical_potential(bond_dim):
 
 
 def test_o2_is_even_in_mu():
-    assert HOTRG(11)(O2(0.9, 0.7), (32, 32)).item() == close(HOTRG(11)(O2(0.9, -0.7), (32, 32)), rel=1e-13)
+    assert HOTRG(11)(O2(0.9, 0.7), (32, 32)).item() == close(
+        HOTRG(11)(O2(0.9, -0.7), (32, 32)), rel=1e-13
+    )
 
 
 def test_silver_blaze():
@@ -116,7 +118,9 @@ def test_prime_sides_are_as_accurate_as_powers_of_two(shape):
     assert HOTRG(12)(Ising(0.4), shape).item() == close(kaufman(0.4, shape), rel=1e-6)
 
 
-@pytest.mark.parametrize("tensor", [lambda: Ising(0.42, 0.1)(), lambda: rand(3, 3, 3, 3)], ids=["ising", "random"])
+@pytest.mark.parametrize(
+    "tensor", [lambda: Ising(0.42, 0.1)(), lambda: rand(3, 3, 3, 3)], ids=["ising", "random"]
+)
 def test_oblique_does_not_depend_on_the_gauge(tensor):
     tensor = tensor()
     x, y = (torch.randn(len(tensor), len(tensor), dtype=torch.float64) for _ in "xy")

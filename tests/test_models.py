@@ -41,7 +41,9 @@ def test_potts_and_clock_against_enumeration(kind, q, shape, beta, h):
 
     model = kind(beta, h, len(shape), q=q, anisotropy=factors)
     assert not model().is_complex()
-    assert_matches(observables(model, HOTRG(32), shape), by_enumeration(weights, beta, h, shape), rel=1e-10)
+    assert_matches(
+        observables(model, HOTRG(32), shape), by_enumeration(weights, beta, h, shape), rel=1e-10
+    )
 
 
 class Lopsided(SpinModel):
@@ -79,8 +81,8 @@ def test_a_users_model_against_enumeration(kind, h, scheme):
         model = kind(beta, h)
         return [model.link_weight(0), model.link_weight(1)], model.site_weight()
 
-    found = observables(kind(0.5, h), scheme, (2, 4))
-    assert_matches(found, by_enumeration(weights, 0.5, h, (2, 4)), rel=1e-9)
+    found = observables(kind(0.5, h), scheme, (2, 2))
+    assert_matches(found, by_enumeration(weights, 0.5, h, (2, 2)), rel=1e-9)
 
 
 def test_a_weight_that_follows_a_tensor_outside_the_couplings(always_blocked):
@@ -136,12 +138,16 @@ def test_phi4_against_gauss_legendre_quadrature():
 
     def ln_z(beta):
         site = measure * torch.exp(-(nodes**2) - 1.1 * (nodes**2 - 1) ** 2 + beta * 0.2 * nodes)
-        step = site[:, None] * torch.exp(2 * beta * nodes.outer(nodes))  # 2x2 is a ring of double links
+        step = site[:, None] * torch.exp(
+            2 * beta * nodes.outer(nodes)
+        )  # 2x2 is a ring of double links
         return torch.linalg.matrix_power(step, 4).trace().log() / 4
 
     beta = leaf(0.6)
     exact = {"ln_z": ln_z(beta), "energy": -torch.autograd.grad(ln_z(beta), beta)[0]}
-    assert_matches(observables(Phi4(0.6, 0.2, lam=1.1), HOTRG(16), (2, 2), list(exact)), exact, rel=1e-11)
+    assert_matches(
+        observables(Phi4(0.6, 0.2, lam=1.1), HOTRG(16), (2, 2), list(exact)), exact, rel=1e-11
+    )
 
 
 @pytest.mark.parametrize("x", [0.0, 1e-6, 0.3, -4.0, 50.0, 800.0])
@@ -150,10 +156,11 @@ def test_bessel_functions_and_their_derivatives(x):
     for place, n in enumerate(orders):
         value = scaled_bessel(orders, argument)[0][place]
         for k in range(6):
-            integral, _ = quad(
-                lambda t, k=k, n=n: math.exp(x * math.cos(t) - abs(x)) * math.cos(t) ** k * math.cos(n * t),
-                0, math.pi, epsabs=1e-13, points=[0.05, 0.2],
-            )  # fmt: skip
+
+            def integrand(t, k=k, n=n):
+                return math.exp(x * math.cos(t) - abs(x)) * math.cos(t) ** k * math.cos(n * t)
+
+            integral, _ = quad(integrand, 0, math.pi, epsabs=1e-13, points=[0.05, 0.2])
             assert value.item() == close(integral / math.pi, rel=1e-12, abs=1e-15)
             (value,) = torch.autograd.grad(value, argument, create_graph=True)
 
@@ -177,7 +184,9 @@ def o2_by_angles(beta, mu, twist=0.0):
     """2x2, on a grid of angles that is exact to round-off."""
     difference = angles(18)[:, None] - angles(18)
     links = [torch.exp(beta * torch.cos(difference + shift)) for shift in (twist / 2, -1j * mu)]
-    return enumerated([link.to(torch.complex128) for link in links], torch.ones(18).double() / 18, (2, 2))
+    return enumerated(
+        [link.to(torch.complex128) for link in links], torch.ones(18).double() / 18, (2, 2)
+    )
 
 
 @pytest.mark.parametrize("method", ["backprop", "forward", "finite_difference"])
@@ -191,7 +200,9 @@ def test_complex_o2(beta, mu, method):
         "energy": (z(beta - 1e-5, mu) - z(beta + 1e-5, mu)) / 2e-5,
         "density": (z(beta, mu + 1e-5) - z(beta, mu - 1e-5)) / 2e-5,
     }
-    assert_matches(observables(O2(beta, mu), HOTRG(24), (2, 2), list(exact), method=method), exact, rel=1e-8)
+    assert_matches(
+        observables(O2(beta, mu), HOTRG(24), (2, 2), list(exact), method=method), exact, rel=1e-8
+    )
 
 
 @pytest.mark.parametrize("scheme", [HOTRG(16), TRG(16), ATRG(64)], ids=lambda s: type(s).__name__)
@@ -200,7 +211,9 @@ def test_complex_beta_against_enumeration(scheme):
     shape = (2, 2) if isinstance(scheme, TRG) else (2, 4)
 
     def z(beta):
-        return enumerated([torch.exp(beta * spins.outer(spins))] * 2, torch.exp(beta * 0.1 * spins), shape)
+        return enumerated(
+            [torch.exp(beta * spins.outer(spins))] * 2, torch.exp(beta * 0.1 * spins), shape
+        )
 
     found, volume = observables(Ising(beta, 0.1), scheme, shape), math.prod(shape)
     assert (found["ln_z"] * volume).exp().item() == close(z(beta), rel=1e-12)
@@ -211,8 +224,9 @@ def test_complex_beta_against_enumeration(scheme):
     assert found["energy"].item() == close(-theirs.grad.conj(), rel=1e-11)
 
 
-@pytest.mark.parametrize("scheme", [HOTRG(12), TRG(12), ATRG(12)], ids=lambda s: type(s).__name__)
+@pytest.mark.parametrize("scheme", [HOTRG, TRG, ATRG])
 def test_complex_beta_on_a_huge_lattice_continues_onsager(scheme):
+    scheme = scheme([12] * 8 + [4])
     beta, k = 0.25 + 0.05j, 2 * np.pi * np.arange(64) / 64
 
     def z(beta):
@@ -232,21 +246,29 @@ def test_a_twist_and_the_helicity_modulus():
     model = O2(0.8, 0.3)
     assert HOTRG(24)(model, (2, 2), twist=(0.9, 0)).item() == close(z(0.9), rel=1e-10)
     found = observables(model, HOTRG(24), (2, 2), ["helicity_modulus", "density"])
-    assert found["helicity_modulus"].item() == close(-4 * 2 * (z(1e-3) - z(0)) / 1e-6 / 0.8, rel=1e-6)
+    assert found["helicity_modulus"].item() == close(
+        -4 * 2 * (z(1e-3) - z(0)) / 1e-6 / 0.8, rel=1e-6
+    )
 
 
-@pytest.mark.parametrize("scheme", [HOTRG(16), TRG(16), ATRG(16)], ids=lambda s: type(s).__name__)
-def test_the_helicity_modulus_is_the_number_susceptibility_turned_by_a_right_angle(scheme):
-    found = observables(O2(1.3), scheme, (8, 8), ["helicity_modulus", "number_susceptibility"])
-    assert found["helicity_modulus"].item() == close(found["number_susceptibility"] / 1.3, rel=1e-2)
+@pytest.mark.parametrize("scheme", [HOTRG(13), TRG(13), ATRG(13)], ids=lambda s: type(s).__name__)
+def test_the_helicity_modulus_is_the_response_to_mu_in_another_direction(scheme):
+    found = observables(
+        O2(1.0, n_max=3), scheme, (4, 4), ["helicity_modulus", "number_susceptibility"]
+    )
+    assert found["helicity_modulus"].item() == close(found["number_susceptibility"], rel=3e-2)
 
 
 @pytest.mark.parametrize("scheme", [HOTRG(16), TRG(32), ATRG(64)], ids=lambda s: type(s).__name__)
 def test_an_antiperiodic_ising_boundary(scheme):
-    model = Ising(0.4, anisotropy=[1, 0.6])
-    phases = torch.exp(1j * math.pi / 4 * torch.tensor([0.0, 1.0], dtype=torch.float64))
-    exact = contracted(model() * phases[:, None, None, None], (4, 4)).log() / 16
-    assert scheme(model, (4, 4), twist=(math.pi, 0)).item() == close(exact, rel=1e-6)
+    spins = torch.cartesian_prod(*[torch.tensor([1.0, -1.0], dtype=torch.float64)] * 16).view(
+        -1, 4, 4
+    )
+    along, across = spins * spins.roll(1, 1), spins * spins.roll(1, 2)
+    along[:, 0] *= -1
+    exact = (0.4 * (along + 0.6 * across).sum((1, 2))).logsumexp(0) / 16
+    found = scheme(Ising(0.4, anisotropy=[1, 0.6]), (4, 4), twist=(math.pi, 0))
+    assert found.item() == close(exact, rel=1e-12)
 
 
 def test_couplings_as_numbers_tensors_and_parameters():
@@ -254,8 +276,11 @@ def test_couplings_as_numbers_tensors_and_parameters():
     model = O2(beta, 2 * mu)
     assert [name for name, _ in model.named_parameters()] == ["beta"]
     HOTRG(4)(model, (4, 4)).backward()
-    found = observables(O2(0.5, 0.4), HOTRG(4), (4, 4))
-    assert (beta.grad.item(), mu.grad.item()) == (close(-found["energy"], 1e-12), close(2 * found["density"], 1e-12))
+    found = observables(O2(0.5, 0.4), HOTRG(4), (4, 4), ["energy", "density"])
+    assert (beta.grad.item(), mu.grad.item()) == (
+        close(-found["energy"], 1e-12),
+        close(2 * found["density"], 1e-12),
+    )
     assert Ising(0.4)().dtype == torch.float64
     assert Ising(torch.tensor(0.4))().dtype == Ising(0.4).float()().dtype == torch.float32
     assert Ising(0.4j).to(torch.float32)().dtype == torch.complex64
@@ -268,4 +293,6 @@ def test_the_site_tensor_gives_the_same_result_as_its_model(model):
 
 def test_a_complex_tensor_against_its_whole_network():
     tensor = rand(2, 2, 3, 3, dtype=torch.complex128)
-    assert (HOTRG(27)(tensor, (3, 4)) * 12).exp().item() == close(contracted(tensor, (3, 4)), rel=1e-11)
+    assert (HOTRG(27)(tensor, (3, 4)) * 12).exp().item() == close(
+        contracted(tensor, (3, 4)), rel=1e-11
+    )

@@ -9,10 +9,10 @@ from torchtrg.algebra import products
 from torchtrg.models import O2, Ising, Potts
 
 SYSTEMS = {
-    "ising": (Ising(0.42), (16, 16), 7),
+    "ising": (Ising(0.42), (8, 16), 7),
     "ising3d": (Ising(0.22, dim=3), (4, 4, 4), 4),
     "o2": (O2(0.9, 0.4, n_max=2), (8, 8), 7),
-    "o2_3d": (O2(0.45, 0.5, dim=3, n_max=1), (4, 4, 4), 4),
+    "o2_3d": (O2(0.45, 0.5, dim=3, n_max=1), (4, 2, 4), 4),
 }
 
 
@@ -21,7 +21,9 @@ def assert_paths_agree(make_scheme, model, shape):
     names += ["density", "number_susceptibility"] if "mu" in model.couplings else []
     blocks, dense = (observables(model, make_scheme(on), shape, names) for on in (True, False))
     for name in names:
-        assert blocks[name].item() == close(dense[name], rel=1e-10 if name == "ln_z" else 1e-7), name
+        assert blocks[name].item() == close(dense[name], rel=1e-10 if name == "ln_z" else 1e-7), (
+            name
+        )
 
 
 @each(TRUNCATORS)
@@ -34,7 +36,9 @@ def test_blocks_agree_with_the_dense_path(truncator, system, always_blocked):
 @pytest.mark.parametrize("scheme", [HOTRG, TRG, ATRG])
 @pytest.mark.parametrize("model", [Potts(0.9, q=3), Ising(-0.4), O2(0.9, 0.4, n_max=2)], ids=str)
 def test_every_scheme_in_thin_slices(scheme, model, always_blocked):
-    assert_paths_agree(lambda on: scheme(7, symmetry=on, slice_bytes=8192 if on else None), model, (8, 8))
+    assert_paths_agree(
+        lambda on: scheme(7, symmetry=on, slice_bytes=8192 if on else None), model, (8, 8)
+    )
 
 
 def test_symmetry_spares_multiplications(always_blocked, monkeypatch):
@@ -75,7 +79,9 @@ def test_a_users_derivative_may_break_the_symmetries_of_the_value(always_blocked
 
     def curvature(wrap):
         t = leaf(0.0)
-        (first,) = torch.autograd.grad(HOTRG(5)(wrap(base + t * change), (8, 8)), t, create_graph=True)
+        (first,) = torch.autograd.grad(
+            HOTRG(5)(wrap(base + t * change), (8, 8)), t, create_graph=True
+        )
         return torch.autograd.grad(first, t)[0].item()
 
     values = [HOTRG(5)(base + t * change, (8, 8)).item() for t in (-1e-4, 0, 1e-4)]

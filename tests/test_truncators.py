@@ -53,7 +53,9 @@ def test_the_error_is_the_true_one_and_full_rank_is_exact(truncator):
 @each(TRUNCATORS)
 def test_a_tiny_error_keeps_its_digits(truncator):
     frame = torch.linalg.qr(rand(8, 3)).Q
-    low_rank = torch.einsum("abcd,ia,jb,kc,ld->ijkl", torch.randn(3, 3, 3, 3).double(), *[frame] * 4)
+    low_rank = torch.einsum(
+        "abcd,ia,jb,kc,ld->ijkl", torch.randn(3, 3, 3, 3).double(), *[frame] * 4
+    )
     noise = torch.randn_like(low_rank)
     noise *= 1e-11 * low_rank.norm() / noise.norm()
     assert truncator(low_rank + noise, (3,) * 4).error.item() == close(1e-11, rel=0.05)
@@ -61,11 +63,15 @@ def test_a_tiny_error_keeps_its_digits(truncator):
 
 def test_superq_has_no_larger_combined_error_than_xie_and_isq_improves_on_its_start():
     def kept(tensor, frame):
-        return (frame.T @ tensor.flatten(1)).square().sum() + (frame.T @ tensor.transpose(0, 1).flatten(1)).square().sum()
+        return (frame.T @ tensor.flatten(1)).square().sum() + (
+            frame.T @ tensor.transpose(0, 1).flatten(1)
+        ).square().sum()
 
     for _ in range(20):
         tensor, ranks = torch.randn(6, 6, 5, 5, dtype=torch.float64), (3, 3, 2, 2)
-        assert kept(tensor, SuperQ()(tensor, ranks).frames[0]) >= kept(tensor, Xie()(tensor, ranks).frames[0])
+        assert kept(tensor, SuperQ()(tensor, ranks).frames[0]) >= kept(
+            tensor, Xie()(tensor, ranks).frames[0]
+        )
         start = SuperQ(interlaced=True)(tensor, ranks).error
         assert ISQ(omega=1, max_sweeps=4)(tensor, ranks).error <= start
         assert ISQ(max_sweeps=4)(tensor, ranks).error < start
@@ -80,11 +86,15 @@ def test_errors_come_in_the_order_of_the_paper(draw, shape):
     assert all(a < b for a, b in itertools.pairwise(errors))
 
 
-@pytest.mark.parametrize(("shape", "ranks"), [((7, 8, 9), (3, 4, 2)), ((5, 6, 4, 5, 3), (2, 3, 2, 4, 3))])
+@pytest.mark.parametrize(
+    ("shape", "ranks"), [((7, 8, 9), (3, 4, 2)), ((5, 6, 4, 5, 3), (2, 3, 2, 4, 3))]
+)
 def test_hosvd_and_hooi_agree_with_tensorly(shape, ranks):
     tensor = rand(*shape)
     for truncator, sweeps in ((HOSVD(), 0), (HOOI(tolerance=0, max_sweeps=8), 8)):
-        theirs = tucker_to_tensor(tensorly_tucker(tensor.numpy(), list(ranks), n_iter_max=sweeps, tol=0))
+        theirs = tucker_to_tensor(
+            tensorly_tucker(tensor.numpy(), list(ranks), n_iter_max=sweeps, tol=0)
+        )
         assert relative(torch.from_numpy(theirs), truncator(tensor, ranks).reconstruct()) < 1e-10
 
 
@@ -96,7 +106,9 @@ def degenerate_tensor():
 
 
 @each(TRUNCATORS)
-@pytest.mark.parametrize("make", [lambda: rand(4, 4, 2, 2) - 0.3, degenerate_tensor], ids=["random", "degenerate"])
+@pytest.mark.parametrize(
+    "make", [lambda: rand(4, 4, 2, 2) - 0.3, degenerate_tensor], ids=["random", "degenerate"]
+)
 def test_gradcheck_and_gradgradcheck(truncator, make):
     def rebuilt(tensor):
         return truncator(tensor, (2, 2, 2, 2)).reconstruct()

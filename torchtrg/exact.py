@@ -18,7 +18,7 @@ _MOST_MODES = 1 << 20
 def onsager(beta: Any) -> Tensor:
     """ln Z per site of the infinite lattice (Onsager, Phys. Rev. 65, 117)."""
     beta = _positive(beta)
-    # This substitution gathers the nodes at k = 0, where the integrand has a kink at the transition.
+    # This gathers the nodes at k = 0, where the integrand has a kink at the transition.
     t = (torch.arange(4096, dtype=beta.dtype, device=beta.device) + 0.5) / 4096
     k = math.pi * (t - torch.sin(2 * math.pi * t) / (2 * math.pi))
     weights = (1 - torch.cos(2 * math.pi * t)) / len(t)

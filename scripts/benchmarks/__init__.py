@@ -1,1 +1,1 @@
-"""The sections of scripts/benchmark.py. Each yields the rows of one Markdown table, header first."""
+"""The sections of scripts/benchmark.py. Each yields the rows of a table, header first."""

@@ -21,15 +21,21 @@ def processes(device: str) -> Rows:
     """A 3D Ising scan under torchrun, one thread a process, from its first step to its last row."""
     yield ["shared", "one process: seconds", "two: seconds", "speed-up"]
     for share, study in STUDIES.items():
-        one, two = (_seconds(count, f"{study} --share {share} --device {device}") for count in (1, 2))
+        one, two = (
+            _seconds(count, f"{study} --share {share} --device {device}") for count in (1, 2)
+        )
         yield [share, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"]
 
 
 def _seconds(count: int, options: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder) / "scan.csv"
-        launch = f"-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node {count}"
-        command = f"{launch} -m -- torchtrg scan ising {options} --observables energy --method backprop"
+        launch = (
+            f"-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node {count}"
+        )
+        command = (
+            f"{launch} -m -- torchtrg scan ising {options} --observables energy --method backprop"
+        )
         environment = os.environ | {"OMP_NUM_THREADS": "1"}
         arguments = [sys.executable, *command.split(), "--out", str(out)]
         subprocess.run(arguments, env=environment, check=True, capture_output=True)

@@ -39,7 +39,7 @@ def schemes(device: str) -> Rows:
 
 
 def scaling(device: str) -> Rows:
-    """Exponents of one full-size step between two D: of its time, its flops and its largest array."""
+    """Exponents of one full-size step between two D: its time, flops and largest array."""
     yield ["scheme", "d", "D", "stated: time, memory", "time", "flops", "memory"]
     for scheme, dim, bond_dims, stated in [
         (HOTRG, 2, (32, 48), (7, 4)),
@@ -56,7 +56,12 @@ def scaling(device: str) -> Rows:
             seconds = timed(next, states)[1]
             costs.append([seconds, *_flops_and_largest(states)])
         exponents = np.diff(np.log(costs), axis=0)[0] / np.log(bond_dims[1] / bond_dims[0])
-        labels = [scheme.__name__, str(dim), "{} to {}".format(*bond_dims), "{}, {}".format(*stated)]
+        labels = [
+            scheme.__name__,
+            str(dim),
+            "{} to {}".format(*bond_dims),
+            "{}, {}".format(*stated),
+        ]
         yield [*labels, *(f"{exponent:.1f}" for exponent in exponents)]
 
 

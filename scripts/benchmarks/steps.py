@@ -15,7 +15,6 @@ from torchtrg.schemes import Scheme
 from torchtrg.schemes.state import State
 
 
-
 def full_states(scheme: Scheme, name: str, device: str) -> Iterator[State]:
     """The states of a flow whose every link has the bond dimension, but for a multiplet."""
     model = system(name, device)
@@ -24,15 +23,19 @@ def full_states(scheme: Scheme, name: str, device: str) -> Iterator[State]:
             yield state
 
 
-def _library_step(name: str, bond_dim: int, symmetry: bool, device: str) -> tuple[float, float, float]:
-    """The best of three successive steps: seconds, gain over the dense limit, and the matmul rate."""
+def _library_step(
+    name: str, bond_dim: int, symmetry: bool, device: str
+) -> tuple[float, float, float]:
+    """The best of three successive steps: seconds, gain over the dense limit, matmul rate."""
     states = full_states(HOTRG(bond_dim, order="cyclic", symmetry=symmetry), name, device)
     before, timings = next(states).record[-1].ranks, []
     rate = matmul_rate(device)
     for _ in range(3):
         state, seconds = timed(next, states)
         step = state.record[-1]
-        flops = 2 * math.prod(before) ** 2 * math.prod(step.ranks) ** 2 / before[step.direction or 0]
+        flops = (
+            2 * math.prod(before) ** 2 * math.prod(step.ranks) ** 2 / before[step.direction or 0]
+        )
         timings.append((flops / rate / seconds, seconds))
         before = step.ranks
     gain, seconds = max(timings)
@@ -46,7 +49,17 @@ def _plain_step(dim: int, bond_dim: int, device: str) -> float:
 
 def steps(device: str) -> Rows:
     """One full-size step. The dense limit is 2 D^(4d-1) flops at the matmul rate."""
-    yield ["system", "D", "path", "seconds", "GB", "matmul GFlop/s", "speed over the dense limit", "plain: seconds", "plain: GB"]
+    yield [
+        "system",
+        "D",
+        "path",
+        "seconds",
+        "GB",
+        "matmul GFlop/s",
+        "speed over the dense limit",
+        "plain: seconds",
+        "plain: GB",
+    ]
     for name, bond_dim, symmetry in [
         ("2D Ising", 48, False),
         ("3D Ising", 10, False),
@@ -60,7 +73,16 @@ def steps(device: str) -> Rows:
         if not symmetry:
             plain = [f"{x:.1f}" for x in isolated(_plain_step, int(name[0]), bond_dim, device)]
         path = "default" if symmetry else "dense"
-        yield [name, str(bond_dim), path, f"{seconds:.2f}", f"{peak:.1f}", f"{rate / 1e9:.0f}", f"{gain:.2f}", *plain]
+        yield [
+            name,
+            str(bond_dim),
+            path,
+            f"{seconds:.2f}",
+            f"{peak:.1f}",
+            f"{rate / 1e9:.0f}",
+            f"{gain:.2f}",
+            *plain,
+        ]
 
 
 def small(device: str) -> Rows:
@@ -90,4 +112,12 @@ def derivatives(device: str) -> Rows:
             for wanted in ("ln_z", "energy")
         )
         path = "default" if symmetry else "dense"
-        yield [name, str(bond_dim), path, str(side), f"{value:.1f}", f"{energy:.1f}", f"{energy / value:.1f}"]
+        yield [
+            name,
+            str(bond_dim),
+            path,
+            str(side),
+            f"{value:.1f}",
+            f"{energy:.1f}",
+            f"{energy / value:.1f}",
+        ]

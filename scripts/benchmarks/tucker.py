@@ -21,4 +21,10 @@ def tucker(device: str) -> Rows:
             ours = least_time(method, tensor.to(device), ranks)
             other = least_time(partial(theirs, n_iter_max=sweeps, tol=0), tensor.numpy(), ranks)
             name = type(method).__name__
-            yield ["x".join(map(str, shape)), name, f"{ours:.3f}", f"{other:.3f}", f"{ours / other:.2f}"]
+            yield [
+                "x".join(map(str, shape)),
+                name,
+                f"{ours:.3f}",
+                f"{other:.3f}",
+                f"{ours / other:.2f}",
+            ]

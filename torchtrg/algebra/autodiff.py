@@ -71,7 +71,7 @@ class _Probe(torch.autograd.Function):
         ctx.witness.tracked |= tensor.requires_grad
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
         ctx.witness.tracked = True
         return tangent.new_zeros(())
 
@@ -118,7 +118,7 @@ class _Analytic(torch.autograd.Function):
         ctx.save_for_forward(*inputs[1:])
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         grads: list[Tensor | None] = [None]
         for place, needed in enumerate(ctx.needs_input_grad[1:]):
             terms = ctx.series.by(place) if needed else ()
@@ -128,7 +128,7 @@ class _Analytic(torch.autograd.Function):
         return tuple(grads)
 
     @staticmethod
-    def jvp(ctx: Any, _: None, *tangents: Tensor) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, _: None, *tangents: Tensor) -> Tensor:
         count = len(tangents)
         terms = sum((ctx.series.by(place, (count + place,)) for place in range(count)), ())
         series = _Series(ctx.series.derivatives, terms)

@@ -103,13 +103,13 @@ class _Contraction(torch.autograd.Function):
         return None, *(next(results) if needed else None for needed in wanted)
 
     @staticmethod
-    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor, ...]:  # type: ignore[override]
+    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor, ...]:
         program = programs.forward(ctx.job.program, tuple(t is not None for t in tangents))
         given = (tangent for tangent in tangents if tangent is not None)
         return _Contraction.apply(replace(ctx.job, program=program), *ctx.saved_tensors, *given)
 
     @staticmethod
-    def vmap(info: Any, dims: tuple[Any, ...], *inputs: Any) -> tuple[Any, Any]:  # type: ignore[override]
+    def vmap(info: Any, dims: tuple[Any, ...], *inputs: Any) -> tuple[Any, Any]:
         results = vmap_by_loop(_Contraction.apply, info.batch_size, dims, inputs)
         stacked = tuple(torch.stack(parts) for parts in zip(*results, strict=True))
         return stacked, (0,) * len(stacked)

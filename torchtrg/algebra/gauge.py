@@ -42,7 +42,7 @@ def balanced(site: Site) -> Site:
 
 
 def _step(tensor: Charged, axis: int) -> tuple[Tensor, Tensor]:
-    """A damped Newton step exp(-Y), exp(Y) on one link, with S Y + Y S = Q_b - Q_f, S = Q_b + Q_f."""
+    """A damped Newton step exp(-+Y) on one link: S Y + Y S = Q_b - Q_f, with S = Q_b + Q_f."""
     data = tensor.data
     back, ahead = (data.movedim(a, 0).flatten(1) for a in (axis, axis + 1))
     gram_b, gram_f = back @ back.mH, ahead.conj() @ ahead.T

@@ -16,7 +16,7 @@ from torchtrg.algebra.products import TILE_ROWS, Triangles
 from torchtrg.algebra.program import Indices, Program, from_path, labels_of
 
 # Below this many multiplications, planning blocks takes longer than multiplying their zeros.
-SMALLEST_BLOCKED = 1e8
+SMALLEST_BLOCKED = 2e7
 _FLOPS_PER_MOVE = 48
 
 Chunk = tuple[int, Segments]

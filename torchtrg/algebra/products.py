@@ -45,7 +45,7 @@ class Factor(NamedTuple):
         ]
         if not pairs:
             return []
-        # The slowest axis of the rows can be cut into a staircase within a cell, at no cost in copies.
+        # The rows' slowest axis can be cut into a staircase within a cell, at no cost in copies.
         first_column = len(rows.labels)
         stairs = (0, first_column) in pairs
         tiles: list[tuple[range, range]] = []

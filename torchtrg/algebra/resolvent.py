@@ -99,14 +99,14 @@ class _Solve(torch.autograd.Function):
         ctx.save_for_forward(*inputs[2:])
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         constants = ctx.saved_tensors
         return None, _Solve.apply(ctx.resolvent, grad, *constants), *[None] * len(constants)
 
     @staticmethod
-    def jvp(ctx: Any, _: None, tangent: Tensor, *__: Any) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, _: None, tangent: Tensor, *__: Any) -> Tensor:
         return _Solve.apply(ctx.resolvent, tangent, *ctx.saved_tensors)
 
     @staticmethod
-    def vmap(info: Any, dims: tuple[Any, ...], *inputs: Any) -> tuple[Tensor, int]:  # type: ignore[override]
+    def vmap(info: Any, dims: tuple[Any, ...], *inputs: Any) -> tuple[Tensor, int]:
         return torch.stack(vmap_by_loop(_Solve.apply, info.batch_size, dims, inputs)), 0

@@ -66,6 +66,23 @@ class Site:
             self.terms(), link_labels(range(self.dim)), Context(conserved=self.conserved)
         )
 
+    def tilted(self, tilt: Tensor) -> Site:
+        """The site with a weight exp(tilt * charge) on every link of the first direction."""
+        if self.factors[0].legs[0].modulus != 0:
+            raise ValueError(
+                "the helicity modulus needs a U(1) symmetry, as O2 has without a field"
+            )
+        charges = torch.tensor(
+            self.factors[0].legs[0].charges, dtype=tilt.dtype, device=tilt.device
+        )
+        root, factors = torch.exp(tilt * charges / 2), []
+        for factor, labels in self.terms():
+            data = factor.data
+            for axis in (i for i, label in enumerate(labels) if label in link_labels([0])):
+                data = (data.movedim(axis, -1) * root).movedim(-1, axis)
+            factors.append(factor.like(data))
+        return replace(self, factors=tuple(factors), mirrors=())
+
     def without_symmetry(self) -> Site:
         return replace(self, factors=tuple(Charged.plain(f.data) for f in self.factors), mirrors=())
 
@@ -92,8 +109,8 @@ def checked_tensor(tensor: Any) -> Tensor:
 def check_pairs(shape: Sequence[int]) -> None:
     if not shape or len(shape) % 2 or tuple(shape[::2]) != tuple(shape[1::2]):
         raise ValueError(
-            f"a tensor of shape {tuple(shape)} has no axes (backward 1, forward 1, ..., backward d, "
-            "forward d): its order must be even, and the two legs of each direction equally long"
+            f"a tensor of shape {tuple(shape)} lacks a backward and a forward leg for each "
+            "direction: its order must be even, and the legs of each pair equally long"
         )
 
 

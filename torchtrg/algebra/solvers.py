@@ -13,7 +13,7 @@ def _with_cpu_retry(solve: Callable[[Tensor], Sequence[Tensor]], matrix: Tensor)
     """GPU solvers can fail on the graded, degenerate spectra that LAPACK handles."""
     try:
         return list(solve(matrix))
-    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+    except torch.linalg.LinAlgError:
         return [part.to(matrix.device) for part in solve(matrix.cpu())]
 
 

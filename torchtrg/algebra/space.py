@@ -85,7 +85,7 @@ def _sectors(space: Space) -> list[Sector]:
         side = len(space.legs[0])
         i, j = np.triu_indices(side)
         # |ij> + |ji> for i <= j, then |ij> - |ji> for i < j
-        odd = np.repeat([0, 1], [len(i), np.count_nonzero(i < j)])
+        odd = np.repeat([0, 1], [len(i), len(i) - side])
         i, j = np.append(i, i[i < j]), np.append(j, j[i < j])
         places = np.stack([i * side + j, j * side + i])
         norm = np.where(i == j, 0.5, 0.5**0.5)

@@ -16,7 +16,6 @@ from torchtrg.algebra.rank import Cut, choose_across
 from torchtrg.algebra.resolvent import Resolvent
 
 
-
 @dataclass(frozen=True)
 class Split:
     """operator ~ u middle v^H, with orthonormal u and v and a positive middle."""
@@ -75,7 +74,9 @@ def split(operator: Operator, limit: int, tolerance: float | None = None, power:
     return Split(operator, u, NearDiagonal(s, change, context.order), v, leg, cut)
 
 
-def _follow(operator: Operator, resolvent: Resolvent, kept_v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _follow(
+    operator: Operator, resolvent: Resolvent, kept_v: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """Newton passes on C v = u M and C^H u = v M. Each makes one more derivative exact."""
     u, s, v, leg = resolvent.kept, resolvent.s, kept_v, resolvent.leg
     adjoint, value = operator.adjoint(), resolvent.operator

@@ -147,7 +147,7 @@ def plot(results: Path, x: str | None, y: str | None, out: Path | None) -> None:
     help="A .png or .pdf file; both without an ending.",
 )
 def compare(as_json: bool, figure: Path, **options: Any) -> None:
-    """Set the errors of several truncators, schemes, bond dimensions and methods against their cost."""
+    """Compare the error and cost of several truncators, schemes, bond dimensions and methods."""
     fallback = {"method": "backprop", "bond_dim": "4,8,12,16", "observables": "ln_z"}
     study = make_study(fallback=fallback, **options)
     with progress_bar("comparing") as progress:
@@ -193,9 +193,7 @@ def critical(
     if as_json:
         say(json.dumps({"coupling": coupling, "value": found.value} | dataclasses.asdict(found)))
     else:
-        say(
-            f"{found.low:.10g} < {coupling}_c < {found.high:.10g} at bond dimension {problem.scheme.bond_dim}"
-        )
+        say(f"{found.low:.10g} < {coupling}_c < {found.high:.10g} at D = {study.bond_dims[0]}")
         say("The truncation shifts the transition; another bond dimension shows by how much.")
 
 

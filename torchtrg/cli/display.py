@@ -10,7 +10,7 @@ import click
 from rich import box
 from rich.console import Console
 from rich.progress import Progress
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
 
 from torchtrg.studies.results import Results, is_derived
@@ -26,7 +26,12 @@ def say(text: str, *, err: bool = False) -> None:
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    table = Table(*map(Text, header), box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table = Table(
+        *(Column(Text(name)) for name in header),
+        box=box.SIMPLE_HEAD,
+        show_edge=False,
+        pad_edge=False,
+    )
     for row in rows:
         table.add_row(*map(Text, row))
     if is_leader():

@@ -27,7 +27,7 @@ _NUMERICS = {
     "scheme": f"{', '.join(catalog.SCHEMES)}.  [default: hotrg]",
     "truncator": f"For hotrg: {', '.join(catalog.TRUNCATORS)}.  [default: superq]",
     "observables": f"Any of {', '.join(QUANTITIES)}.",
-    "method": f"How to differentiate: {', '.join(METHODS)}.",
+    "method": f"How to differentiate: auto, {', '.join(METHODS)}.",
     "order": "Blocking order of hotrg: auto, cyclic, adaptive, or directions like 2,0,1.",
     "tolerance": "Keep fewer states where they discard at most this weight.",
     "slice-bytes": "Memory for one slice of a contraction.",

@@ -12,14 +12,13 @@ from torchtrg.algebra.context import Tape
 from torchtrg.checks import AccuracyWarning
 from torchtrg.measure.backprop import by_backprop
 from torchtrg.measure.problem import Derivatives, Orders, Problem
-from torchtrg.measure.quantities import TWIST
 from torchtrg.schemes.state import Record
 
 _SMOOTH = 1e-2
 
 
 def by_differences(problem: Problem, orders: Orders) -> Derivatives:
-    """Five-point stencils. The outer runs replay the directions, ranks and frames of the central one."""
+    """Five-point stencils, whose outer runs replay the central one's directions, ranks, frames."""
     if not orders:
         return by_backprop(problem, orders)
     if max(orders.values()) > 2:
@@ -28,7 +27,7 @@ def by_differences(problem: Problem, orders: Orders) -> Derivatives:
     eps = torch.finfo(zero.dtype).eps
     for name, order in orders.items():
         size = abs(problem.couplings[name].item()) if name == "beta" else 1.0
-        step = eps ** (1 / 8) if name == TWIST else (size or 1.0) * eps ** (1 / 4)
+        step = (size or 1.0) * eps ** (1 / 4)
         with torch.no_grad():
             values, record = _stencil(problem, name, [zero + k * step for k in (0, 1, -1, 2, -2)])
         z, up, down, far_up, far_down = values
@@ -38,7 +37,7 @@ def by_differences(problem: Problem, orders: Orders) -> Derivatives:
         ][:order]
         derivatives[name] = [(4 * near - far) / 3 for near, far in estimates]
         for k, (near, far) in enumerate(estimates, start=1):
-            if abs(near - far) > _SMOOTH * abs(near) + 64 * eps * max(abs(z), 1) / step**k:
+            if abs(near - far) > _SMOOTH * abs(near) + 64 * eps * max(abs(z.item()), 1) / step**k:
                 warnings.warn(
                     f"ln Z is not smooth in {name} on the scale {step:.0e}, so its finite "
                     "differences are doubtful; use method='backprop'",

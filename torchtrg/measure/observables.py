@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchtrg import checks
@@ -14,7 +15,7 @@ from torchtrg.algebra.context import full_precision
 from torchtrg.measure.backprop import by_backprop, by_impurities
 from torchtrg.measure.differences import by_differences
 from torchtrg.measure.problem import Derivatives, Orders, Problem
-from torchtrg.measure.quantities import QUANTITIES, TWIST, Point, available, orders_for
+from torchtrg.measure.quantities import QUANTITIES, Point, available, orders_for
 from torchtrg.measure.taylor import by_forward_mode
 from torchtrg.schemes.base import Progress, Scheme, checked_shape
 from torchtrg.schemes.state import Record
@@ -66,9 +67,7 @@ def measure(problem: Problem, names: Sequence[str] | None, differentiate: Method
     if highest:
         scheme = problem.scheme._variant(derivative_order=highest + problem.is_tracked)
         problem = Problem(problem.model, scheme, problem.shape, problem.progress)
-        with full_precision(problem.zero().dtype):
-            z, derivatives, record = _twist_apart(differentiate, problem, orders)
-    else:
+    with full_precision(problem.zero().dtype if highest else torch.float64):
         z, derivatives, record = differentiate(problem, orders)
     point = Point(z, derivatives, couplings, problem.shape)
     found = Observables({name: QUANTITIES[name].formula(point) for name in names})
@@ -81,25 +80,13 @@ def measure(problem: Problem, names: Sequence[str] | None, differentiate: Method
     return found
 
 
-def _twist_apart(differentiate: Method, problem: Problem, orders: Orders) -> Derivatives:
-    """A twist makes a run complex, so it gets one of its own."""
-    plain = {name: order for name, order in orders.items() if name != TWIST}
-    if TWIST not in orders:
-        return differentiate(problem, plain)
-    z, twisted, record = differentiate(problem, {TWIST: orders[TWIST]})
-    if not any(value.is_complex() for value in problem.couplings.values()):
-        z, twisted = z.real, {TWIST: [value.real for value in twisted[TWIST]]}
-    z, derivatives, record = differentiate(problem, plain) if plain else (z, {}, record)
-    return z, derivatives | twisted, record
-
-
 def _warn_of_crossings(record: Record) -> None:
     """Where two states nearly cross at a cut, ln Z has a rounded kink that the exact one lacks."""
     for number, step in enumerate(record):
         if crossing_risk(number, step.edge, step.gap) > _DOUBTFUL_CURVATURE:
             warnings.warn(
-                f"at step {number} the gap at the cut is only {step.gap:.1e}, so second derivatives "
-                "are doubtful; compare with a neighbouring bond dimension",
+                f"at step {number} the gap at the cut is only {step.gap:.1e}, so second "
+                "derivatives are doubtful; compare with a neighbouring bond dimension",
                 checks.AccuracyWarning,
                 stacklevel=4,
             )

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchtrg.algebra.autodiff import is_tracked
-from torchtrg.measure.quantities import TWIST
-from torchtrg.schemes.base import Progress, Run, Scheme
+from torchtrg.measure.quantities import TILT
+from torchtrg.schemes.base import Progress, Run, Scheme, site_of
 from torchtrg.schemes.state import Record, State
 
 Orders = Mapping[str, int]
@@ -42,16 +42,16 @@ class Problem:
         return torch.zeros_like(self.model.anisotropy.real[0].detach())
 
     def start(self, shifts: Mapping[str, Tensor]) -> State:
-        model, twist = self._shifted(shifts)
-        return self.scheme._start(model, self.shape, twist)
+        return self.scheme._start(self._shifted(shifts), self.shape)
 
     def run(self, shifts: Mapping[str, Tensor]) -> Run:
-        model, twist = self._shifted(shifts)
-        return self.scheme.run(model, self.shape, twist=twist, progress=self.progress)
+        return self.scheme.run(self._shifted(shifts), self.shape, progress=self.progress)
 
-    def _shifted(self, shifts: Mapping[str, Tensor]) -> tuple[Any, list[Any] | None]:
+    def _shifted(self, shifts: Mapping[str, Tensor]) -> Any:
         moved = {
             name: value + shifts[name] for name, value in self.couplings.items() if name in shifts
         }
-        twist = [shifts[TWIST], *[0.0] * (len(self.shape) - 1)] if TWIST in shifts else None
-        return self.model.with_couplings(**moved) if moved else self.model, twist
+        model = self.model.with_couplings(**moved) if moved else self.model
+        return (
+            site_of(model, self.scheme.bond_dim).tilted(shifts[TILT]) if TILT in shifts else model
+        )

@@ -8,8 +8,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-TWIST = "twist"
-"""Stands beside the couplings: the angle of the boundary in the first direction."""
+TILT = "tilt"
+"""Stands beside the couplings: a chemical potential along the first direction.
+
+It equals an imaginary twist spread evenly over the lattice. The frames follow it, whereas a twist
+at the boundary would only count the windings that the last truncations happen to keep.
+"""
 
 
 @dataclass(frozen=True)
@@ -63,9 +67,7 @@ QUANTITIES = {
     "number_susceptibility": Quantity({"mu": 2}, lambda p: p.d("mu", 2)),
     "binder": Quantity({"beta": 0, "h": 4}, _binder, over_beta=True),
     "helicity_modulus": Quantity(
-        {"beta": 0, TWIST: 2},
-        lambda p: -p.d(TWIST, 2) * float(p.shape[0] ** 2) / p.beta,
-        over_beta=True,
+        {"beta": 0, TILT: 2}, lambda p: p.d(TILT, 2) / p.beta, over_beta=True
     ),
 }
 ON_REQUEST = ("binder", "helicity_modulus")
@@ -80,12 +82,12 @@ def available(couplings: Mapping[str, object]) -> list[str]:
     ]
 
 
-def orders_for(names: list[str], couplings: Mapping[str, Tensor]) -> dict[str, int]:
+def orders_for(names: list[str], couplings: Mapping[str, object]) -> dict[str, int]:
     """The highest derivative that these observables need in each coupling."""
     orders = {"mu": 1} if "entropy" in names and "mu" in couplings else {}
     for name in names:
         quantity = QUANTITIES[name]
-        if missing := quantity.needs.keys() - couplings.keys() - {TWIST}:
+        if missing := quantity.needs.keys() - couplings.keys() - {TILT}:
             raise ValueError(
                 f"{name} needs the coupling {min(missing)}, which this input lacks; "
                 f"choose from: {', '.join(available(couplings))}"

@@ -45,8 +45,8 @@ class Spectrum:
     def mass_gap(self) -> Tensor:
         if len(self.eigenvalues) < 2:
             raise ArithmeticError(
-                f"a slice of size {self.size} is so much wider than the correlation length that the "
-                "first excited state is lost in round-off; use a smaller size"
+                f"a slice of size {self.size} is so much wider than the correlation length that "
+                "the first excited state is lost in round-off; use a smaller size"
             )
         return self.energies[1]
 

@@ -9,13 +9,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchtrg.measure.problem import Derivatives, Orders, Problem
 from torchtrg.schemes.base import is_finished, step_count
-from torchtrg.schemes.state import Record, State
+from torchtrg.schemes.state import State
 
 Leaves = tuple[Tensor, ...]
 NO_COUPLING = ""
@@ -52,21 +53,33 @@ def by_forward_mode(
     journal = journal or Journal()
     passes = dict(orders) or {NO_COUPLING: 0}
     derivatives, steps = {}, step_count(problem.shape)
+    zero = problem.zero() if orders else torch.zeros((), device="cpu")
     for number, (name, order) in enumerate(passes.items()):
-        scheme = problem.scheme._variant(derivative_order=max(order + problem.is_tracked, 1))
         if name not in journal.jets:
-            zero = problem.zero() if order else torch.zeros((), device="cpu")
-            journal.jets[name] = _jet(lambda x, n=name: problem.start({n: x}), zero, order)  # type: ignore[misc]
+            journal.jets[name] = _jet(partial(_start, problem, name), zero, order)
         while not is_finished((jet := journal.jets[name]).state):
-            zero = torch.zeros_like(jet.state.log_scale.detach().real)
-            journal.jets[name] = _jet(lambda x, j=jet, s=scheme: s._advance(j.at(x)), zero, order)  # type: ignore[misc]
+            journal.jets[name] = _jet(partial(_advance, problem, jet, order), zero, order)
             journal.save(journal.jets)
             if problem.progress is not None:
                 problem.progress(number * steps + len(jet.state.record) + 1, len(passes) * steps)
-        zero = torch.zeros_like(jet.state.log_scale.detach().real)
-        series = _series(lambda x, j=jet, s=scheme: (s._ln_z(j.at(x)),), zero, order)  # type: ignore[misc]
+        series = _series(partial(_finish, problem, jet), zero, order)
         z, *derivatives[name] = (value for (value,) in series)
-    return z, derivatives, Record(jet.state.record)
+    return z, derivatives, jet.state.record
+
+
+def _start(problem: Problem, name: str, shift: Tensor) -> State:
+    return problem.start({name: shift})
+
+
+def _advance(problem: Problem, jet: Jet, order: int, shift: Tensor) -> State:
+    scheme = problem.scheme
+    if order:  # a pass need not carry the orders that only other couplings ask for
+        scheme = scheme._variant(derivative_order=order + problem.is_tracked)
+    return scheme._advance(jet.at(shift))
+
+
+def _finish(problem: Problem, jet: Jet, shift: Tensor) -> Leaves:
+    return (problem.scheme._ln_z(jet.at(shift)),)
 
 
 def _jet(state_at: Callable[[Tensor], State], zero: Tensor, order: int) -> Jet:

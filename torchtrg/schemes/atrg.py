@@ -7,13 +7,13 @@ from dataclasses import replace
 
 from torchtrg.algebra.context import Context
 from torchtrg.algebra.contract import Term, contract
-from torchtrg.algebra.eigen import diagonalized
+from torchtrg.algebra.eigen import Frame, diagonalized
 from torchtrg.algebra.legs import Charged
 from torchtrg.algebra.operator import Operator
 from torchtrg.algebra.site import Site, backward, forward
 from torchtrg.algebra.space import Space
 from torchtrg.algebra.svd import split
-from torchtrg.schemes.base import Scheme, cyclic_directions, step_count
+from torchtrg.schemes.base import Scheme, cyclic_directions
 from torchtrg.schemes.state import State, Step
 from torchtrg.truncators import Oblique
 from torchtrg.truncators.modes import Modes
@@ -42,9 +42,11 @@ class ATRG(Scheme):
             )
 
     def _entries(self, sizes: list[int], shape: tuple[int, ...], bond_dim: int) -> tuple[int, int]:
-        size = min(bond_dim, max(sizes) ** min(math.prod(shape), 64))
-        half = max(size ** (len(shape) + 1), size**4)
-        return 40 * half, 30 * half * step_count(shape)
+        halves = [math.prod(sizes) * sum(sizes)]
+        for direction in cyclic_directions(shape):
+            sizes = [n if nu == direction else min(n**2, bond_dim) for nu, n in enumerate(sizes)]
+            halves.append(math.prod(sizes) * min(math.prod(sizes), bond_dim))
+        return 50 * max(halves), 80 * sum(halves)
 
     def _begin(self, site: Site, state: State) -> State:
         halves = site.factors
@@ -91,7 +93,10 @@ class ATRG(Scheme):
         ]
         limits = {2 * nu + end: limit for nu in across for end in (0, 1)}
         chain = Modes(lower + upper, axes, limits, context, self.tolerance)
-        frames = Oblique().choose(chain)
+        if len(across) > 1:
+            frames = Oblique().choose(chain)
+        else:
+            frames = _frames_in_a_plane(chain, *swap.halves(1))
         back, ahead = (
             contract(
                 [*half, *(chain.frame_term(2 * nu + end, frames[2 * nu + end]) for nu in across)],
@@ -104,6 +109,25 @@ class ATRG(Scheme):
         step = Step.of(direction, map(len, back.legs[:-1]), cuts)
         sides = [side // 2 if nu == direction else side for nu, side in enumerate(state.sides)]
         return self._with_halves(state.after(step, sides), back, ahead)
+
+
+def _frames_in_a_plane(chain: Modes, x: Charged, y: Charged) -> dict[int, Frame]:
+    """The oblique frames, without the Gram matrices that would cost D^6 here.
+
+    Given the whole weight of the swap, A X and Y D serve as their own roots R_b and R_f.
+    """
+    ((b, f),), context = chain.pairs, chain.context
+    (a, a_labels), (_, x_labels), (_, y_labels), (d, d_labels) = chain.terms
+    fat = chain.axes[b]
+    joined = {"g": "h", **dict(zip(chain.axes[f], fat, strict=True))}
+    lower = [(a, a_labels), (x, x_labels)]
+    upper = [(t, [joined.get(n, n) for n in names]) for t, names in ((y, y_labels), (d, d_labels))]
+    parts = split(Operator(upper + lower, "bh", "ag", context), chain.limits[b], chain.tolerance)
+    weight = parts.middle.power(-0.5, parts.u.dtype)
+    p = Operator(lower, fat, "ag", context).apply(parts.v @ weight, parts.leg)
+    w = Operator(upper, "bh", fat, context).adjoint().apply(parts.u @ weight, parts.leg)
+    p, w = p.to(a.data.dtype), w.to(a.data.dtype)
+    return {b: Frame(w, parts.leg, parts.cut, dual=p), f: Frame(p, parts.leg, parts.cut, dual=w)}
 
 
 def _isometry_and_rest(half: Charged, other: Charged, context: Context) -> tuple[Charged, Charged]:

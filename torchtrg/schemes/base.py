@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+import numpy as np
 import opt_einsum
 import torch
 from torch import Tensor, nn
@@ -163,9 +164,9 @@ class Scheme(nn.Module):
         is_real = not (state.twist is not None or z.is_complex())
         if abs(value) < 64 * torch.finfo(z.dtype).eps or (is_real and value.real < 0):
             raise ArithmeticError(
-                f"the truncated Z is {'negative' if value.real < 0 else 'zero'} to within round-off, "
-                "so ln Z does not exist; raise the bond dimension, or pass a complex tensor if Z "
-                "can be negative"
+                f"the truncated Z is {'negative' if value.real < 0 else 'zero'} to within "
+                "round-off, so ln Z does not exist; raise the bond dimension, or pass a complex "
+                "tensor if Z can be negative"
             )
         return state.log_scale + z.log() * (1 / state.volume)
 
@@ -198,7 +199,7 @@ def traced(cell: list[Term], state: State, directions: Sequence[int]) -> Tensor:
     if not every:
         return operands[0][0]
     output = sorted(label for label in every if every.count(label) == 1)
-    return opt_einsum.contract(*(part for operand in operands for part in operand), output)  # type: ignore[call-overload]
+    return opt_einsum.contract(*(part for operand in operands for part in operand), output)
 
 
 def is_finished(state: State) -> bool:
@@ -242,7 +243,7 @@ def _checked_twist(twist: Any, site: Site) -> Tensor | None:
     if twist is None:
         return None
     like = site.log_scale.real
-    parts = twist if isinstance(twist, Sequence) or getattr(twist, "ndim", 0) else []
+    parts = twist if isinstance(twist, Sequence) or np.ndim(twist) else []
     angles = [
         a.to(like)
         if isinstance(a, Tensor)

@@ -17,7 +17,7 @@ from torchtrg.algebra.site import Site, backward, forward, link_labels
 from torchtrg.schemes import slabs
 from torchtrg.schemes.base import Scheme, cyclic_directions, traced
 from torchtrg.schemes.state import State, Step
-from torchtrg.truncators import SuperQ, Truncator
+from torchtrg.truncators import SuperQ, Trainable, Truncator
 from torchtrg.truncators.modes import Modes
 
 _ORDERS = ("auto", "cyclic", "adaptive")
@@ -106,22 +106,18 @@ class HOTRG(Scheme):
             state = state.without_mirrors()
         sides = tuple((n + 1) // 2 if nu == direction else n for nu, n in enumerate(state.sides))
         remaining = _open(sides)
-        tensors, products = slabs.pair_up(state, direction)
+        tensors, pairs = slabs.pair_up(state, direction)
         frames: dict[str, dict[int, Frame]] = {}
         cuts: list[Cut] = []
-        for kind, factors in products.items():
-            # An edge shares its links along a direction, and so their frames, with the bulk.
-            shared = (
-                {
-                    mode: frames[slabs.inner(kind, remaining[mode // 2])][mode]
-                    for mode in range(2 * len(remaining))
-                    if slabs.is_edge(kind, remaining[mode // 2])
-                    and remaining[mode // 2] != direction
-                }
-                if len(remaining) > 1
-                else {}
-            )
-            product = self._product(state, context, direction, factors, skip=list(shared))
+        for kind, factors in pairs.items():
+            product = self._product(state, context, direction, factors)
+            # An edge shares its links along a direction, and so their frames, with its row.
+            shared = {
+                mode: frames[slabs.inner(kind, remaining[mode // 2])][mode]
+                for mode in product.limits
+                if slabs.is_edge(kind, remaining[mode // 2])
+            }
+            product.limits = {r: limit for r, limit in product.limits.items() if r not in shared}
             chosen = self.truncator.choose(product)
             if any(frame.bare for frame in chosen.values()) and _has_symmetry(state):
                 return self._block(_without_symmetry(state), context)
@@ -133,7 +129,7 @@ class HOTRG(Scheme):
         state = replace(state, tensors=tensors).after(Step.of(direction, ranks, cuts), sides)
         if len(remaining) < 2:
             state = state.without_mirrors()
-        for kind in products:
+        for kind in pairs:
             state = self._rescaled(state, kind, slabs.copies(state, kind), self._cell(state, kind))
         return state
 
@@ -143,9 +139,8 @@ class HOTRG(Scheme):
         context: Context,
         direction: int,
         factors: tuple[Charged, Charged],
-        skip: Sequence[int] = (),
     ) -> Modes:
-        """Two neighbours, unformed. If they are the last two of their row, they close on each other."""
+        """Two neighbours, unformed. The last two of a row close on each other."""
         first, second = factors
         before, closes = _open(state.sides), state.sides[direction] == 2
         along = [("a", "m"), ("m", "a" if closes else "b")]
@@ -173,7 +168,7 @@ class HOTRG(Scheme):
         return Modes(
             [(first, labels[0]), (second, labels[1])],
             axes,
-            {mode: self._limit(state) for mode in fat if mode not in skip},
+            dict.fromkeys(fat, self._limit(state)),
             context,
             self.tolerance,
             mirrors={2 * place: nu for place, nu in enumerate(after) if nu in state.mirrors},
@@ -182,7 +177,9 @@ class HOTRG(Scheme):
         )
 
     def _next_direction(self, state: State, context: Context) -> int:
-        if self.order == "adaptive" or (self.order == "auto" and len(state.shape) > 2):
+        # Trained frames belong to one sequence of directions.
+        adapts = len(state.shape) > 2 and not isinstance(self.truncator, Trainable)
+        if self.order == "adaptive" or (self.order == "auto" and adapts):
             return self._least_loss(state, context)
         pattern = self.order if isinstance(self.order, tuple) else None
         return cyclic_directions(state.shape, pattern)[len(state.record)]
@@ -191,12 +188,7 @@ class HOTRG(Scheme):
         bulk = state.tensors[slabs.BULK].detach()
         state, context = replace(state, twist=None), context.untaped()
         lengths = {nu: state.shape[nu] / state.sides[nu] for nu in _open(state.sides)}
-        shortest = min(lengths.values(), default=1)
-        candidates = [
-            nu
-            for nu in sorted(lengths, key=lengths.__getitem__)
-            if lengths[nu] <= ASPECT * shortest
-        ]
+        candidates = sorted(lengths, key=lengths.__getitem__)  # ties go to the shortest edge
         if len(candidates) == 1:
             return candidates[0]
         losses = []
@@ -205,9 +197,6 @@ class HOTRG(Scheme):
             losses.append(sum(f.cut.discarded for f in SuperQ().choose(product).values()))
         good = min(losses) * (1 + product.eps**0.3) + 64 * noise_floor(product.eps)
         return next(nu for nu, loss in zip(candidates, losses, strict=True) if loss <= good)
-
-
-ASPECT = 1e9
 
 
 def _open(sides: Sequence[int]) -> list[int]:

@@ -41,7 +41,7 @@ def copies(state: State, kind: str) -> int:
 def pair_up(
     state: State, direction: int
 ) -> tuple[dict[str, Charged], dict[str, tuple[Charged, Charged]]]:
-    """The tensors after a step, by kind: those left over, and the pairs to join (inner ones first)."""
+    """By their kind after a step: the tensors left over, and the pairs to join, inner first."""
     side, left_over, pairs = state.sides[direction], {}, {}
     for kind, bulk in state.tensors.items():
         if is_edge(kind, direction):

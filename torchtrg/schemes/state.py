@@ -79,14 +79,12 @@ class State:
 
     def leaves(self) -> list[Tensor]:
         """Everything that depends on the couplings."""
-        twist = [] if self.twist is None else [self.twist]
-        return [self.log_scale, *twist, *(tensor.data for tensor in self.tensors.values())]
+        return [self.log_scale, *(tensor.data for tensor in self.tensors.values())]
 
     def with_leaves(self, leaves: Sequence[Tensor]) -> State:
-        rest = iter(leaves)
-        log_scale, twist = next(rest), None if self.twist is None else next(rest)
-        tensors = {name: tensor.like(next(rest)) for name, tensor in self.tensors.items()}
-        return replace(self, tensors=tensors, log_scale=log_scale, twist=twist)
+        named = zip(self.tensors.items(), leaves[1:], strict=True)
+        tensors = {name: tensor.like(leaf) for (name, tensor), leaf in named}
+        return replace(self, tensors=tensors, log_scale=leaves[0])
 
     def after(self, step: Step, sides: Sequence[int]) -> State:
         return replace(self, sides=tuple(sides), record=Record((*self.record, step)))
@@ -105,7 +103,8 @@ class State:
         terms as large as the volume. The same holds for the phase of a complex tensor.
         """
         tensor = self.tensors[name]
-        norm = torch.linalg.vector_norm(tensor.data)
+        flat = tensor.data.reshape(-1)
+        norm = torch.vdot(flat, flat).real.sqrt()
         if not 0 < float(norm.detach()) < math.inf:
             raise ArithmeticError(
                 f"the tensor vanished or overflowed after {len(self.record)} steps; "

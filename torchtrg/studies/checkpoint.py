@@ -80,7 +80,7 @@ class Checkpoint:
                 raise ValueError("it belongs to another point")
             jets = {}
             for number, entry in enumerate(index["passes"]):
-                count = 1 + entry["twisted"] + len(entry["legs"])
+                count = 1 + len(entry["legs"])
                 values, *derivatives = (
                     tuple(
                         torch.from_numpy(archive[f"{number}/{k}/{i}"]).to(device)
@@ -101,7 +101,6 @@ def _describe(coupling: str, jet: Jet) -> dict[str, Any]:
         "sides": state.sides,
         "conserved": state.conserved,
         "mirrors": state.mirrors,
-        "twisted": state.twist is not None,
         "legs": {n: list(map(dataclasses.asdict, t.legs)) for n, t in state.tensors.items()},
         "record": list(map(dataclasses.asdict, state.record)),
     }
@@ -119,6 +118,5 @@ def _state(entry: dict[str, Any], leaves: tuple[torch.Tensor, ...]) -> State:
         tuple(entry["sides"]),
         entry["conserved"],
         tuple(entry["mirrors"]),
-        first if entry["twisted"] else None,
-        Record(Step(**step | {"ranks": tuple(step["ranks"])}) for step in entry["record"]),
+        record=Record(Step(**step | {"ranks": tuple(step["ranks"])}) for step in entry["record"]),
     ).with_leaves(leaves)

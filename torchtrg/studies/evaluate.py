@@ -10,22 +10,26 @@ from functools import partial
 import torch
 
 from torchtrg.checks import AccuracyWarning
-from torchtrg.measure.observables import METHODS, measure
+from torchtrg.measure.backprop import by_backprop
+from torchtrg.measure.observables import METHODS, Method, measure
+from torchtrg.measure.problem import Derivatives, Orders, Problem
 from torchtrg.measure.taylor import Journal, by_forward_mode
-from torchtrg.schemes.base import Progress
+from torchtrg.schemes.base import Progress, site_of
 from torchtrg.schemes.state import Record
 from torchtrg.studies.ledger import blank_row
 from torchtrg.studies.results import Row
 from torchtrg.studies.study import Point, Study
 
+# Backprop stores about this many numbers in a run of several seconds on a laptop.
+_LONG_RUN_ENTRIES = 1e7
 POINT_FAILURES = (
     ArithmeticError,
     ValueError,
     MemoryError,
     torch.OutOfMemoryError,
-    torch.linalg.LinAlgError,  # type: ignore[attr-defined]
+    torch.linalg.LinAlgError,
 )
-"""What concerns one point alone. Anything else, such as a full disk or a lost process, ends a scan."""
+"""These concern one point alone. Others, such as a full disk or a lost process, end a scan."""
 
 
 def evaluate(
@@ -37,13 +41,11 @@ def evaluate(
     progress: Progress | None = None,
 ) -> tuple[Row, Record]:
     """The point's row, with any doubts about it as its message."""
-    began, differentiate = time.perf_counter(), METHODS[point["method"]]
-    if differentiate is by_forward_mode:
-        differentiate = partial(by_forward_mode, journal=journal)
+    began = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
         problem = replace(study.problem(point, distributed=distributed), progress=progress)
-        found = measure(problem, study.observables, differentiate)
+        found = measure(problem, study.observables, _method(point["method"], journal))
     doubts = (str(w.message) for w in caught if issubclass(w.category, AccuracyWarning))
     row = blank_row(study, point) | {name: value.item() + 0.0 for name, value in found.items()}
     row |= {
@@ -54,6 +56,21 @@ def evaluate(
         "message": ". ".join(dict.fromkeys(doubts)) or None,
     }
     return row, found.record
+
+
+def _method(name: str, journal: Journal | None) -> Method:
+    """Backprop is quickest. Forward mode needs less memory, and can stop and go on."""
+    forward = partial(by_forward_mode, journal=journal)
+
+    def auto(problem: Problem, orders: Orders) -> Derivatives:
+        scheme = problem.scheme
+        sizes = site_of(problem.model, scheme.bond_dim).sizes
+        is_long = scheme._entries(sizes, problem.shape, scheme.bond_dim)[1] > _LONG_RUN_ENTRIES
+        resumes = journal is not None and journal.jets
+        return (forward if is_long or resumes or not orders else by_backprop)(problem, orders)
+
+    methods: dict[str, Method] = {**METHODS, "forward": forward, "auto": auto}
+    return methods[name]
 
 
 def failed_row(study: Study, point: Point, error: BaseException, seconds: float) -> Row:

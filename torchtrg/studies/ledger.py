@@ -16,6 +16,8 @@ from torchtrg.studies.results import FORMAT, TRAILER, Results, Row, is_json, par
 from torchtrg.studies.study import Point, Study
 from torchtrg.studies.text import decode, key, write_atomically
 
+_VERSIONS = f"torchtrg {torchtrg.__version__} torch {torch.__version__}"
+
 
 def blank_row(study: Study, point: Point) -> Row:
     """The row of a point, before it is computed."""
@@ -25,7 +27,7 @@ def blank_row(study: Study, point: Point) -> Row:
         "shape": values.shape_text(point["shape"]),
         **dict.fromkeys([*study.observables, *TRAILER]),
         "settings": " ".join(f"{n}={_word(v)}" for n, v in study.shared.items() if v is not None),
-        "versions": f"torchtrg {torchtrg.__version__} torch {torch.__version__} {study.device.type}",
+        "versions": f"{_VERSIONS} {study.device.type}",
         "format": FORMAT,
     }
 
@@ -138,7 +140,7 @@ def _rows_in(path: Path) -> list[Row]:
     try:
         return parse_results(text, path).rows
     except ValueError:
-        # A kill can tear the last line. The format number ends each row, so a torn one never parses.
+        # A kill can tear the last line. Each row ends in the format, so a torn one never parses.
         whole, newline, _ = text.rpartition("\n")
         if not newline or text.endswith("\n") or text.lstrip().startswith("{"):
             raise

@@ -6,7 +6,7 @@ import os
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -135,10 +135,11 @@ def _draw(axes: Axes, curve: list[Row], x: str, name: str, label: str, number: i
     if abs(ys.imag).max() > 1e-12 * abs(ys).max():
         parts = [(ys.real, "Re ", colour), (ys.imag, "Im ", "white")]
     for part, prefix, face in parts:
+        name_in_legend = (prefix + label).strip() or "torchtrg"
+        style: dict[str, Any] = {"color": colour, "mfc": face, "ms": 4, "lw": 1, "capsize": 2}
         axes.errorbar(
-            xs, part, bars, fmt=marker + ("" if solved else "-"), color=colour, mfc=face, ms=4, lw=1,
-            capsize=2, label=(prefix + label).strip() or "torchtrg",
-        )  # fmt: skip
+            xs, part, bars, fmt=marker + "-" * (not solved), label=name_in_legend, **style
+        )
     if solved:
         fine = (
             [curve[-1] | {x: beta} for beta in np.linspace(xs[0], xs[-1], 101).tolist()]

@@ -7,6 +7,7 @@ import inspect
 import itertools
 import math
 import os
+import re
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
@@ -29,7 +30,7 @@ _DEFAULTS: dict[str, Any] = {
     "bond_dim": 16,
     "scheme": "hotrg",
     "truncator": None,
-    "method": "forward",
+    "method": "auto",
     "observables": None,
     "order": "auto",
     "tolerance": None,
@@ -83,7 +84,7 @@ class Study:
         }
         self.axes["shape"] = values.shapes(given["shape"])
         self.bond_dims = values.listed(given["bond_dim"], lambda x: values.whole("bond_dim", x))
-        self.methods = named("method", METHODS)
+        self.methods = named("method", ["auto", *METHODS])
         self.algorithms = [
             (scheme, truncator)
             for scheme in named("scheme", catalog.SCHEMES)
@@ -174,6 +175,12 @@ def read_study_file(path: Path) -> dict[str, Any]:
             f"is {close[0]!r} meant to be 'model'?" if close else 'add a line like model = "ising"'
         )
         raise ValueError(f"{path} names no model; {hint}")
+    for name in settings.keys() - {"bond_dim", "order", "q", "shape"}:
+        if any(re.fullmatch(r"\s*-?\d+,\d+\s*", part) for part in str(settings[name]).split(":")):
+            raise ValueError(
+                f"{path}: {name} = {settings[name]!r} may hold a decimal comma; write a number "
+                "with a point, or a list in brackets"
+            )
     for name in settings.keys() & {"model", "out"}:
         text = str(settings[name]).strip()
         settings[name] = str(path.parent / text) if "." in text or name == "out" else text

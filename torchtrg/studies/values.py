@@ -25,7 +25,9 @@ def listed(given: Any, parse: Callable[[Any], T]) -> list[T]:
     """One value, several, or text like 'a,b,c'; without repeats."""
     if isinstance(given, str):
         given = given.split(",")
-    items = given if isinstance(given, Iterable) and getattr(given, "ndim", 1) else [given]
+    items = (
+        given if isinstance(given, Iterable) and getattr(given, "shape", None) != () else [given]
+    )
     values = list(dict.fromkeys(map(parse, items)))
     if not values:
         raise ValueError("a list of values is empty")

@@ -13,7 +13,6 @@ from torchtrg import checks
 from torchtrg.algebra.context import Context, full_precision
 from torchtrg.algebra.eigen import Frame
 from torchtrg.algebra.legs import Charged, Leg
-from torchtrg.algebra.rank import Cut
 from torchtrg.algebra.site import Site, check_pairs, checked_tensor
 from torchtrg.truncators.modes import Modes
 
@@ -68,17 +67,16 @@ class Truncator(nn.Module):
         }
 
     def _adopt(self, tensor: Modes, mode: int, matrix: Tensor) -> Frame:
-        value, gram = matrix.detach(), tensor.gram(mode).detach()
+        value, size = matrix.detach(), len(tensor.space(mode))
         rank = value.shape[-1]
-        fits = value.ndim == 2 and len(value) == len(gram) and 0 < rank <= tensor.limits[mode]
+        fits = value.ndim == 2 and len(value) == size and 0 < rank <= tensor.limits[mode]
         identity = torch.eye(rank, dtype=value.dtype, device=value.device)
         if not fits or (value.mH @ value - identity).abs().max() > tensor.eps**0.5:
             raise ValueError(
-                f"{type(self).__name__}.frames must give mode {mode} a matrix of {len(gram)} rows "
+                f"{type(self).__name__}.frames must give mode {mode} a matrix of {size} rows "
                 f"and at most {tensor.limits[mode]} orthonormal columns"
             )
-        kept = float(((value.mH @ gram @ value).trace() / gram.trace()).real)
-        return Frame(matrix, Leg.plain(rank), Cut(rank, discarded=max(1 - kept, 0.0)), bare=True)
+        return Frame(matrix, Leg.plain(rank), tensor.cut_by(mode, matrix), bare=True)
 
     def forward(
         self,

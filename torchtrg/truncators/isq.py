@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from torchtrg import checks
+from torchtrg.algebra.eigen import Frame
 from torchtrg.algebra.rank import noise_floor
 from torchtrg.truncators.modes import Frames, Modes
 from torchtrg.truncators.superq import superq
@@ -38,7 +39,8 @@ class ISQ(Sweeping):
         self.inner_iterations = checks.whole_number("inner_iterations", inner_iterations)
 
     def frames(self, tensor: Modes) -> Frames:
-        start, previous = {}, {}
+        start: dict[int, Frame] = {}
+        previous = {}
         for pair, gram, frame in superq(tensor, interlaced=True):
             start |= dict.fromkeys(pair, frame)
             previous[pair] = gram

@@ -11,13 +11,14 @@ from types import MappingProxyType
 import torch
 from torch import Tensor
 
-from torchtrg.algebra.autodiff import valid_to, widened
+from torchtrg.algebra.autodiff import live, widened
 from torchtrg.algebra.context import Context
 from torchtrg.algebra.contract import Labels, Term, contract
 from torchtrg.algebra.eigen import Frame, leading
 from torchtrg.algebra.legs import Charged, Leg, from_columns
 from torchtrg.algebra.mirrors import completed
 from torchtrg.algebra.operator import Operator
+from torchtrg.algebra.rank import Cut
 from torchtrg.algebra.space import Space
 
 Frames = Mapping[int, Frame]
@@ -66,7 +67,7 @@ class Modes:
             mode -= 1
         question = mode, sorted((other, id(frame)) for other, frame in others.items())
         if self._last_gram is None or self._last_gram[0] != question:
-            self._last_gram = question, others, self._gram(mode, others)  # type: ignore[assignment]
+            self._last_gram = question, others, self._gram(mode, others)
         assert self._last_gram is not None
         return self._last_gram[2]
 
@@ -89,11 +90,9 @@ class Modes:
         counts = [numbers.count((sector.charge, sector.parity)) for sector in sectors]
         blocks = wide.detach().split(counts, dim=1)
         value = space.embed(sectors, [s.restrict(b) for s, b in zip(sectors, blocks, strict=True)])
-        wide = value + (wide - wide.detach() if self.context.order else 0)
+        wide = value + live(wide) if self.context.order else value
         root = torch.linalg.cholesky(wide.mH @ wide, upper=True)
         frame = wide @ torch.linalg.inv(root)
-        if self.context.order and frame.requires_grad:
-            frame = valid_to(self.context.order, frame)
         return Frame(frame.to(like.matrix.dtype), like.leg, like.cut)
 
     def space(self, mode: int) -> Space:
@@ -115,6 +114,12 @@ class Modes:
         constant = {r: Frame(f.matrix.detach(), f.leg, f.cut) for r, f in frames.items()}
         kept = float(self._detached.core(constant).data.abs().square().sum())
         return 1 - kept / self._squared_norm
+
+    def cut_by(self, mode: int, matrix: Tensor) -> Cut:
+        """What an isometry that came from no spectrum discards of one mode."""
+        frame, gram = matrix.detach(), self._detached.gram(mode)
+        kept = float(((frame.mH @ gram @ frame).trace() / gram.trace()).real)
+        return Cut(frame.shape[1], discarded=max(1 - kept, 0.0))
 
     def frame_term(self, mode: int, frame: Frame) -> Term:
         """A frame as a factor of a network; its new axis has the label `mode`."""
@@ -140,7 +145,7 @@ class Modes:
         if math.prod(sizes) <= max(_ALWAYS_FORMED, *(t.data.numel() for t, _ in self.terms)):
             labels = [label for labels in axes for label in labels]
             terms = [(contract(terms, labels, self.context), labels)]
-        bra = [
+        bra: list[Term] = [
             (tensor.conj(), [label if label in summed else (label, "bra") for label in labels])
             for tensor, labels in terms
         ]

@@ -1,4 +1,4 @@
-"""The biorthogonal projectors of boundary TRG (Iino, Morita, Kawashima, Phys. Rev. B 100, 035449)."""
+"""The biorthogonal projectors of boundary TRG (Iino et al., Phys. Rev. B 100, 035449)."""
 
 from __future__ import annotations
 

@@ -23,7 +23,7 @@ class Projective(Sweeping):
                 frame = widened(frames[b].matrix)
                 environment = widened(tensor.super_gram((b, f), frames)) @ frame
                 weights = frame.mH @ environment
-                # The span of the polar factor, in a basis in which the small states keep their digits.
+                # The span of the polar factor, in a basis where small states keep their digits.
                 shift = noise_floor(tensor.eps) * weights.diagonal().sum()
                 damped = weights + torch.diag(shift.expand(len(weights)))
                 update = (environment - frame @ weights) @ torch.linalg.inv(damped)

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchtrg.algebra.autodiff import is_tracked
 from torchtrg.algebra.eigen import Frame
 from torchtrg.algebra.legs import Leg
 from torchtrg.algebra.rank import Cut, noise_floor
 from torchtrg.algebra.site import Site
+from torchtrg.checks import AccuracyWarning
 from torchtrg.truncators.base import Truncator
 from torchtrg.truncators.modes import Frames, Modes
 
@@ -41,7 +44,7 @@ class _TrainedFrame(nn.Module):
             )
         like = Frame(self.start, leg, Cut(len(leg)))
         frame = tensor.orthonormalized(mode, self.start + self.shift * self.scale, like)
-        return replace(frame, cut=Cut(len(leg), discarded=0.0))
+        return replace(frame, cut=tensor.cut_by(mode, frame.matrix))
 
 
 class Trainable(Truncator):
@@ -49,8 +52,6 @@ class Trainable(Truncator):
 
     Train them by maximising ln Z. That is sound only if the tensor has a mirror in every
     direction: projectors that respect the mirrors can then only lower Z. Other tensors are refused.
-    The frames do not follow the couplings, so derivatives in those are right once training has
-    converged (the first), or not at all (the second).
     """
 
     keeps_mirrors = True
@@ -67,6 +68,11 @@ class Trainable(Truncator):
                 "mirror, on sides that are powers of two, so training could overshoot here; "
                 "use SuperQ or ISQ"
             )
+        if any(is_tracked(factor.data) for factor in site.factors):
+            message = (
+                "trained frames do not follow the couplings, so derivatives in these are those"
+            )
+            warnings.warn(f"{message} of the impurity method", AccuracyWarning, stacklevel=2)
         return site
 
     def frames(self, tensor: Modes) -> Frames:

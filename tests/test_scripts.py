@@ -1,0 +1,79 @@
+import importlib
+import re
+
+import pytest
+import torch
+from click.testing import CliRunner
+from helpers import ROOT, close
+from scipy.optimize import minimize_scalar
+
+from torchtrg import HOTRG
+from torchtrg.exact import kaufman
+from torchtrg.models import Ising
+
+
+@pytest.fixture
+def script(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, status=0):
+        name, *arguments = command.split()
+        result = CliRunner().invoke(
+            importlib.import_module(name).main, arguments, catch_exceptions=False
+        )
+        assert result.exit_code == status, result.output
+        return result.output
+
+    return run
+
+
+def last(name, output):
+    return float(re.findall(rf"{name} (\S+)", output)[-1])
+
+
+def test_trained_frames_cut_the_error(script):
+    assert last("gain", script("train_frames --shape 64x64 --steps 25")) > 3
+
+
+def test_training_resumes_where_it_stopped(script):
+    command = "train_frames --shape 16x16 --bond-dim 4"
+    straight = script(f"{command} --steps 4")
+    script(f"{command} --steps 2 --state state.pt")
+    assert script(f"{command} --steps 4 --state state.pt").splitlines() == straight.splitlines()[2:]
+    assert "choose another file" in script(f"{command} --beta 0.3 --state state.pt", status=1)
+
+
+def test_the_fit_recovers_the_couplings(script):
+    output = script("fit_couplings --shape 4x4 --bond-dim 7 --steps 5")
+    assert (last("beta", output), last("mu", output)) == (
+        close(0.9, abs=1e-7),
+        close(0.5, abs=1e-7),
+    )
+
+
+def test_the_peak_is_kaufmans(script):
+    def specific_heat(beta):
+        beta = torch.tensor(beta, dtype=torch.float64)
+        return (
+            beta**2 * torch.autograd.functional.hessian(lambda b: kaufman(b, (4, 4)), beta)
+        ).item()
+
+    exact = minimize_scalar(lambda beta: -specific_heat(beta), (0.38, 0.42)).x
+    assert last("beta", script("find_peak --shape 4x4 --steps 3")) == close(exact, abs=1e-6)
+
+
+def test_the_figures_of_the_paper_are_drawn(script, tmp_path):
+    assert script("paper_figures --tensors 1 --sweeps 1").count("| 30x30x30x30 |") == 2
+    assert (tmp_path / "random_tensors.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_benchmarks_baseline_computes_what_the_library_does(script, dim):
+    from benchmarks.baseline import ln_z
+
+    model = Ising(0.2, dim=dim)
+    assert ln_z(model(), 2, 16 if dim == 2 else 4) == close(
+        HOTRG(16)(model, (2,) * dim), rel=1e-12 if dim == 2 else 1e-2
+    )
+    assert "--device" in script("benchmark --help")
