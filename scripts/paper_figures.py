@@ -17,7 +17,7 @@ DRAWS = {"uniform": torch.rand, "normal": torch.randn}
 
 @click.command(help=__doc__)
 @click.option("--tensors", default=100, show_default=True, help="In each panel.")
-@click.option("--sweeps", default=60, show_default=True)
+@click.option("--sweeps", default=25, show_default=True)
 @click.option("--device", default="cpu", show_default=True)
 @click.option("--out", default="random_tensors.png", show_default=True)
 def main(tensors: int, sweeps: int, device: str, out: str) -> None:

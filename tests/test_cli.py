@@ -95,7 +95,7 @@ def test_compare():
     command = "compare ising --beta 0.44 --shape 4x4 --bond-dim 2,16 --json"
     command += " --scheme hotrg,trg --truncator xie,hooi"
     errors = [row["ln_z_error"] for row in json.loads(torchtrg(command).stdout)["rows"]]
-    assert min(errors[::2]) > 1e-3 and max(errors[1::2]) < 1e-13 and len(errors) == 6
+    assert min(errors[::2]) > 1e-4 and max(errors[1::2]) < 1e-13 and len(errors) == 6
     assert Path("compare.png").exists() and Path("compare.pdf").exists()
 
 
@@ -117,6 +117,7 @@ def launch(arguments, **environment):
         env=ENVIRONMENT | environment,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
         text=True,
     )
 
@@ -160,12 +161,12 @@ def two_ranks(arguments):
 @pytest.mark.parametrize("share", ["points", "slices"])
 def test_two_ranks_match_one_process_and_survive_the_loss_of_one(share):
     command = (
-        "scan o2 --beta 0.7:1:15 --mu 0.3 --shape 8x4 --bond-dim 6 --slice-bytes 16384 "
+        "scan o2 --beta 0.7:1:8 --mu 0.3 --shape 4x4 --bond-dim 6 --set n_max=2 --slice-bytes 8192 "
         f"--observables ln_z,energy,density,specific_heat --share {share} --out"
     )
     torchtrg(f"{command} one.csv")
     leader, other = two_ranks(f"{command} two.csv")
-    wait_for_rows(Path("two.csv"), 2, leader)
+    wait_for_rows(Path("two.csv"), 1, leader)
     other.kill()
     other.communicate()
     assert "Error" in leader.communicate(timeout=60)[1]

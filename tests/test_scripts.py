@@ -33,7 +33,7 @@ def last(name, output):
 
 
 def test_trained_frames_cut_the_error(script):
-    assert last("gain", script("train_frames --shape 64x64 --steps 25")) > 3
+    assert last("gain", script("train_frames --shape 64x64 --steps 6")) > 3
 
 
 def test_training_resumes_where_it_stopped(script):

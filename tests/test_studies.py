@@ -321,7 +321,7 @@ def test_the_uncertainty_covers_the_exact_values_across_the_transition():
         "ising",
         beta="0.37:0.52:30",
         shape="16x16",
-        bond_dim="6,8,10,12",
+        bond_dim="5,6,8,10",
         observables="energy,specific_heat",
     )
     rows = estimate(scan(study)).rows

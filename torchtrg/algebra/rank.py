@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,13 +14,14 @@ class Cut:
 
     discarded: the share of the squared norm that was dropped.
     gap: 1 - (first dropped value) / (last kept value); 1 if nothing above round-off was dropped.
-    edge: the share of the squared norm in the first dropped state.
+    crossing: the weight of a sector's first dropped state over its squared gap, at most. States of
+        one sector mix as a coupling moves, and this measures how far that can bend ln Z.
     """
 
     rank: int
     discarded: float = 0.0
     gap: float = 1.0
-    edge: float = 0.0
+    crossing: float = 0.0
 
 
 def noise_floor(eps: float) -> float:
@@ -65,7 +66,7 @@ def choose_rank(
     enough = possible[tails[possible] <= (tolerance or 0.0) * tails[0]]
     rank = int(enough[0] if len(enough) else possible[-1])
     gap = 1 - spectrum[rank] / spectrum[rank - 1] if spectrum[rank] > 2 * floor else 1.0
-    return Cut(rank, float(tails[rank] / tails[0]), float(gap), float(weights[rank] / tails[0]))
+    return Cut(rank, float(tails[rank] / tails[0]), float(gap))
 
 
 def choose_across(
@@ -82,4 +83,11 @@ def choose_across(
     order = np.argsort(-values, kind="stable")
     cut = choose_rank(values[order].tolist(), limit, eps, tolerance, power=power, unseen=unseen)
     owners = np.repeat(np.arange(len(sectors)), [len(sector) for sector in sectors])
-    return cut, np.bincount(owners[order[: cut.rank]], minlength=len(sectors)).tolist()
+    counts = np.bincount(owners[order[: cut.rank]], minlength=len(sectors)).tolist()
+    total, noise = float((values**power).sum()) + unseen, 2 * noise_floor(eps) * values.max()
+    crossings = (
+        sector[count] ** power / total / (1 - sector[count] / sector[count - 1]) ** 2
+        for sector, count in zip(sectors, counts, strict=True)
+        if 0 < count < len(sector) and sector[count] > noise
+    )
+    return replace(cut, crossing=max(crossings, default=0.0)), counts

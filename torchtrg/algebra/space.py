@@ -67,7 +67,7 @@ class Space:
         return Leg(charges, self.legs[0].modulus, parities)
 
     def embed(self, sectors: Sequence[Sector], blocks: Sequence[Tensor]) -> Tensor:
-        """The constant columns of all sectors, side by side."""
+        """The columns of all sectors, side by side."""
         matrix, start = blocks[0].new_zeros(len(self), sum(b.shape[1] for b in blocks)), 0
         for sector, block in zip(sectors, blocks, strict=True):
             if block.shape[1]:

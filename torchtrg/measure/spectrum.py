@@ -24,7 +24,7 @@ class Spectrum:
     """The transfer matrix, along time, of a periodic slice that is `size` sites wide.
 
     eigenvalues: its eigenvalues over `duration` time slices, by falling modulus, over the largest.
-        Those lost in round-off are left out.
+        Those below round-off, or below the weight that a step discarded, are left out.
     gu_wen: (tr t)^2 / tr t^2 for the matrix t of one cubic block: the number of ground states
         away from a transition, and the same on every scale at one.
     """
@@ -46,7 +46,7 @@ class Spectrum:
         if len(self.eigenvalues) < 2:
             raise ArithmeticError(
                 f"a slice of size {self.size} is so much wider than the correlation length that "
-                "the first excited state is lost in round-off; use a smaller size"
+                "the first excited state is not resolved; use a smaller size or more states"
             )
         return self.energies[1]
 
@@ -91,7 +91,8 @@ def spectrum(model: Any, scheme: Scheme, size: int) -> Spectrum:
             # ln(eigenvalue) = sites * z + (pi c / 6) duration / width, so z and the norm cancel.
             casimir = 4 / math.pi * (2 * narrow[0].abs().log() - values[0].abs().log())
         values = values / values[0]
-        values = values[values.abs() > _RESOLVED * torch.finfo(values.dtype).eps]
+        resolved = max(_RESOLVED * torch.finfo(values.dtype).eps, state.record.discarded)
+        values = values[values.abs() >= min(resolved, 1)]
         return Spectrum(size, block, values, gu_wen_ratio(single), state.record, casimir)
 
 

@@ -21,20 +21,24 @@ class Step:
     ranks: the bond dimension of each direction afterwards; 1 once it is traced out.
     discarded: the share of the squared norm that the step's cuts dropped, summed over them.
     gap: the smallest 1 - (first dropped value) / (last kept value) of those cuts.
-    edge: the share of the squared norm in the first dropped state of that cut.
+    crossing: how strongly kept and dropped states can mix, as in `Cut`.
     """
 
     direction: int | None
     ranks: tuple[int, ...]
     discarded: float
     gap: float
-    edge: float
+    crossing: float
 
     @staticmethod
     def of(direction: int | None, ranks: Iterable[int], cuts: Sequence[Cut]) -> Step:
-        narrowest = min(cuts, key=lambda cut: cut.gap, default=Cut(0))
-        discarded = math.fsum(cut.discarded for cut in cuts)
-        return Step(direction, tuple(ranks), discarded, narrowest.gap, narrowest.edge)
+        return Step(
+            direction,
+            tuple(ranks),
+            math.fsum(cut.discarded for cut in cuts),
+            min((cut.gap for cut in cuts), default=1.0),
+            max((cut.crossing for cut in cuts), default=0.0),
+        )
 
 
 class Record(tuple[Step, ...]):

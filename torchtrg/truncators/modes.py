@@ -7,6 +7,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import MappingProxyType
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,6 +26,16 @@ Frames = Mapping[int, Frame]
 Pair = tuple[int, int]
 _NONE: Frames = MappingProxyType({})
 _ALWAYS_FORMED = 1 << 16
+
+
+class _Gram(NamedTuple):
+    mode: int
+    frames: Frames
+    matrix: Tensor
+
+    def answers(self, mode: int, frames: Frames) -> bool:
+        same_modes = mode == self.mode and frames.keys() - {mode} == self.frames.keys()
+        return same_modes and all(frames[r] is frame for r, frame in self.frames.items())
 
 
 @dataclass
@@ -48,7 +59,7 @@ class Modes:
     mirrors: dict[int, int] = field(default_factory=dict)
     swap: int | None = None
     step: int = 0
-    _last_gram: tuple[Hashable, Frames, Tensor] | None = None
+    _last_gram: _Gram | None = None
 
     @property
     def pairs(self) -> list[Pair]:
@@ -65,11 +76,10 @@ class Modes:
         if mode - 1 in self.mirrors:  # the mirror image of the backward question
             others = {mode if other == mode - 1 else other: f for other, f in others.items()}
             mode -= 1
-        question = mode, sorted((other, id(frame)) for other, frame in others.items())
-        if self._last_gram is None or self._last_gram[0] != question:
-            self._last_gram = question, others, self._gram(mode, others)
-        assert self._last_gram is not None
-        return self._last_gram[2]
+        last = self._last_gram
+        if last is None or not last.answers(mode, others):
+            last = self._last_gram = _Gram(mode, others, self._gram(mode, others))
+        return last.matrix
 
     def super_gram(self, pair: Pair, frames: Frames = _NONE) -> Tensor:
         """(Q_b + Q_f) / 2, half the SuperQ matrix of a direction."""
@@ -82,15 +92,20 @@ class Modes:
             return leading(gram, self.space(mode), self.limits[mode], self.context, self.tolerance)
         return leading(gram, self.space(mode), rank, self.context)
 
-    def orthonormalized(self, mode: int, matrix: Tensor, like: Frame) -> Frame:
-        """The frame spanned by the part of `matrix` that has the quantum numbers of `like`."""
-        space, wide = self.space(mode), widened(matrix)
+    def symmetric_part(self, mode: int, matrix: Tensor, leg: Leg) -> Tensor:
+        """Each column projected onto the sector that `leg` names for it."""
+        space = self.space(mode)
         sectors = space.sectors()
-        numbers = list(zip(like.leg.charges, like.leg.parities, strict=True))
+        numbers = list(zip(leg.charges, leg.parities, strict=True))
         counts = [numbers.count((sector.charge, sector.parity)) for sector in sectors]
-        blocks = wide.detach().split(counts, dim=1)
-        value = space.embed(sectors, [s.restrict(b) for s, b in zip(sectors, blocks, strict=True)])
-        wide = value + live(wide) if self.context.order else value
+        blocks = widened(matrix).split(counts, dim=1)
+        return space.embed(sectors, [s.restrict(b) for s, b in zip(sectors, blocks, strict=True)])
+
+    def orthonormalized(self, mode: int, matrix: Tensor, like: Frame) -> Frame:
+        """The frame that `matrix` spans; but for round-off, it has the quantum numbers of `like`."""
+        wide = self.symmetric_part(mode, matrix.detach(), like.leg)
+        if self.context.order:
+            wide = wide + live(matrix)
         root = torch.linalg.cholesky(wide.mH @ wide, upper=True)
         frame = wide @ torch.linalg.inv(root)
         return Frame(frame.to(like.matrix.dtype), like.leg, like.cut)
@@ -111,15 +126,18 @@ class Modes:
 
     def loss(self, frames: Frames) -> float:
         """1 - |core|^2 / |tensor|^2, the squared relative error down to round-off."""
+        last = self._last_gram
+        if last is not None and last.mode in frames and last.answers(last.mode, frames):
+            return 1 - _weight(last.matrix, frames[last.mode].matrix) / self._squared_norm
         constant = {r: Frame(f.matrix.detach(), f.leg, f.cut) for r, f in frames.items()}
         kept = float(self._detached.core(constant).data.abs().square().sum())
         return 1 - kept / self._squared_norm
 
     def cut_by(self, mode: int, matrix: Tensor) -> Cut:
         """What an isometry that came from no spectrum discards of one mode."""
-        frame, gram = matrix.detach(), self._detached.gram(mode)
-        kept = float(((frame.mH @ gram @ frame).trace() / gram.trace()).real)
-        return Cut(frame.shape[1], discarded=max(1 - kept, 0.0))
+        gram = self._detached.gram(mode)
+        kept = _weight(gram, matrix) / float(gram.trace().real)
+        return Cut(matrix.shape[1], discarded=max(1 - kept, 0.0))
 
     def frame_term(self, mode: int, frame: Frame) -> Term:
         """A frame as a factor of a network; its new axis has the label `mode`."""
@@ -166,3 +184,7 @@ class Modes:
     def _squared_norm(self) -> float:
         labels = [label for labels in self.axes for label in labels]
         return Operator(self._detached.terms, labels, [], self.context).squared_norm()
+
+
+def _weight(gram: Tensor, frame: Tensor) -> float:
+    return float((frame.conj() * (gram.detach() @ frame)).detach().sum().real)

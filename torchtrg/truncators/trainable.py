@@ -43,7 +43,8 @@ class _TrainedFrame(nn.Module):
                 "make a new Trainable() for each"
             )
         like = Frame(self.start, leg, Cut(len(leg)))
-        frame = tensor.orthonormalized(mode, self.start + self.shift * self.scale, like)
+        matrix = tensor.symmetric_part(mode, self.start + self.shift * self.scale, leg)
+        frame = tensor.orthonormalized(mode, matrix, like)
         return replace(frame, cut=tensor.cut_by(mode, frame.matrix))
 
 
