@@ -19,6 +19,7 @@ from torchtrg.algebra.autodiff import widened
 from torchtrg.algebra.site import Site
 
 M = TypeVar("M", bound="Model")
+_DEFAULT_ORDER = 6
 
 
 class Model(nn.Module):
@@ -57,7 +58,7 @@ class Model(nn.Module):
 
     def forward(self) -> Tensor:
         """The site tensor, with axes (backward 1, forward 1, ..., backward d, forward d)."""
-        site = self._site(None)
+        site = self._site(None, 0)
         tensor = site.whole().data * site.log_scale.exp()
         if not tensor.detach().isfinite().all():
             raise OverflowError(
@@ -79,11 +80,14 @@ class Model(nn.Module):
         values = (f"{name}={value.item():g}" for name, value in self.couplings.items())
         return ", ".join([*values, f"dim={self.dim}"])
 
-    def _build(self, bond_dim: int | None) -> Site:
-        """The site tensor in double precision. `bond_dim` hints how many states are of use."""
+    def _build(self, bond_dim: int | None, order: int) -> Site:
+        """The site tensor in double precision, good for `order` derivatives.
+
+        `bond_dim` hints how many states are of use.
+        """
         raise NotImplementedError("derive your model from SpinModel, or pass a bare site tensor")
 
-    def _site(self, bond_dim: int | None) -> Site:
+    def _site(self, bond_dim: int | None, order: int) -> Site:
         inputs = self._inputs()
         for name, value in inputs.items():
             if not value.detach().isfinite().all():
@@ -92,7 +96,7 @@ class Model(nn.Module):
         if real not in (torch.float32, torch.float64):
             raise TypeError(f"{real} is too coarse; convert the model to float32 or float64")
         site = self._mapped(lambda value: widened(value).to(self.anisotropy.device))._build(
-            bond_dim
+            bond_dim, order or _DEFAULT_ORDER
         )
         is_complex = any(factor.data.is_complex() for factor in site.factors)
         dtype = real.to_complex() if is_complex or site.log_scale.is_complex() else real

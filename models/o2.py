@@ -51,7 +51,7 @@ class O2(Model):
         super().__init__(beta=beta, mu=mu, h=h, dim=dim, anisotropy=anisotropy)
         self.n_max = None if n_max is None else checks.whole_number("n_max", n_max)
 
-    def _build(self, bond_dim: int | None) -> Site:
+    def _build(self, bond_dim: int | None, order: int) -> Site:
         log_scale: Tensor | float = 0.0
         currents, backs, aheads = [], [], []
         for direction in range(self.dim):

@@ -26,7 +26,7 @@ class SixVertex(Model):
     def __init__(self, a: Any = 1, b: Any = 1, c: Any = 1) -> None:
         super().__init__(a=a, b=b, c=c, dim=2)
 
-    def _build(self, bond_dim: int | None) -> Site:
+    def _build(self, bond_dim: int | None, order: int) -> Site:
         same = torch.eye(2, dtype=torch.float64, device=self.anisotropy.device)
         straight = torch.einsum("lr,du->lrdu", same, same)
         parallel = straight * same[:, None, :, None]

@@ -22,7 +22,6 @@ from torchtrg.models import links
 from torchtrg.models.base import Model
 from torchtrg.models.fourier import fourier_basis
 
-_HIGHEST_ORDER = 6
 _SYMMETRIC_LINK = 1e-13
 _SYMMETRIC_SITE = 1e-15
 
@@ -59,7 +58,7 @@ class SpinModel(Model):
     def _state_limit(self, bond_dim: int | None) -> int | None:
         return self.states
 
-    def _build(self, bond_dim: int | None) -> Site:
+    def _build(self, bond_dim: int | None, order: int) -> Site:
         # The derivatives share a symmetry if it survives a move of the couplings that they follow.
         here, near = self._weights(), self._nudged(1e-3)._weights()
         foreseeable = not any(map(is_tracked, near))
@@ -77,7 +76,7 @@ class SpinModel(Model):
         arms, legs, mirrors = [], [], []
         for direction in range(self.dim):
             link = _rotated(here[1 + direction], basis)
-            parts = self._split(direction, link.real if real else link, bond, bond_dim)
+            parts = self._split(direction, link.real if real else link, bond, bond_dim, order)
             ahead, back = (half.data.to(link.dtype) for half in parts.halves())
             pair = here[1 + direction], near[1 + direction]
             symmetric = foreseeable and all(_same(w.T, w, _SYMMETRIC_LINK) for w in pair)
@@ -134,8 +133,10 @@ class SpinModel(Model):
             raise ValueError(f"symmetry must return a permutation of range({count}), not {shift}")
         return shift
 
-    def _split(self, direction: int, link: Tensor, bond: Leg, bond_dim: int | None) -> Split:
-        context = Context(order=_HIGHEST_ORDER, conserved=False)
+    def _split(
+        self, direction: int, link: Tensor, bond: Leg, bond_dim: int | None, order: int
+    ) -> Split:
+        context = Context(order=order, conserved=False)
         operator = Operator([(Charged(link, (bond, bond.dual)), "ij")], "i", "j", context)
         limit = self._state_limit(bond_dim) or len(link)
         parts = split(operator, limit, power=1)

@@ -88,10 +88,8 @@ def main(device: str, out: str) -> None:
             local.plot(case.bond_dims, losses, marker=marker, mfc="none", label=name)
             result.plot(case.bond_dims, errors, marker=marker, mfc="none")
             cost.plot(times, errors, marker=marker, mfc="none")
-            print(
-                f"| {case.title} | {bond_dim} | {name} | {losses[-1]:.3e} | {error:.2e} | {seconds:.1f} |",
-                flush=True,
-            )
+            figures = f"{losses[-1]:.3e} | {error:.2e} | {seconds:.1f}"
+            print(f"| {case.title} | {bond_dim} | {name} | {figures} |", flush=True)
         label = f"relative error of {case.observable.replace('ln_z', 'ln Z')}"
         local.set(
             title=case.title,
@@ -109,7 +107,7 @@ def main(device: str, out: str) -> None:
 
 
 def local_error(case: System, scheme: HOTRG) -> float:
-    """|M - approximation| / |M| for one product M from SuperQ's flow, the same for all truncators."""
+    """|M - approximation| / |M| for one product M of SuperQ's flow, the same for all."""
     reference = HOTRG(scheme.bond_dim, order=scheme.order, symmetry=scheme.truncator.keeps_mirrors)
     state = reference._start(case.model, (64,) * len(case.shape))
     for _ in range(4):

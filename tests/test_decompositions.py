@@ -33,6 +33,11 @@ def test_rank_is_cut_at_a_gap_on_any_scale(values, limit, tolerance, rank, scale
     assert cut.discarded == pytest.approx(sum(values[rank:]) / sum(values), rel=1e-12)
 
 
+def test_a_margin_costs_two_states_at_most():
+    assert choose_rank([4, 3, 2, 1.999, 1], 3, EPS, margin=5e-3).rank == 2
+    assert choose_rank([4, 2.003, 2.002, 2.001, 2, 1.999], 5, EPS, margin=5e-3).rank == 5
+
+
 def test_a_leading_multiplet_that_does_not_fit_is_an_error():
     with pytest.raises(ValueError, match="raise the bond dimension to 3"):
         choose_rank([1, 1, 1, 0.1], 2, EPS)

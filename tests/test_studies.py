@@ -308,6 +308,14 @@ def test_a_mistake_in_a_study_file_is_named(old, new, message, tmp_path):
         Study.from_toml(tmp_path / "study.toml")
 
 
+def test_an_added_column_is_carried_along_and_a_bracketed_number_is_refused(finished, tmp_path):
+    Results([row | {"remark": "fine"} for row in finished.rows]).save(path := tmp_path / "scan.csv")
+    assert [row["remark"] for row in estimate(read_results(path)).rows] == ["fine"] * 3
+    path.write_text(path.read_text().replace(",-0.2,", ",(0.2),"))
+    with pytest.raises(ValueError, match="line 2: column mu"):
+        read_results(path)
+
+
 def test_a_users_text_stays_text(tmp_path):
     np.save(tmp_path / "=1+1.npy", Ising(0.4)().numpy())
     study = Study(tmp_path / "=1+1.npy", shape="4x4")

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtrg.schemes.base import checked_shape
+from torchtrg.schemes.lattice import checked_shape
 
 BETA_C = math.log(1 + math.sqrt(2)) / 2
 _MOST_MODES = 1 << 20

@@ -135,14 +135,14 @@ class _Analytic(torch.autograd.Function):
         return _Analytic.apply(series, *ctx.saved_tensors, *tangents)
 
 
-def valid_to(order: int, tensor: Tensor, remedy: str | None = None) -> Tensor:
+def valid_to(order: int, tensor: Tensor) -> Tensor:
     """The same tensor, but asking it for a derivative beyond `order` raises."""
 
     def zero(x: Tensor, k: int) -> Tensor:
         if k > order:
             raise RuntimeError(
                 f"a derivative of order {k} was asked for, but this run is built for orders up to "
-                f"{order}; {remedy or f'pass derivative_order={k} or more'}"
+                f"{order}; pass derivative_order={k} or more"
             )
         return x.new_zeros(())
 

@@ -14,6 +14,7 @@ from torchtrg.algebra import program as programs
 from torchtrg.algebra.autodiff import is_tracked, is_transformed, vmap_by_loop
 from torchtrg.algebra.context import Context
 from torchtrg.algebra.execute import execute
+from torchtrg.algebra.heap import release_free_pages
 from torchtrg.algebra.legs import Charged, Leg
 from torchtrg.algebra.plan import Plan, find_program, make_plan
 
@@ -90,6 +91,8 @@ class _Contraction(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         ctx.job = inputs[0]
+        if any(ctx.needs_input_grad):
+            release_free_pages(sum(tensor.nbytes for tensor in output))
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*inputs[1:])
         ctx.save_for_forward(*inputs[1:])

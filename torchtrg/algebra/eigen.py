@@ -38,7 +38,12 @@ def _diagonalize(gram: Tensor, sectors: list[Sector]) -> tuple[list[Tensor], lis
 
 
 def leading(
-    gram: Tensor, space: Space, limit: int, context: Context, tolerance: float | None = None
+    gram: Tensor,
+    space: Space,
+    limit: int,
+    context: Context,
+    tolerance: float | None = None,
+    margin: float = 0.0,
 ) -> Frame:
     """The orthonormal U with at most `limit` columns that maximises tr(U^H gram U)."""
     sectors = space.sectors()
@@ -48,7 +53,7 @@ def leading(
         cut, counts = Cut(len(space)), [len(sector) for sector in sectors]
     else:
         eps = torch.finfo(gram.dtype).eps
-        cut, counts = choose_across(solvers.to_host(values), limit, eps, tolerance)
+        cut, counts = choose_across(solvers.to_host(values), limit, eps, tolerance, margin=margin)
     kept = [block[:, :count] for block, count in zip(vectors, counts, strict=True)]
     if context.tape is not None:
         cut, counts, reference = context.decide((cut, counts, [block.clone() for block in kept]))

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+_MARGIN_PRICE = 2
+
 
 @dataclass(frozen=True)
 class Cut:
@@ -37,12 +39,14 @@ def choose_rank(
     *,
     power: int = 1,
     unseen: float = 0.0,
+    margin: float = 0.0,
 ) -> Cut:
     """Keep at most `limit` of the descending `values`, and cut only at a gap.
 
     values ** power are the weights: power is 1 for a Gram matrix and 2 for singular values.
     `unseen` is the weight of values beyond those given. With a tolerance, keep the fewest states
-    that discard no more than that share.
+    that discard no more than that share. Otherwise, give up a state or two for a relative gap of
+    more than `margin`.
     """
     spectrum = np.append(np.maximum(values, 0.0), 0.0)
     if not (np.isfinite(spectrum).all() and spectrum[0] > 0):
@@ -63,8 +67,10 @@ def choose_rank(
             f"the {ranks[0]} leading states are degenerate, and keeping only {limit} of them would "
             f"break a symmetry; raise the bond dimension to {ranks[0]} or more"
         )
+    gaps = 1 - spectrum[possible] / spectrum[possible - 1]
+    wide = possible[(gaps > margin) & (possible >= possible[-1] - _MARGIN_PRICE)]
     enough = possible[tails[possible] <= (tolerance or 0.0) * tails[0]]
-    rank = int(enough[0] if len(enough) else possible[-1])
+    rank = int(enough[0] if len(enough) else wide[-1] if len(wide) else possible[-1])
     gap = 1 - spectrum[rank] / spectrum[rank - 1] if spectrum[rank] > 2 * floor else 1.0
     return Cut(rank, float(tails[rank] / tails[0]), float(gap))
 
@@ -77,11 +83,14 @@ def choose_across(
     *,
     power: int = 1,
     unseen: float = 0.0,
+    margin: float = 0.0,
 ) -> tuple[Cut, list[int]]:
     """One cut through the joint spectrum of all sectors, and how many states each one keeps."""
     values = np.concatenate([*sectors, []])
     order = np.argsort(-values, kind="stable")
-    cut = choose_rank(values[order].tolist(), limit, eps, tolerance, power=power, unseen=unseen)
+    cut = choose_rank(
+        values[order].tolist(), limit, eps, tolerance, power=power, unseen=unseen, margin=margin
+    )
     owners = np.repeat(np.arange(len(sectors)), [len(sector) for sector in sectors])
     counts = np.bincount(owners[order[: cut.rank]], minlength=len(sectors)).tolist()
     total, noise = float((values**power).sum()) + unseen, 2 * noise_floor(eps) * values.max()

@@ -11,7 +11,7 @@ import click
 from torchtrg.measure.observables import METHODS
 from torchtrg.measure.quantities import QUANTITIES
 from torchtrg.studies import Study, catalog
-from torchtrg.studies.study import read_study_file
+from torchtrg.studies.study_file import read_study_file
 
 _MODEL = {
     "beta": "Inverse temperature.",

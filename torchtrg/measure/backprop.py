@@ -20,12 +20,14 @@ def by_backprop(problem: Problem, orders: Orders) -> Derivatives:
     with torch.inference_mode(False), torch.enable_grad():
         shifts = {name: problem.zero().requires_grad_() for name in orders}
         run = problem.run(shifts)
-        more = keep or max(orders.values()) > 1
-        firsts = _gradient(run.ln_z, list(shifts.values()), more)
+        # The last pass frees the graph as it goes, which lowers the peak of memory.
+        passes = [(name, k) for name, order in orders.items() for k in range(2, order + 1)]
+        more = keep or bool(passes)
+        firsts = _gradient(run.ln_z, list(shifts.values()), more, more)
         derivatives = {name: [first] for name, first in zip(shifts, firsts, strict=True)}
-        for name, found in derivatives.items():
-            while len(found) < orders[name]:
-                found += _gradient(found[-1], [shifts[name]], keep or len(found) + 1 < orders[name])
+        for name, k in passes:
+            found, again = derivatives[name], keep or (name, k) != passes[-1]
+            found += _gradient(found[-1], [shifts[name]], keep or k < orders[name], again)
     if keep:
         return run.ln_z, derivatives, run.record
     detached = {name: [value.detach() for value in found] for name, found in derivatives.items()}
@@ -39,14 +41,14 @@ def by_impurities(problem: Problem, orders: Orders) -> Derivatives:
     return by_backprop(replace(problem, scheme=problem.scheme._variant(derivative_order=0)), orders)
 
 
-def _gradient(value: Tensor, shifts: Sequence[Tensor], create_graph: bool) -> list[Tensor]:
+def _gradient(value: Tensor, shifts: Sequence[Tensor], create: bool, retain: bool) -> list[Tensor]:
     if value.is_complex():
-        parts = (_gradient(part, shifts, create_graph) for part in (value.real, value.imag))
-        return list(map(torch.complex, *parts))
+        real = _gradient(value.real, shifts, create, retain=True)
+        return list(map(torch.complex, real, _gradient(value.imag, shifts, create, retain)))
     if not value.requires_grad:
         return [torch.zeros_like(value) for _ in shifts]
     return list(
         torch.autograd.grad(
-            value, shifts, retain_graph=True, create_graph=create_graph, materialize_grads=True
+            value, shifts, retain_graph=retain, create_graph=create, materialize_grads=True
         )
     )

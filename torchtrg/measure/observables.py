@@ -17,7 +17,8 @@ from torchtrg.measure.differences import by_differences
 from torchtrg.measure.problem import Derivatives, Orders, Problem
 from torchtrg.measure.quantities import QUANTITIES, Point, available, orders_for
 from torchtrg.measure.taylor import by_forward_mode
-from torchtrg.schemes.base import Progress, Scheme, checked_shape
+from torchtrg.schemes.base import Progress, Scheme
+from torchtrg.schemes.lattice import checked_shape
 from torchtrg.schemes.state import Record
 
 Method = Callable[[Problem, Orders], Derivatives]

@@ -52,6 +52,4 @@ class Problem:
             name: value + shifts[name] for name, value in self.couplings.items() if name in shifts
         }
         model = self.model.with_couplings(**moved) if moved else self.model
-        return (
-            site_of(model, self.scheme.bond_dim).tilted(shifts[TILT]) if TILT in shifts else model
-        )
+        return site_of(model, self.scheme).tilted(shifts[TILT]) if TILT in shifts else model

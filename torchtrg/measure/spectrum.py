@@ -13,7 +13,8 @@ from torch import Tensor
 from torchtrg import checks
 from torchtrg.algebra.contract import Term
 from torchtrg.schemes import Scheme
-from torchtrg.schemes.base import site_of, traced
+from torchtrg.schemes.base import site_of
+from torchtrg.schemes.boundary import traced
 from torchtrg.schemes.state import Record, State
 
 _RESOLVED = 1e4
@@ -80,7 +81,7 @@ def spectrum(model: Any, scheme: Scheme, size: int) -> Spectrum:
     if checks.whole_number("size", size, least=2) & (size - 1):
         raise ValueError(f"size must be a power of two, not {size}")
     with torch.no_grad():
-        dim = site_of(model, scheme.bond_dim).dim
+        dim = site_of(model, scheme).dim
         # In a plane two blocks side by side cost less than a step, and spare a truncation.
         block = size // 2 if dim == 2 else size
         *_, (state, cell) = blocks(model, scheme, block)
@@ -99,7 +100,7 @@ def spectrum(model: Any, scheme: Scheme, size: int) -> Spectrum:
 def blocks(model: Any, scheme: Scheme, largest: int) -> Iterator[tuple[State, list[Term]]]:
     """The cubic blocks of side 1, 2, 4, ..., `largest`, each as a network."""
     scheme = scheme._variant(order="cyclic")
-    dim = site_of(model, scheme.bond_dim).dim
+    dim = site_of(model, scheme).dim
     for state in scheme._flow(scheme._start(model, (4 * largest,) * dim)):
         if len(state.record) % dim == 0:
             yield state, scheme._cell(state)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchtrg.measure.problem import Derivatives, Orders, Problem
-from torchtrg.schemes.base import is_finished, step_count
+from torchtrg.schemes.lattice import step_count
 from torchtrg.schemes.state import State
 
 Leaves = tuple[Tensor, ...]
@@ -57,7 +57,7 @@ def by_forward_mode(
     for number, (name, order) in enumerate(passes.items()):
         if name not in journal.jets:
             journal.jets[name] = _jet(partial(_start, problem, name), zero, order)
-        while not is_finished((jet := journal.jets[name]).state):
+        while not (jet := journal.jets[name]).state.is_finished:
             journal.jets[name] = _jet(partial(_advance, problem, jet, order), zero, order)
             journal.save(journal.jets)
             if problem.progress is not None:

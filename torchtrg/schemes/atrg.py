@@ -13,7 +13,8 @@ from torchtrg.algebra.operator import Operator
 from torchtrg.algebra.site import Site, backward, forward
 from torchtrg.algebra.space import Space
 from torchtrg.algebra.svd import split
-from torchtrg.schemes.base import Scheme, cyclic_directions
+from torchtrg.schemes.base import Scheme
+from torchtrg.schemes.lattice import cyclic_directions
 from torchtrg.schemes.state import State, Step
 from torchtrg.truncators import Oblique
 from torchtrg.truncators.modes import Modes
@@ -41,9 +42,11 @@ class ATRG(Scheme):
                 f"ATRG needs two or more sides that are powers of two, not {shape}; use HOTRG"
             )
 
-    def _entries(self, sizes: list[int], shape: tuple[int, ...], bond_dim: int) -> tuple[int, int]:
+    def _entries(
+        self, sizes: list[int], shape: tuple[int, ...], limits: list[int]
+    ) -> tuple[int, int]:
         halves = [math.prod(sizes) * sum(sizes)]
-        for direction in cyclic_directions(shape):
+        for direction, bond_dim in zip(cyclic_directions(shape), limits, strict=True):
             sizes = [n if nu == direction else min(n**2, bond_dim) for nu, n in enumerate(sizes)]
             halves.append(math.prod(sizes) * min(math.prod(sizes), bond_dim))
         return 50 * max(halves), 80 * sum(halves)

@@ -8,17 +8,16 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-import numpy as np
-import opt_einsum
 import torch
 from torch import Tensor, nn
 
 from torchtrg import checks
 from torchtrg.algebra import sharing
-from torchtrg.algebra.autodiff import is_tracked
 from torchtrg.algebra.context import Context, Tape, full_precision
 from torchtrg.algebra.contract import Term
-from torchtrg.algebra.site import Site, backward, bare_site, forward
+from torchtrg.algebra.site import Site, bare_site
+from torchtrg.schemes.boundary import checked_twist, traced
+from torchtrg.schemes.lattice import checked_shape, step_count
 from torchtrg.schemes.memory import check_fits
 from torchtrg.schemes.state import Record, State
 
@@ -95,7 +94,9 @@ class Scheme(nn.Module):
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         """Raise if this scheme cannot block the lattice."""
 
-    def _entries(self, sizes: list[int], shape: tuple[int, ...], bond_dim: int) -> tuple[int, int]:
+    def _entries(
+        self, sizes: list[int], shape: tuple[int, ...], limits: list[int]
+    ) -> tuple[int, int]:
         """About how many numbers a run holds at its peak, and how many more backprop stores."""
         raise NotImplementedError
 
@@ -116,8 +117,13 @@ class Scheme(nn.Module):
         other.__dict__.update(attributes)
         return other
 
+    def _limits(self, shape: Sequence[int], cap: int | None = None) -> list[int]:
+        """The bond dimension of each step."""
+        schedule = [*self.schedule, *[self.schedule[-1]] * step_count(shape)]
+        return [min(limit, cap or limit) for limit in schedule[: step_count(shape)]]
+
     def _limit(self, state: State) -> int:
-        return self.schedule[min(len(state.record), len(self.schedule) - 1)]
+        return self._limits(state.shape)[len(state.record)]
 
     def _context(self, state: State) -> Context:
         distributed = self.distributed and sharing.is_running()
@@ -127,20 +133,20 @@ class Scheme(nn.Module):
     def _start(self, model: Any, shape: Sequence[int], twist: Any = None) -> State:
         shape = checked_shape(shape)
         self._check_shape(shape)
-        site = site_of(model, self.bond_dim)
+        site = site_of(model, self)
         if len(shape) != site.dim:
             raise ValueError(
                 f"the shape {shape} has {len(shape)} sides, but the input has {site.dim} "
                 "dimensions; change the shape, or the model's dim"
             )
-        twist = _checked_twist(twist, site)
+        twist = checked_twist(twist, site)
         if not self.symmetry and twist is None:
             site = site.without_symmetry()
         data = site.factors[0].data
         stores = data.requires_grad and torch.is_grad_enabled()
 
         def needed(bond_dim: int) -> int:
-            peak, stored = self._entries(site.sizes, shape, bond_dim)
+            peak, stored = self._entries(site.sizes, shape, self._limits(shape, bond_dim))
             return data.dtype.itemsize * (peak + stored * stores)
 
         check_fits(needed, self.bond_dim, data.device)
@@ -151,7 +157,7 @@ class Scheme(nn.Module):
 
     def _flow(self, state: State) -> Iterator[State]:
         yield state
-        while not is_finished(state):
+        while not state.is_finished:
             yield (state := self._advance(state))
 
     def _advance(self, state: State) -> State:
@@ -183,79 +189,9 @@ class Scheme(nn.Module):
         return state.normalized(name, copies, phase)
 
 
-def traced(cell: list[Term], state: State, directions: Sequence[int]) -> Tensor:
-    """Close a network on itself along these directions. What stays open is sorted by label."""
-    closing = {forward(nu): backward(nu) for nu in directions}
-    operands = [(t.data, [closing.get(str(n), str(n)) for n in labels]) for t, labels in cell]
-    legs = {str(n): leg for t, names in cell for n, leg in zip(names, t.legs, strict=True)}
-    every = [label for _, labels in operands for label in labels]
-    for nu in directions:
-        if (
-            backward(nu) in legs
-            and (phases := state.twist_factors(nu, legs[backward(nu)])) is not None
-        ):
-            operands = [(data.to(phases.dtype), labels) for data, labels in operands]
-            operands.append((phases, [backward(nu)]))
-    if not every:
-        return operands[0][0]
-    output = sorted(label for label in every if every.count(label) == 1)
-    return opt_einsum.contract(*(part for operand in operands for part in operand), output)
-
-
-def is_finished(state: State) -> bool:
-    return len(state.record) == step_count(state.shape)
-
-
-def halvings(side: int) -> int:
-    return (side - 1).bit_length()
-
-
-def step_count(shape: Sequence[int]) -> int:
-    return sum(map(halvings, shape))
-
-
-def cyclic_directions(shape: Sequence[int], pattern: Sequence[int] | None = None) -> list[int]:
-    """The direction of every step, repeating `pattern` and passing over finished directions."""
-    left, directions = list(map(halvings, shape)), []
-    while any(left):
-        for direction in pattern or range(len(shape)):
-            if left[direction]:
-                left[direction] -= 1
-                directions.append(direction)
-    return directions
-
-
-def checked_shape(shape: Any) -> tuple[int, ...]:
-    if isinstance(shape, str) or not hasattr(shape, "__len__") or not len(shape):
-        raise ValueError(f"shape must hold one side per direction, like (64, 64), not {shape!r}")
-    return tuple(checks.whole_number("each side of the lattice", side) for side in shape)
-
-
-def site_of(model: Any, bond_dim: int) -> Site:
+def site_of(model: Any, scheme: Scheme) -> Site:
     if isinstance(model, Site):
         return model
-    if isinstance(model, nn.Module):
-        return model._site(bond_dim) if hasattr(model, "_site") else site_of(model(), bond_dim)  # type: ignore[operator]
-    return bare_site(model)
-
-
-def _checked_twist(twist: Any, site: Site) -> Tensor | None:
-    if twist is None:
-        return None
-    like = site.log_scale.real
-    parts = twist if isinstance(twist, Sequence) or np.ndim(twist) else []
-    angles = [
-        a.to(like)
-        if isinstance(a, Tensor)
-        else torch.tensor(a, dtype=like.dtype, device=like.device)
-        for a in parts
-    ]
-    if len(angles) != site.dim or not all(a.ndim == 0 and a.detach().isfinite() for a in angles):
-        raise ValueError(f"twist needs one finite angle for each of the {site.dim} directions")
-    twist, modulus = torch.stack(angles), site.factors[0].legs[0].modulus
-    if modulus == 1:
-        raise ValueError("a twist needs conserved charges; switch the field off, or declare them")
-    turns = twist.detach() * (modulus / (2 * math.pi))
-    if modulus and (is_tracked(twist) or (turns - turns.round()).abs().max() > 1e-6):
-        raise ValueError(f"Z_{modulus} allows only fixed twists by multiples of 2 pi / {modulus}")
-    return twist
+    if hasattr(model, "_site"):
+        return model._site(scheme.bond_dim, scheme.derivative_order)
+    return site_of(model(), scheme) if isinstance(model, nn.Module) else bare_site(model)

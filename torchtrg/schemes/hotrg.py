@@ -15,12 +15,16 @@ from torchtrg.algebra.legs import Charged
 from torchtrg.algebra.rank import Cut, noise_floor
 from torchtrg.algebra.site import Site, backward, forward, link_labels
 from torchtrg.schemes import slabs
-from torchtrg.schemes.base import Scheme, cyclic_directions, traced
+from torchtrg.schemes.base import Scheme
+from torchtrg.schemes.boundary import traced, twist_phases
+from torchtrg.schemes.lattice import cyclic_directions
 from torchtrg.schemes.state import State, Step
 from torchtrg.truncators import SuperQ, Trainable, Truncator
 from torchtrg.truncators.modes import Modes
 
 _ORDERS = ("auto", "cyclic", "adaptive")
+# Across a narrower gap the frames turn fast enough with the couplings to swamp second derivatives.
+_MARGIN = 5e-3
 
 
 class HOTRG(Scheme):
@@ -69,10 +73,12 @@ class HOTRG(Scheme):
                 f"{shape}, counted from 0, and no others"
             )
 
-    def _entries(self, sizes: list[int], shape: tuple[int, ...], bond_dim: int) -> tuple[int, int]:
+    def _entries(
+        self, sizes: list[int], shape: tuple[int, ...], limits: list[int]
+    ) -> tuple[int, int]:
         peak, stored = 3 * math.prod(sizes) ** 2, 0
         sides = list(shape)
-        for direction in cyclic_directions(shape):
+        for direction, bond_dim in zip(cyclic_directions(shape), limits, strict=True):
             sides[direction] = (sides[direction] + 1) // 2
             fat = [size**2 for nu, size in enumerate(sizes) if nu != direction and sides[nu] > 1]
             gram = max(fat, default=0) ** 2
@@ -155,7 +161,8 @@ class HOTRG(Scheme):
             for i in (0, 1)
         ]
         axis = 2 * before.index(direction)
-        if closes and (phases := state.twist_factors(direction, first.legs[axis])) is not None:
+        if closes and state.twist is not None:
+            phases = twist_phases(state.twist[direction], first.legs[axis])
             first = first.like((first.data.movedim(axis, -1) * phases).movedim(-1, axis))
         after = [nu for nu in before if nu != direction or not closes]
         axes = [
@@ -174,6 +181,7 @@ class HOTRG(Scheme):
             mirrors={2 * place: nu for place, nu in enumerate(after) if nu in state.mirrors},
             swap=direction if direction in state.mirrors else None,
             step=len(state.record),
+            margin=_MARGIN,
         )
 
     def _next_direction(self, state: State, context: Context) -> int:

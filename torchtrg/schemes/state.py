@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchtrg.algebra.legs import Charged, Leg
 from torchtrg.algebra.rank import Cut
+from torchtrg.schemes.lattice import step_count
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,10 @@ class State:
     def volume(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def is_finished(self) -> bool:
+        return len(self.record) == step_count(self.shape)
+
     def leaves(self) -> list[Tensor]:
         """Everything that depends on the couplings."""
         return [self.log_scale, *(tensor.data for tensor in self.tensors.values())]
@@ -117,12 +122,5 @@ class State:
         if phase is not None:
             norm = norm * phase
         log_scale = self.log_scale + norm.log() * (copies / self.volume)
-        tensors = self.tensors | {name: tensor.like(tensor.data / norm)}
+        tensors = self.tensors | {name: tensor.like(tensor.data * (1 / norm))}
         return replace(self, tensors=tensors, log_scale=log_scale)
-
-    def twist_factors(self, direction: int, leg: Leg) -> Tensor | None:
-        """exp(i twist charge) for each state of a backward leg that crosses the boundary."""
-        if self.twist is None:
-            return None
-        charges = torch.tensor(leg.charges, dtype=self.twist.dtype, device=self.twist.device)
-        return torch.exp(1j * self.twist[direction] * charges)

@@ -16,7 +16,7 @@ from torchtrg.algebra.legs import Charged
 from torchtrg.algebra.operator import Operator
 from torchtrg.algebra.site import Site
 from torchtrg.algebra.svd import split
-from torchtrg.schemes.base import Scheme, step_count
+from torchtrg.schemes.base import Scheme
 from torchtrg.schemes.state import State, Step
 
 
@@ -50,9 +50,11 @@ class TRG(Scheme):
                 f"TRG needs a square lattice whose side is a power of two, not {shape}; use HOTRG"
             )
 
-    def _entries(self, sizes: list[int], shape: tuple[int, ...], bond_dim: int) -> tuple[int, int]:
+    def _entries(
+        self, sizes: list[int], shape: tuple[int, ...], limits: list[int]
+    ) -> tuple[int, int]:
         tensors = [math.prod(sizes) ** 2]
-        for _ in range(step_count(shape)):
+        for bond_dim in limits:
             tensors.append(min(math.isqrt(tensors[-1]), bond_dim) ** 4)
         return 5 * max(tensors), 2 * sum(tensors)
 

@@ -63,17 +63,20 @@ class Source:
     build: Callable[[dict[str, Any], int, torch.device, torch.dtype], Any]
 
 
-def find_source(model: str, folder: Path) -> Source:
-    file, _, member = model.rpartition(":") if ".py:" in model.lower() else (model, "", "")
-    path = folder / Path(file.strip()).expanduser()
-    suffix = path.suffix.lower()
-    if suffix not in (".py", *_TENSOR_FILES):
+def is_file(model: str) -> bool:
+    return model.strip().lower().endswith((".py", *_TENSOR_FILES)) or ".py:" in model.lower()
+
+
+def find_source(model: str) -> Source:
+    if not is_file(model):
         name = checks.known("model", key(model), MODELS)
         return _of_class(name, None, MODELS[name])
+    file, _, member = model.rpartition(":") if ".py:" in model.lower() else (model, "", "")
+    path = Path(file.strip()).expanduser()
     if not path.is_file():
         raise ValueError(f"the model file {path} does not exist")
     digest = hashlib.sha256(path.read_bytes()).hexdigest()[:16]
-    if suffix == ".py":
+    if path.suffix.lower() == ".py":
         factory = _class_in(path, member.strip())
         return _of_class(f"{path.name}:{factory.__name__}", digest, factory)
     return Source(path.name, digest, {}, partial(_placed, *_read_tensor(path)))

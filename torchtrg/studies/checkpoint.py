@@ -19,7 +19,7 @@ from torchtrg.algebra.legs import Charged, Leg
 from torchtrg.measure.taylor import Jet, Journal
 from torchtrg.schemes.state import Record, State, Step
 from torchtrg.studies.results import Row
-from torchtrg.studies.text import write_atomically
+from torchtrg.studies.text import scratch_for, write_atomically
 
 FORMAT = 1
 SECONDS_BETWEEN_SAVES = 1.0
@@ -50,6 +50,7 @@ class Checkpoint:
 
     def remove(self) -> None:
         self.path.unlink(missing_ok=True)
+        scratch_for(self.path).unlink(missing_ok=True)
 
     def _save_if_due(self, jets: dict[str, Jet]) -> None:
         if time.monotonic() - self._saved < SECONDS_BETWEEN_SAVES:

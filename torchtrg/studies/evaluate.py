@@ -64,8 +64,11 @@ def _method(name: str, journal: Journal | None) -> Method:
 
     def auto(problem: Problem, orders: Orders) -> Derivatives:
         scheme = problem.scheme
-        sizes = site_of(problem.model, scheme.bond_dim).sizes
-        is_long = scheme._entries(sizes, problem.shape, scheme.bond_dim)[1] > _LONG_RUN_ENTRIES
+        sizes = site_of(problem.model, scheme).sizes
+        is_long = (
+            scheme._entries(sizes, problem.shape, scheme._limits(problem.shape))[1]
+            > _LONG_RUN_ENTRIES
+        )
         resumes = journal is not None and journal.jets
         return (forward if is_long or resumes or not orders else by_backprop)(problem, orders)
 

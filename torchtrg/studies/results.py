@@ -15,7 +15,7 @@ from typing import Any
 from torchtrg import checks
 from torchtrg.measure.quantities import QUANTITIES
 from torchtrg.studies import values
-from torchtrg.studies.study import NUMERICS, whole_if_possible
+from torchtrg.studies.study import NUMERICS
 from torchtrg.studies.text import key, read_text, write_atomically
 
 FORMAT = 1
@@ -40,7 +40,7 @@ class Results:
     @property
     def inputs(self) -> list[str]:
         """The columns that say which point a row is."""
-        return [c for c in self.columns if c not in (*QUANTITIES, *TRAILER) and not is_derived(c)]
+        return ["model", *_arguments(self.rows[0]), "shape", *NUMERICS] if self.rows else []
 
     @property
     def observables(self) -> list[str]:
@@ -59,6 +59,13 @@ class Results:
     def to_json(self) -> str:
         rows = (json.dumps(row, default=_cell, allow_nan=False) for row in self.rows)
         return f'{{"format": {FORMAT}, "rows": [\n' + ",\n".join(rows) + "\n]}\n"
+
+
+def _arguments(row: Row) -> list[str]:
+    """The columns of the model's arguments, as the settings name them."""
+    named = re.search(r"arguments=(\S+)", str(row["settings"]), re.I)
+    wanted = key(named[1]).split("/") if named else []
+    return [column for column in row if key(column) in wanted]
 
 
 def is_derived(column: str) -> bool:
@@ -90,7 +97,7 @@ def read_results(path: str | os.PathLike[str]) -> Results:
 
 
 def parse_results(text: str, path: Path) -> Results:
-    is_object = text.lstrip().startswith("{")
+    is_object = is_json(path) or text.lstrip().startswith("{")
     rows = []
     for place, cells, decimal_comma in (_json_rows if is_object else _csv_rows)(text, path):
         try:
@@ -102,10 +109,12 @@ def parse_results(text: str, path: Path) -> Results:
 
 def _json_rows(text: str, path: Path) -> Iterable[tuple[str, dict[str, Any], bool]]:
     try:
-        content = {key(name): value for name, value in json.loads(text).items()}
+        content = json.loads(text)
     except json.JSONDecodeError as error:
         raise ValueError(f"{path} is not valid JSON: {error}") from None
-    rows = content.get("rows")
+    rows = (
+        {key(n): v for n, v in content.items()}.get("rows") if isinstance(content, dict) else None
+    )
     if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
         raise ValueError(f"{path} is not a torchtrg results file: it has no list of rows")
     for number, row in enumerate(rows, start=1):
@@ -148,22 +157,24 @@ def _header(names: Iterable[str], path: Path) -> list[str]:
 
 
 def _row(cells: dict[str, Any], decimal_comma: bool, unescape: bool) -> Row:
+    checks.known("status", key(cells["status"]), ("ok", "failed"))
     if _value("format", cells["format"], decimal_comma) != FORMAT:
         raise ValueError(
             f"this torchtrg reads format {FORMAT}, not {cells['format']!r}; upgrade it"
         )
-    row = {}
+    ours, row = {*_REQUIRED, *QUANTITIES, *_arguments(cells)}, {}
     for name, cell in cells.items():
-        if unescape and name in _TEXTS and cell.startswith("'") and _FORMULA.match(cell):
+        if unescape and cell.startswith("'") and _FORMULA.match(cell):
             cell = cell[1:]
-        try:
-            row[name] = _value(name, cell, decimal_comma)
+        try:  # a column that the user added stays as it is
+            row[name] = (
+                _value(name, cell, decimal_comma) if name in ours or is_derived(name) else cell
+            )
         except ValueError as error:
             raise ValueError(f"column {name}: {error}") from None
-    checks.known("status", row["status"], ("ok", "failed"))
     optional = ("message", *((*QUANTITIES, *TRAILER[:2]) if row["status"] == "failed" else ()))
     for name, value in row.items():
-        if value is None and name not in optional and not is_derived(name):
+        if value is None and name in ours and name not in optional:
             raise ValueError(f"column {name} is empty; delete the row to have it computed again")
     return row
 
@@ -179,4 +190,4 @@ def _value(name: str, cell: Any, decimal_comma: bool) -> Any:
         return values.shape_text(values.shape(cell))
     number = values.number(cell.replace(",", ".") if decimal_comma else cell)
     measured = name in (*QUANTITIES, *TRAILER[:3]) or is_derived(name)
-    return number if measured else whole_if_possible(number)
+    return number if measured else values.whole_if_possible(number)

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import difflib
 import inspect
 import itertools
 import math
 import os
-import re
-import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,7 +16,8 @@ from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import QUANTITIES, available, orders_for
 from torchtrg.schemes import HOTRG, Scheme
 from torchtrg.studies import catalog, values
-from torchtrg.studies.text import key, read_text
+from torchtrg.studies.study_file import read_study_file
+from torchtrg.studies.text import key
 
 Point = dict[str, Any]
 """The model's arguments, then the shape, scheme, truncator, bond_dim and method of one run."""
@@ -51,7 +49,7 @@ class Study:
     """
 
     def __init__(self, model: str | os.PathLike[str], **settings: Any) -> None:
-        self.source = catalog.find_source(os.fspath(model), Path())
+        self.source = catalog.find_source(os.fspath(model))
         names = {key(name): name for name in [*self.source.defaults, *_DEFAULTS]}
         given = {
             names[checks.known("setting", key(name), names)]: value
@@ -125,7 +123,10 @@ class Study:
     def shared(self) -> dict[str, Any]:
         """The settings that change results but are the same at every point."""
         names = ("observables", "order", "tolerance", "symmetry", "anisotropy", "dtype")
-        return {"source": self.source.digest} | {name: getattr(self, name) for name in names}
+        arguments = [name for name in self.axes if name != "shape"] or None
+        return {"arguments": arguments, "source": self.source.digest} | {
+            name: getattr(self, name) for name in names
+        }
 
     def problem(self, point: Point, *, distributed: bool = False) -> Problem:
         arguments = {name: point[name] for name in self.axes if name != "shape"}
@@ -159,34 +160,6 @@ class Study:
             )
 
 
-def read_study_file(path: Path) -> dict[str, Any]:
-    try:
-        table = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(
-            f'{path} is not TOML: {error}; write lines like beta = 0.4 and shape = "8x8"'
-        ) from None
-    settings = {key(name): value for name, value in table.items()}
-    if len(settings) < len(table):
-        raise ValueError(f"{path} gives a setting twice, in different spellings; keep one")
-    if "model" not in settings:
-        close = difflib.get_close_matches("model", settings, n=1)
-        hint = (
-            f"is {close[0]!r} meant to be 'model'?" if close else 'add a line like model = "ising"'
-        )
-        raise ValueError(f"{path} names no model; {hint}")
-    for name in settings.keys() - {"bond_dim", "order", "q", "shape"}:
-        if any(re.fullmatch(r"\s*-?\d+,\d+\s*", part) for part in str(settings[name]).split(":")):
-            raise ValueError(
-                f"{path}: {name} = {settings[name]!r} may hold a decimal comma; write a number "
-                "with a point, or a list in brackets"
-            )
-    for name in settings.keys() & {"model", "out"}:
-        text = str(settings[name]).strip()
-        settings[name] = str(path.parent / text) if "." in text or name == "out" else text
-    return settings
-
-
 def _optional(given: Any, parse: Any) -> Any:
     return None if given is None else parse(given)
 
@@ -196,16 +169,7 @@ def _of_setting(name: str, given: Any) -> list[Any]:
         found = values.numbers_or_ranges(given)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
-    return [whole_if_possible(value) for value in found]
-
-
-def whole_if_possible(value: values.Number) -> values.Number:
-    """Arguments such as q must be integers, and couplings do not mind."""
-    return (
-        int(value)
-        if isinstance(value, float) and value.is_integer() and abs(value) < 1e15
-        else value
-    )
+    return [values.whole_if_possible(value) for value in found]
 
 
 def _order(given: Any) -> str | list[int]:

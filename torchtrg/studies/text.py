@@ -39,8 +39,12 @@ def key(name: object) -> str:
     return re.sub(r"[-\s]+", "_", str(name).strip().lower())
 
 
+def scratch_for(path: Path) -> Path:
+    return path.with_name(f".{path.name}.partial")
+
+
 def write_atomically(path: Path, data: bytes | memoryview) -> None:
-    scratch = path.with_name(f".{path.name}.partial")
+    scratch = scratch_for(path)
     try:
         with scratch.open("wb") as file:
             file.write(data)

@@ -38,8 +38,8 @@ def number(given: Any) -> Number:
     """A finite number. Text may write the imaginary unit as i or j."""
     if isinstance(given, str):
         text = re.sub(r"i(?=\)?$)", "j", given.strip().lower().replace("\u2212", "-"))
-        try:
-            given = complex(text)
+        try:  # accountants write -2 as (2), so brackets are for complex numbers alone
+            given = complex(text if "j" in text else float(text))
         except ValueError:
             raise ValueError(f"{given!r} is not a number") from None
     given = given.item() if hasattr(given, "item") else given
@@ -109,3 +109,12 @@ def boolean(name: str, given: Any) -> bool:
     if text not in ("true", "false"):
         raise ValueError(f"{name} must be true or false, not {given!r}")
     return text == "true"
+
+
+def whole_if_possible(value: Number) -> Number:
+    """Arguments such as q must be integers, and couplings do not mind."""
+    return (
+        int(value)
+        if isinstance(value, float) and value.is_integer() and abs(value) < 1e15
+        else value
+    )

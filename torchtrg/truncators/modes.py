@@ -49,6 +49,7 @@ class Modes:
     mirrors: for a backward mode, the mirror that exchanges it with its forward partner.
     swap: the mirror that exchanges the two factors of the product, if it is a symmetry.
     step: the number of blocking steps before this one.
+    margin: the relative gap to prefer at a cut.
     """
 
     terms: Sequence[Term]
@@ -59,6 +60,7 @@ class Modes:
     mirrors: dict[int, int] = field(default_factory=dict)
     swap: int | None = None
     step: int = 0
+    margin: float = 0.0
     _last_gram: _Gram | None = None
 
     @property
@@ -89,7 +91,9 @@ class Modes:
     def leading(self, mode: int, gram: Tensor, rank: int | None = None) -> Frame:
         """The leading eigenvectors of `gram`: `rank` at most, or else as the settings allow."""
         if rank is None:
-            return leading(gram, self.space(mode), self.limits[mode], self.context, self.tolerance)
+            return leading(
+                gram, self.space(mode), self.limits[mode], self.context, self.tolerance, self.margin
+            )
         return leading(gram, self.space(mode), rank, self.context)
 
     def symmetric_part(self, mode: int, matrix: Tensor, leg: Leg) -> Tensor:
@@ -102,7 +106,7 @@ class Modes:
         return space.embed(sectors, [s.restrict(b) for s, b in zip(sectors, blocks, strict=True)])
 
     def orthonormalized(self, mode: int, matrix: Tensor, like: Frame) -> Frame:
-        """The frame that `matrix` spans; but for round-off, it has the quantum numbers of `like`."""
+        """The frame that `matrix` spans, which has the quantum numbers of `like`."""
         wide = self.symmetric_part(mode, matrix.detach(), like.leg)
         if self.context.order:
             wide = wide + live(matrix)

@@ -1,0 +1,66 @@
+"""Closing a network on itself, with periodic or twisted boundaries."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import opt_einsum
+import torch
+from torch import Tensor
+
+from torchtrg.algebra.autodiff import is_tracked
+from torchtrg.algebra.contract import Term
+from torchtrg.algebra.legs import Leg
+from torchtrg.algebra.site import Site, backward, forward
+from torchtrg.schemes.state import State
+
+
+def traced(cell: list[Term], state: State, directions: Sequence[int]) -> Tensor:
+    """Close a network on itself along these directions. What stays open is sorted by label."""
+    closing = {forward(nu): backward(nu) for nu in directions}
+    operands = [(t.data, [closing.get(str(n), str(n)) for n in labels]) for t, labels in cell]
+    legs = {str(n): leg for t, names in cell for n, leg in zip(names, t.legs, strict=True)}
+    every = [label for _, labels in operands for label in labels]
+    for nu in directions:
+        if state.twist is not None and backward(nu) in legs:
+            phases = twist_phases(state.twist[nu], legs[backward(nu)])
+            operands = [(data.to(phases.dtype), labels) for data, labels in operands]
+            operands.append((phases, [backward(nu)]))
+    if not every:
+        return operands[0][0]
+    output = sorted(label for label in every if every.count(label) == 1)
+    return opt_einsum.contract(*(part for operand in operands for part in operand), output)
+
+
+def twist_phases(angle: Tensor, leg: Leg) -> Tensor:
+    """exp(i angle charge) for each state of a backward leg that crosses the boundary."""
+    return torch.exp(1j * angle * torch.tensor(leg.charges, dtype=angle.dtype, device=angle.device))
+
+
+def checked_twist(twist: Any, site: Site) -> Tensor | None:
+    if twist is None:
+        return None
+    like = site.log_scale.real
+    parts = (
+        twist
+        if isinstance(twist, Sequence) or (isinstance(twist, Tensor | np.ndarray) and twist.ndim)
+        else []
+    )
+    angles = [
+        a.to(like)
+        if isinstance(a, Tensor)
+        else torch.tensor(a, dtype=like.dtype, device=like.device)
+        for a in parts
+    ]
+    if len(angles) != site.dim or not all(a.ndim == 0 and a.detach().isfinite() for a in angles):
+        raise ValueError(f"twist needs one finite angle for each of the {site.dim} directions")
+    twist, modulus = torch.stack(angles), site.factors[0].legs[0].modulus
+    if modulus == 1:
+        raise ValueError("a twist needs conserved charges; switch the field off, or declare them")
+    turns = twist.detach() * (modulus / (2 * math.pi))
+    if modulus and (is_tracked(twist) or (turns - turns.round()).abs().max() > 1e-6):
+        raise ValueError(f"Z_{modulus} allows only fixed twists by multiples of 2 pi / {modulus}")
+    return twist
