@@ -95,9 +95,9 @@ class Model(nn.Module):
         real = reduce(torch.promote_types, (value.real.dtype for value in inputs.values()))
         if real not in (torch.float32, torch.float64):
             raise TypeError(f"{real} is too coarse; convert the model to float32 or float64")
-        site = self._mapped(lambda value: widened(value).to(self.anisotropy.device))._build(
-            bond_dim, order or _DEFAULT_ORDER
-        )
+        # Copies, because a tensor made in inference mode cannot enter a graph.
+        wide = self._mapped(lambda value: widened(value).to(self.anisotropy.device, copy=True))
+        site = wide._build(bond_dim, order or _DEFAULT_ORDER)
         is_complex = any(factor.data.is_complex() for factor in site.factors)
         dtype = real.to_complex() if is_complex or site.log_scale.is_complex() else real
         factors = tuple(factor.like(factor.data.to(dtype)) for factor in site.factors)

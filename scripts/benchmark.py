@@ -1,4 +1,4 @@
-"""Print the tables of docs/performance.md. Compare figures only within one run."""
+"""Print the tables of the manual. Compare figures only within one run."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from functools import partial
 
 import click
 import torch
+from benchmarks.accuracy import methods, transitions, uncertainties
 from benchmarks.large import cases, large
 from benchmarks.processes import processes
 from benchmarks.schemes import scaling, schemes
@@ -18,7 +19,19 @@ from torchtrg.studies.catalog import find_device
 
 SECTIONS: dict[str, Callable[[str], Rows]] = {
     section.__name__: section
-    for section in (steps, small, derivatives, schemes, scaling, tucker, processes, large)
+    for section in (
+        steps,
+        small,
+        derivatives,
+        schemes,
+        scaling,
+        tucker,
+        processes,
+        large,
+        methods,
+        uncertainties,
+        transitions,
+    )
 }
 
 

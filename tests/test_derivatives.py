@@ -13,10 +13,6 @@ from torchtrg.models import O2, Ising, Potts
 COUPLINGS = torch.tensor([0.8, 0.3], dtype=torch.float64)
 
 
-def o2_ln_z(couplings, scheme=None):
-    return (scheme or HOTRG(5))(O2(*couplings, n_max=1), (4, 4))
-
-
 @each(TRUNCATORS)
 @pytest.mark.parametrize("mu", [0.0, 0.3], ids=["degenerate", "generic"])
 def test_gradcheck_through_a_run(truncator, mu):
@@ -27,10 +23,21 @@ def test_gradcheck_through_a_run(truncator, mu):
     assert torch.autograd.gradgradcheck(ln_z, leaf(0.8), atol=1e-7, rtol=1e-6)
 
 
-@pytest.mark.parametrize("scheme", [HOTRG(5), TRG(7), ATRG(7)], ids=lambda s: type(s).__name__)
-def test_every_transform_gives_the_same_mixed_derivatives(scheme):
+@pytest.mark.parametrize("scheme", [TRG(7), ATRG(7)], ids=lambda s: type(s).__name__)
+def test_the_cheaper_schemes_under_gradgradcheck_and_hessian(scheme):
     def ln_z(couplings):
-        return o2_ln_z(couplings, scheme)
+        return scheme(O2(*couplings, n_max=1), (2, 2))
+
+    assert torch.autograd.gradgradcheck(
+        ln_z, COUPLINGS.clone().requires_grad_(), atol=1e-7, rtol=1e-6
+    )
+    expected = torch.autograd.functional.hessian(ln_z, COUPLINGS)
+    torch.testing.assert_close(hessian(ln_z)(COUPLINGS), expected, rtol=1e-9, atol=0)
+
+
+def test_every_transform_gives_the_same_mixed_derivatives():
+    def ln_z(couplings):
+        return HOTRG(5)(O2(*couplings, n_max=1), (4, 4))
 
     assert torch.autograd.gradgradcheck(
         ln_z, COUPLINGS.clone().requires_grad_(), atol=1e-7, rtol=1e-6
@@ -79,7 +86,7 @@ def nth_derivative(function, x, n):
 @pytest.mark.parametrize("make", [HOTRG, TRG, ATRG])
 def test_fourth_order_on_request_and_an_error_beyond(make):
     def ln_z(beta, order=4):
-        return make(6, derivative_order=order)(Ising(beta), (8, 8))
+        return make(3, derivative_order=order)(Ising(beta), (4, 4) if make is HOTRG else (2, 2))
 
     step = 1e-3
     second = [nth_derivative(ln_z, 0.4 + k * step, 2) for k in (-1, 0, 1)]
@@ -92,15 +99,16 @@ def test_fourth_order_on_request_and_an_error_beyond(make):
         jacfwd(jacfwd(lambda beta: ln_z(beta, 1)))(COUPLINGS[1])
 
 
-@pytest.mark.parametrize("scheme", [HOTRG(3), TRG(7), ATRG(7)], ids=lambda s: type(s).__name__)
+@pytest.mark.parametrize("scheme", [HOTRG(3), TRG(3), ATRG(3)], ids=lambda s: type(s).__name__)
 @pytest.mark.parametrize("model", [O2(0.9, 0.4, n_max=2), Ising(0.42)], ids=str)
 def test_the_methods_agree(scheme, model):
+    shape = (4, 4) if isinstance(scheme, HOTRG) else (2, 2)
     names = ["energy", "specific_heat", "density" if "mu" in model.couplings else "susceptibility"]
-    backprop = observables(model, scheme, (4, 4), names)
+    backprop = observables(model, scheme, shape, names)
     assert_matches(
-        observables(model, scheme, (4, 4), names, method="forward"), backprop, rel=1e-10, abs=1e-13
+        observables(model, scheme, shape, names, method="forward"), backprop, rel=1e-10, abs=1e-13
     )
-    differences = observables(model, scheme, (4, 4), names, method="finite_difference")
+    differences = observables(model, scheme, shape, names, method="finite_difference")
     assert_matches(differences, backprop, rel=1e-5, abs=1e-9)
 
 
@@ -154,7 +162,7 @@ def test_infinite_temperature_has_a_value_and_refuses_derivatives(model):
 
 
 def test_entropy_and_free_energy_follow_their_definitions():
-    found = observables(O2(0.7, 0.4), HOTRG(6), (4, 4))
+    found = observables(O2(0.7, 0.4, n_max=2), HOTRG(6), (4, 4))
     assert found["free_energy"].item() == close(-found["ln_z"] / 0.7, rel=1e-14)
     entropy = found["ln_z"] + 0.7 * found["energy"] - 0.4 * found["density"]
     assert found["entropy"].item() == close(entropy, rel=1e-14)

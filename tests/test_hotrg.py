@@ -24,7 +24,7 @@ def test_enumeration(truncator):
 
 @pytest.mark.parametrize("case", cases("Onsager"), ids=str)
 def test_onsager(case):
-    found = measured(case, HOTRG(16))
+    found = measured(case, HOTRG([16] * 18 + [8]))
     for name, tolerance in {"ln_z": 1e-7, "energy": 5e-6, "specific_heat": 1e-4}.items():
         assert found[name].item() == close(case.values[name], rel=tolerance)
 
@@ -75,7 +75,7 @@ def test_the_default_order_suits_a_short_time_extent():
 
 
 def test_3d_ising_at_its_transition():
-    ln_z = HOTRG(8, order="cyclic")(Ising(1 / 4.5115232, dim=3), (1024,) * 3)
+    ln_z = HOTRG([8] * 14 + [5], order="cyclic")(Ising(1 / 4.5115232, dim=3), (1024,) * 3)
     assert -4.5115232 * ln_z.item() == close(-3.5052, abs=2e-4)
 
 

@@ -91,8 +91,7 @@ class _Contraction(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         ctx.job = inputs[0]
-        if any(ctx.needs_input_grad):
-            release_free_pages(sum(tensor.nbytes for tensor in output))
+        release_free_pages(sum(t.numel() * t.element_size() for t in output))
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*inputs[1:])
         ctx.save_for_forward(*inputs[1:])

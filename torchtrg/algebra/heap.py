@@ -6,7 +6,7 @@ import ctypes
 import sys
 
 _trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
-_BYTES_BETWEEN_TRIMS = 64 << 20
+_BYTES_BETWEEN_TRIMS = 16 << 20
 _allocated = 0
 
 

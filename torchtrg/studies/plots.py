@@ -128,7 +128,8 @@ def _draw(axes: Axes, curve: list[Row], x: str, name: str, label: str, number: i
 
     curve = sorted(curve, key=position)
     xs, ys = list(map(position, curve)), np.array([row[name] for row in curve])
-    bars = [row.get(f"{name}_uncertainty") or np.nan for row in curve]
+    stated = [row.get(f"{name}_uncertainty") for row in curve]
+    bars = [bar or np.nan for bar in stated] if any(stated) else None
     colour, marker = f"C{number % 10}", MARKERS[number % len(MARKERS)]
     solved = exact_value(curve[-1], name) is not None and len(curve) > 1
     parts = [(ys.real, "", colour)]

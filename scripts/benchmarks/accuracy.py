@@ -1,0 +1,78 @@
+"""Accuracy figures that involve no clock."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from benchmarks.tools import Rows
+from torchtrg import ATRG, HOTRG, TRG, AccuracyWarning, critical, observables, spectrum
+from torchtrg.exact import BETA_C
+from torchtrg.measure.observables import METHODS
+from torchtrg.models import O2, Ising
+from torchtrg.studies import Study, estimate, scan
+from torchtrg.studies.truth import exact_value
+
+
+def methods(device: str) -> Rows:
+    """Relative deviation of each method from backprop, by HOTRG at D = 16."""
+    warnings.simplefilter("ignore", AccuracyWarning)
+    others = [method for method in METHODS if method != "backprop"]
+    yield ["system", "observable", "backprop", *others]
+    for title, model, shape, names in [
+        ("Ising, β = 0.4, 64²", Ising(0.4), (64, 64), ["energy", "specific_heat"]),
+        (
+            "O(2), β = 1, μ = 0.5, 16²",
+            O2(1.0, 0.5),
+            (16, 16),
+            ["energy", "specific_heat", "density"],
+        ),
+    ]:
+        found = {
+            m: observables(model.to(device), HOTRG(16), shape, names, method=m) for m in METHODS
+        }
+        for name in names:
+            value = found["backprop"][name].item()
+            deviations = (f"{abs(found[m][name].item() / value - 1):.0e}" for m in others)
+            yield [title, name, f"{value:.6f}", *deviations]
+
+
+def uncertainties(device: str) -> Rows:
+    """2D Ising on 64², at 33 couplings from 0.36 to 0.52, with D = 10, 12, 14 and 16."""
+    yield ["observable", "exact value covered", "median uncertainty over median error"]
+    settings = {
+        "beta": "0.36:0.52:33",
+        "shape": "64x64",
+        "bond_dim": "10,12,14,16",
+        "device": device,
+    }
+    study = Study("ising", observables="energy,specific_heat", **settings)
+    rows = estimate(scan(study)).rows
+    for name in study.observables:
+        errors = np.array([abs(row[name] - exact_value(row, name)) for row in rows])
+        stated = np.array([row[f"{name}_uncertainty"] for row in rows])
+        yield [
+            name,
+            f"{np.mean(errors <= stated):.0%}",
+            f"{np.median(stated) / np.median(errors):.1f}",
+        ]
+
+
+def transitions(device: str) -> Rows:
+    """Against exact values in 2D, and Monte Carlo in 3D."""
+    yield ["quantity", "scheme", "D", "found", "known"]
+    found = spectrum(Ising(BETA_C).to(device), HOTRG(32), 64)
+    values = [found.central_charge, *found.scaling_dimensions[1:3]]
+    for name, value, known in zip(
+        ("c", "Δ spin", "Δ energy"), values, (0.5, 0.125, 1), strict=True
+    ):
+        yield [f"2D Ising {name}", "HOTRG", "32", f"{value.item():.6f}", str(known)]
+    for title, model, scheme, between, width, known in [
+        ("2D Ising", Ising(0.4), TRG(24), (0.4406, 0.4408), 2e-6, BETA_C),
+        ("3D Ising", Ising(0.2, dim=3), ATRG(12), (0.218, 0.226), 1.3e-4, 1 / 4.51152),
+        ("3D O(2)", O2(0.4, dim=3), ATRG(16), (0.44, 0.472), 1e-3, 0.45416),
+    ]:
+        bracket = critical(model.to(device), scheme, between, width=width)
+        ends = f"{bracket.low:.6f} to {bracket.high:.6f}"
+        yield [f"{title} β_c", type(scheme).__name__, str(scheme.bond_dim), ends, f"{known:.6f}"]
