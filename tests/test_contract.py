@@ -89,6 +89,18 @@ def test_nested_forward_mode_and_vmap_match_einsum():
     torch.testing.assert_close(*results, rtol=1e-12, atol=0)
 
 
+def test_two_lanes_of_threads_give_the_same_sum_and_leave_the_thread_count_alone(request):
+    before = torch.get_num_threads()
+    request.addfinalizer(lambda: torch.set_num_threads(before))
+    torch.set_num_threads(2)
+    terms = [(Charged.plain(rand(*[6] * len(n))), n) for n in ("amxy", "xzX", "mbzw", "ywY")]
+    ours, theirs = both_ways(NETWORKS[0], terms, "abXY", Context(slice_bytes=2048))
+    data = [tensor.data.requires_grad_() for tensor, _ in terms]
+    results = [[value := f(*data), *torch.autograd.grad(value.sum(), data)] for f in (ours, theirs)]
+    torch.testing.assert_close(*results, rtol=1e-12, atol=0)
+    assert torch.get_num_threads() == 2
+
+
 def test_backward_pass_stores_only_the_inputs():
     terms, output = network(NETWORKS[0], 1, 1)
     inputs = {tensor.data.requires_grad_().data_ptr() for tensor, _ in terms}

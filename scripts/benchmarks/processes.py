@@ -12,13 +12,13 @@ from benchmarks.tools import Rows
 from torchtrg.studies import read_results
 
 STUDIES = {
-    "points": "--beta 0.2:0.23:4 --shape 8x8x8 --bond-dim 9",
-    "slices": "--beta 0.22 --shape 8x8x16 --bond-dim 11 --order cyclic",
+    "points": "--beta 0.22:0.221:4 --shape 8x8x8 --bond-dim 8 --order cyclic",
+    "slices": "--beta 0.22 --shape 8x8x8 --bond-dim 11 --order cyclic",
 }
 
 
 def processes(device: str) -> Rows:
-    """A 3D Ising scan under torchrun, one thread a process, from its first step to its last row."""
+    """A 3D Ising scan under torchrun, one thread a process, without the time to start."""
     yield ["shared", "one process: seconds", "two: seconds", "speed-up"]
     for share, study in STUDIES.items():
         one, two = (

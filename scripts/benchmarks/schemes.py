@@ -17,7 +17,7 @@ from torchtrg.exact import BETA_C, onsager
 
 SIDES = {2: 2**20, 3: 64, 4: 16}
 BOND_DIMS = {
-    2: {HOTRG: (16, 24, 32), TRG: (16, 24, 28, 40, 56, 64), ATRG: (24, 40)},
+    2: {HOTRG: (16, 24, 32), TRG: (16, 24, 28, 40, 60), ATRG: (24, 40)},
     3: {HOTRG: (6, 8, 10), ATRG: (8, 12, 16, 24)},
     4: {HOTRG: (3, 4), ATRG: (4, 8, 12)},
 }
@@ -42,19 +42,18 @@ def scaling(device: str) -> Rows:
     """Exponents of one full-size step between two D: its time, flops and largest array."""
     yield ["scheme", "d", "D", "stated: time, memory", "time", "flops", "memory"]
     for scheme, dim, bond_dims, stated in [
-        (HOTRG, 2, (32, 48), (7, 4)),
-        (HOTRG, 3, (8, 11), (11, 6)),
+        (HOTRG, 2, (28, 42), (7, 4)),
+        (HOTRG, 3, (8, 10), (11, 6)),
         (TRG, 2, (48, 72), (6, 4)),
         (ATRG, 2, (32, 48), (5, 3)),
-        (ATRG, 3, (24, 36), (7, 4)),
-        (ATRG, 4, (12, 16), (9, 5)),
+        (ATRG, 3, (20, 30), (7, 4)),
+        (ATRG, 4, (11, 15), (9, 5)),
     ]:
         costs = []
         for bond_dim in bond_dims:
             states = full_states(scheme(bond_dim), f"{dim}D Ising", device)
             next(states)
-            seconds = timed(next, states)[1]
-            costs.append([seconds, *_flops_and_largest(states)])
+            costs.append(_metered(states))
         exponents = np.diff(np.log(costs), axis=0)[0] / np.log(bond_dims[1] / bond_dims[0])
         labels = [
             scheme.__name__,
@@ -79,7 +78,11 @@ class _Meter(TorchFunctionMode):
         return result
 
 
-def _flops_and_largest(states: Iterator[object]) -> tuple[int, int]:
+def _metered(states: Iterator[object]) -> tuple[float, int, int]:
+    """Seconds, flops and largest array of the next step, on the one thread that the meter sees."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
     with _Meter() as meter:
-        next(states)
-    return meter.flops, meter.largest
+        seconds = timed(next, states)[1]
+    torch.set_num_threads(threads)
+    return seconds, meter.flops, meter.largest

@@ -26,20 +26,20 @@ def full_states(scheme: Scheme, name: str, device: str) -> Iterator[State]:
 def _library_step(
     name: str, bond_dim: int, symmetry: bool, device: str
 ) -> tuple[float, float, float]:
-    """The best of three successive steps: seconds, gain over the dense limit, matmul rate."""
+    """The best of a few successive steps, against the best matmul rate measured between them."""
     states = full_states(HOTRG(bond_dim, order="cyclic", symmetry=symmetry), name, device)
-    before, timings = next(states).record[-1].ranks, []
-    rate = matmul_rate(device)
-    for _ in range(3):
+    before, timings, rates = next(states).record[-1].ranks, [], [matmul_rate(device)]
+    for _ in range(4 if symmetry else 2):
         state, seconds = timed(next, states)
         step = state.record[-1]
         flops = (
             2 * math.prod(before) ** 2 * math.prod(step.ranks) ** 2 / before[step.direction or 0]
         )
-        timings.append((flops / rate / seconds, seconds))
+        timings.append((flops / seconds, seconds))
+        rates.append(matmul_rate(device))
         before = step.ranks
-    gain, seconds = max(timings)
-    return seconds, gain, rate
+    speed, seconds = max(timings)
+    return seconds, speed / max(rates), max(rates)
 
 
 def _plain_step(dim: int, bond_dim: int, device: str) -> float:

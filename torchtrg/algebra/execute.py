@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import takewhile
+from threading import Event
 
 from torch import Tensor
 
 from torchtrg.algebra import sharing
 from torchtrg.algebra.context import full_precision
+from torchtrg.algebra.heap import allocate
+from torchtrg.algebra.lanes import in_lanes
 from torchtrg.algebra.layout import Axes, Packed, Segments, extent, packed
 from torchtrg.algebra.moves import add_to_dense, load
 from torchtrg.algebra.plan import Chunk, Plan
@@ -21,16 +25,26 @@ def execute(
     program: Program, plan: Plan, inputs: Sequence[Tensor], distributed: bool
 ) -> list[Tensor]:
     shared = distributed and len(plan.slices) > 1
-    machine = _Machine(program, plan, [tensor.resolve_conj().resolve_neg() for tensor in inputs])
+    resolved = [tensor.detach().resolve_conj().resolve_neg() for tensor in inputs]
     if shared:
-        sharing.check_same_everywhere(machine.inputs)
-    with full_precision(inputs[0].dtype):
-        for chunks in sharing.my_share(plan.slices) if shared else plan.slices:
+        sharing.check_same_everywhere(resolved)
+
+    def work(slices: Sequence[tuple[Chunk, ...]], stop: Event) -> list[Tensor]:
+        machine = _Machine(program, plan, resolved)
+        for chunks in takewhile(lambda _: not stop.is_set(), slices):
             machine.run(dict(zip(plan.sliced, chunks, strict=True)))
-    machine.flush(everything=True)
+        machine.flush(everything=True)
+        return machine.outputs
+
+    with full_precision(inputs[0].dtype):
+        mine = sharing.my_share(plan.slices) if shared else plan.slices
+        outputs, *others = in_lanes(work, mine, cpu=inputs[0].device.type == "cpu")
+    for other in others:
+        for output, part in zip(outputs, other, strict=True):
+            output += part
     if shared:
-        sharing.sum_everywhere(machine.outputs)
-    return machine.outputs
+        sharing.sum_everywhere(outputs)
+    return outputs
 
 
 @lru_cache(maxsize=1024)
@@ -54,7 +68,7 @@ class _Machine:
         self.program, self.plan, self.inputs = program, plan, inputs
         self.operations = schedule(program)
         self.outputs = [
-            inputs[0].new_zeros([plan.sizes[abs(i)] for i in program.values[value]])
+            allocate(inputs[0], [plan.sizes[abs(i)] for i in program.values[value]], zeroed=True)
             for value in program.outputs
         ]
         self.registers: dict[int, Tensor] = {}

@@ -15,6 +15,7 @@ import torch
 from cachetools import LRUCache, cached
 from torch import Tensor
 
+from torchtrg.algebra.heap import allocate
 from torchtrg.algebra.layout import Packed, Window
 
 _SMALLEST_STRIDED_CELL = 4096
@@ -32,7 +33,7 @@ def load(data: Tensor, source: Source, target: Packed) -> Tensor:
     if target.cell_count == 1:
         shape, (strides, offset), _ = cells[0]
         return data.as_strided(shape, strides, base + offset).contiguous().view(-1)
-    buffer = data.new_empty(target.size)
+    buffer = allocate(data, [target.size], zeroed=False)
     for shape, (strides, offset), window in cells:
         buffer.as_strided(shape, *window).copy_(data.as_strided(shape, strides, base + offset))
     return buffer

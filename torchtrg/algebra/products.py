@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchtrg.algebra.heap import allocate
 from torchtrg.algebra.layout import Packed
 
 TILE_ROWS = 128
@@ -76,7 +77,7 @@ class Product(NamedTuple):
     def __call__(self, x: Tensor, y: Tensor, onto: Tensor | None = None) -> Tensor:
         overwrite = onto is None and self.covers
         if onto is None:
-            onto = x.new_empty(self.size) if overwrite else x.new_zeros(self.size)
+            onto = allocate(x, [self.size], zeroed=not overwrite)
         x_start, y_start = x.storage_offset(), y.storage_offset()
         for (x_shape, x_strides, x_offset), (y_shape, y_strides, y_offset), z in self.calls:
             onto.as_strided(*z).addmm_(
