@@ -24,18 +24,12 @@ def cases() -> dict[str, Case]:
     free_3d, free_4d = {"free_energy": -3.5093}, {"free_energy": -4.9367}
     return {
         "ising2d-32": (Ising(0.4), HOTRG(32), HUGE, off_critical),
-        "ising2d-64": (ising(2), HOTRG([64] * 18 + [32]), HUGE, critical),
+        "ising2d-64": (ising(2), HOTRG([64] * 24 + [32]), HUGE, critical),
         "o2-10": (o2, HOTRG(10), cube, CUBE),
         "o2-16": (o2, HOTRG(16), cube, CUBE),
         "o2-slab-15": (O2(0.44, 0.4, dim=3), HOTRG(15), (16, 16, 4), SLAB),
         "o2-atrg-32": (o2, ATRG(32), cube, CUBE),
         "ising3d-atrg-40": (ising(3), ATRG([40] * 10 + [16]), (1024,) * 3, free_3d),
-        "ising3d-atrg-64": (
-            ising(3),
-            ATRG([64] * 9 + [56, 48, 40, 32, 24, 16]),
-            (1024,) * 3,
-            free_3d,
-        ),
         "ising4d-atrg-20": (ising(4), ATRG([20] * 10 + [10]), (1024,) * 4, free_4d),
     }
 

@@ -12,8 +12,9 @@ from benchmarks.tools import Rows
 from torchtrg.studies import read_results
 
 STUDIES = {
-    "points": "--beta 0.22:0.221:4 --shape 8x8x8 --bond-dim 8 --order cyclic",
-    "slices": "--beta 0.22 --shape 8x8x8 --bond-dim 11 --order cyclic",
+    "points": "--share points --beta 0.22:0.221:8 --bond-dim 8",
+    "slices": "--share slices --beta 0.22 --bond-dim 11",
+    "slices, dense path": "--share slices --beta 0.22 --bond-dim 9 --no-symmetry",
 }
 
 
@@ -22,7 +23,8 @@ def processes(device: str) -> Rows:
     yield ["shared", "one process: seconds", "two: seconds", "speed-up"]
     for share, study in STUDIES.items():
         one, two = (
-            _seconds(count, f"{study} --share {share} --device {device}") for count in (1, 2)
+            _seconds(count, f"{study} --shape 8x8x8 --order cyclic --device {device}")
+            for count in (1, 2)
         )
         yield [share, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"]
 
