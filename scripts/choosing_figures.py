@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import click
 from benchmarks.large import SLAB
@@ -24,7 +25,7 @@ from torchtrg import (
 )
 from torchtrg.exact import BETA_C, kaufman
 from torchtrg.models import O2, Model
-from torchtrg.studies.plots import MARKERS, new_figure, save_figure
+from torchtrg.studies.plots import MARKERS, new_figure, save_figure, use_time_axis
 
 SWEEPS = 3
 TRUNCATORS = [
@@ -79,9 +80,10 @@ def main(device: str, out: str) -> None:
                 scheme = HOTRG(
                     bond_dim, truncator, order=[len(case.shape) - 1, *range(len(case.shape) - 1)]
                 )
-                found, seconds = timed(
-                    observables, case.model, scheme, case.shape, [case.observable]
-                )
+                run = partial(observables, case.model, scheme, case.shape, [case.observable])
+                if truncator is TRUNCATORS[0]:
+                    run()  # or the first truncator would pay for the plans that all of them use
+                found, seconds = timed(run)
                 error = abs(found[case.observable].item() / case.truth - 1)
                 points.append((local_error(case, scheme), error, seconds))
             losses, errors, times = zip(*points, strict=True)
@@ -101,7 +103,8 @@ def main(device: str, out: str) -> None:
         result.set(
             title=case.title, xlabel="$D$", ylabel=label, yscale="log", xticks=case.bond_dims
         )
-        cost.set(title=case.title, xlabel="seconds", ylabel=label, xscale="log", yscale="log")
+        cost.set(title=case.title, xlabel="seconds", ylabel=label, yscale="log")
+        use_time_axis(cost)
     panels[0].legend(frameon=False, fontsize="small")
     save_figure(figure, out)
 

@@ -112,14 +112,14 @@ def test_the_methods_agree(scheme, model):
     assert_matches(differences, backprop, rel=1e-5, abs=1e-9)
 
 
-def test_finite_differences_stay_on_one_side_of_a_crossing():
-    """At mu = 0 the doublet at the cut splits, so that unstabilised runs change their rank."""
-    model, names = O2(1.0), ["density", "number_susceptibility"]
-    backprop = observables(model, HOTRG(6), (16, 16), names)
-    found = observables(model, HOTRG(6), (16, 16), names, method="finite_difference")
-    assert_matches(found, backprop, rel=1e-5, abs=1e-9)
-    values = [HOTRG(6)(O2(1.0, mu), (16, 16)).item() for mu in (0, 1e-4)]
-    assert 2 * (values[1] - values[0]) / 1e-8 != close(backprop["number_susceptibility"], rel=0.5)
+def test_finite_differences_stay_on_one_side_of_a_change_of_rank():
+    model, shape, names = Ising(0.4), (8, 8), ["energy", "specific_heat"]
+    discarded = HOTRG(16, tolerance=1e-2).run(model, shape).record.discarded
+    scheme = HOTRG(16, tolerance=discarded / 2 * (1 + 1e-9))  # on the brink of keeping more
+    down, up = (scheme.run(Ising(beta), shape).record for beta in (0.39999, 0.40001))
+    assert [step.ranks for step in down] != [step.ranks for step in up]
+    found = observables(model, scheme, shape, names, method="finite_difference")
+    assert_matches(found, observables(model, scheme, shape, names), rel=1e-6)
 
 
 def test_impurities_are_exact_at_full_rank_and_miss_the_frames_otherwise():

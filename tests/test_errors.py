@@ -55,6 +55,7 @@ CASES = {
     "multiples of 2 pi / 2": lambda: HOTRG(4)(Ising(0.4), (4, 4), twist=(1.0, 0)),
     "truncated Z is negative": lambda: HOTRG(4)(-torch.eye(2, dtype=torch.float64), (3,)),
     "truncated Z is zero": lambda: HOTRG(4)(torch.tensor([[0.0, 1], [1, 0]]), (1,)),
+    "Z is zero, so": lambda: TRG(4)(torch.tensor([[1.0, 0], [0, -1]])[..., None, None], (1, 1)),
     "vanished": lambda: HOTRG(4)(torch.tensor([[0.0, 1], [0, 0]]), (4,)),
 }
 

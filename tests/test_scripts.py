@@ -1,10 +1,12 @@
 import importlib
 import re
+import shutil
 
 import pytest
 import torch
 from click.testing import CliRunner
 from helpers import ROOT, close
+from reference import DATA
 from scipy.optimize import minimize_scalar
 
 from torchtrg import HOTRG
@@ -42,6 +44,13 @@ def test_training_resumes_where_it_stopped(script):
     script(f"{command} --steps 2 --state state.pt")
     assert script(f"{command} --steps 4 --state state.pt").splitlines() == straight.splitlines()[2:]
     assert "choose another file" in script(f"{command} --beta 0.3 --state state.pt", status=1)
+
+
+def test_a_training_state_of_format_1_still_resumes(script, tmp_path):
+    shutil.copy(DATA / "format1" / "frames.pt", tmp_path)
+    output = script("train_frames --shape 8x8 --bond-dim 3 --steps 3 --state frames.pt")
+    assert output.startswith("step   3")
+    assert last("loss", output) < 0
 
 
 def test_the_fit_recovers_the_couplings(script):

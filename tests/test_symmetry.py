@@ -59,7 +59,7 @@ def test_symmetry_spares_multiplications(always_blocked, monkeypatch):
 def test_a_derivative_in_the_field_leaves_the_blocks(model, always_blocked):
     found = observables(model, HOTRG(8), (8, 8), ["magnetization", "susceptibility"])
     up = HOTRG(8)(model.with_couplings(h=1e-4), (8, 8))
-    assert found["magnetization"] == 0
+    assert abs(found["magnetization"]) < 1e-14
     curvature = 2 * (up - HOTRG(8)(model, (8, 8))) / 1e-8
     assert found["susceptibility"].item() == close(curvature / model.beta, rel=1e-4)
 

@@ -16,7 +16,7 @@ from torchtrg.algebra import sharing
 from torchtrg.algebra.context import Context, Tape, full_precision
 from torchtrg.algebra.contract import Term
 from torchtrg.algebra.site import Site, bare_site
-from torchtrg.schemes.boundary import checked_twist, traced
+from torchtrg.schemes.boundary import checked_twist, closed
 from torchtrg.schemes.lattice import checked_shape, step_count
 from torchtrg.schemes.memory import check_fits
 from torchtrg.schemes.state import Record, State
@@ -165,13 +165,12 @@ class Scheme(nn.Module):
             return self._block(state, self._context(state))
 
     def _ln_z(self, state: State) -> Tensor:
-        z = traced(self._cell(state), state, range(len(state.shape)))
-        value = complex(z.detach())
-        is_real = not (state.twist is not None or z.is_complex())
-        if abs(value) < 64 * torch.finfo(z.dtype).eps or (is_real and value.real < 0):
+        z, share = closed(self._cell(state), state)
+        is_zero = share < 64 * torch.finfo(z.dtype).eps
+        if is_zero or (not z.is_complex() and z < 0):
             raise ArithmeticError(
-                f"the truncated Z is {'negative' if value.real < 0 else 'zero'} to within "
-                "round-off, so ln Z does not exist; raise the bond dimension, or pass a complex "
+                f"the truncated Z is {'zero' if is_zero else 'negative'}, so "
+                "ln Z does not exist; raise the bond dimension, or pass a complex "
                 "tensor if Z can be negative"
             )
         return state.log_scale + z.log() * (1 / state.volume)
@@ -182,9 +181,8 @@ class Scheme(nn.Module):
         """Normalise a tensor; if it is complex, so that the trace of its `cell` is positive."""
         phase = None
         if cell is not None and state.tensors[name].data.is_complex():
-            trace = traced(cell, replace(state, twist=None), range(len(state.shape)))
-            size = math.prod(float(tensor.data.detach().norm()) for tensor, _ in cell)
-            if abs(complex(trace.detach())) > 1e-3 * size:
+            trace, share = closed(cell, replace(state, twist=None))
+            if share > 1e-3:
                 phase = trace / trace.abs()
         return state.normalized(name, copies, phase)
 

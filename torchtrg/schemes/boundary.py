@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,15 @@ def traced(cell: list[Term], state: State, directions: Sequence[int]) -> Tensor:
         return operands[0][0]
     output = sorted(label for label in every if every.count(label) == 1)
     return opt_einsum.contract(*(part for operand in operands for part in operand), output)
+
+
+def closed(cell: list[Term], state: State) -> tuple[Tensor, float]:
+    """The trace in every direction, and what share of its terms' size survives their signs."""
+    every = range(len(state.shape))
+    trace = traced(cell, state, every)
+    sizes = [(tensor.like(tensor.data.detach().abs()), labels) for tensor, labels in cell]
+    bound = float(traced(sizes, replace(state, twist=None), every))
+    return trace, abs(complex(trace.detach())) / bound if bound else 0.0
 
 
 def twist_phases(angle: Tensor, leg: Leg) -> Tensor:

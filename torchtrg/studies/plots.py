@@ -91,7 +91,7 @@ def plot_errors(results: Results, out: str | os.PathLike[str]) -> list[Path]:
         axes.set(xlabel=_label(x), ylabel=f"relative error of {_label(name)}", yscale="log")
         axes.set_title(f"against {reference_name(results, name)}", fontsize="medium")
         if place % 2:
-            axes.set_xscale("log")
+            use_time_axis(axes)
         else:
             axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     _legend(panels[0])
@@ -108,6 +108,16 @@ def new_figure(count: int, columns: int | None = None) -> tuple[Figure, list[Axe
     for axes in panels:
         axes.tick_params(which="both", direction="in", top=True, right=True)
     return figure, panels
+
+
+def use_time_axis(axes: Axes) -> None:
+    """Logarithmic, with plain labels that stay apart over one decade or several."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    axes.set_xscale("log")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 def save_figure(figure: Figure, out: str | os.PathLike[str]) -> list[Path]:
