@@ -17,7 +17,7 @@ from torchtrg.studies.results import Results, is_derived
 from torchtrg.studies.team import is_leader
 
 _MOST_ROWS = 200
-_ROUGH = ("discarded", "gap", "seconds")
+_ROUGH = ("discarded", "gap")
 
 
 def say(text: str, *, err: bool = False) -> None:
@@ -52,6 +52,8 @@ def show_results(results: Results, columns: Sequence[str]) -> None:
 def cell(name: str, value: Any) -> str:
     if not isinstance(value, float | complex):
         return "-" if value is None else str(value)
+    if name == "seconds":
+        return f"{value:.2f}"
     return f"{value:.2g}" if name in _ROUGH or is_derived(name) else f"{value:.12g}"
 
 
