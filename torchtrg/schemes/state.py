@@ -114,9 +114,7 @@ class State:
         tensor = self.tensors[name]
         flat = tensor.data.reshape(-1)
         norm = torch.vdot(flat, flat).real.sqrt()
-        # A number that unit tensors contract to is round-off if it is this small.
-        least = 0 if tensor.legs else 64 * torch.finfo(norm.dtype).eps
-        if not least < float(norm.detach()) < math.inf:
+        if not 0 < float(norm.detach()) < math.inf:
             raise ArithmeticError(
                 f"after {len(self.record)} steps the tensor vanished, so that the truncated Z is "
                 "zero, or overflowed; check the couplings, or raise the bond dimension"
