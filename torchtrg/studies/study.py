@@ -111,9 +111,15 @@ class Study:
         return math.prod(map(len, lists))
 
     def __iter__(self) -> Iterator[Point]:
-        grid = itertools.product(*self.axes.values(), self.algorithms, self.bond_dims, self.methods)
-        for *physics, algorithm, bond_dim, method in grid:
-            yield dict(zip(self.inputs, (*physics, *algorithm, bond_dim, method), strict=True))
+        numerics = [
+            (*algorithm, bond_dim, method)
+            for algorithm in self.algorithms
+            for bond_dim in self.bond_dims
+            for method in self.methods
+        ]
+        for physics in itertools.product(*self.axes.values()):
+            for choice in numerics:
+                yield dict(zip(self.inputs, (*physics, *choice), strict=True))
 
     @property
     def inputs(self) -> list[str]:
