@@ -103,6 +103,22 @@ class Model(nn.Module):
         factors = tuple(factor.like(factor.data.to(dtype)) for factor in site.factors)
         return replace(site, factors=factors, log_scale=site.log_scale.to(dtype))
 
+    def _constant(self: M) -> M:
+        """A copy in double precision that no derivative follows."""
+        return self._mapped(lambda value: widened(value.detach()).to(self.anisotropy.device))
+
+    def _ln_z_bounds(self, shape: Sequence[int], bond_dim: int) -> tuple[float, float]:
+        """Rigorous bounds on ln Z per site; infinite where none is known."""
+        return self._constant()._site(bond_dim, 0).ln_z_bounds(shape)
+
+    def _derivative_range(self, name: str, order: int, volume: int) -> tuple[float, float]:
+        """Rigorous bounds on the first or second derivative of ln Z per site in a coupling."""
+        return -math.inf, math.inf
+
+    def _depends_on(self, name: str) -> bool:
+        """False if the weights are known to ignore this coupling."""
+        return True
+
     def _inputs(self) -> dict[str, Tensor]:
         return self.couplings | {"anisotropy": self.anisotropy}
 

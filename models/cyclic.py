@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
@@ -9,6 +10,8 @@ from torch import Tensor
 
 from torchtrg import checks
 from torchtrg.models.spin import SpinModel
+
+_SMALLEST_WEIGHT = 1e-290
 
 
 class CyclicModel(SpinModel):
@@ -30,7 +33,16 @@ class CyclicModel(SpinModel):
         return self._relative_weights(coupling)[0][(states[:, None] - states) % self.q]
 
     def site_weight(self) -> Tensor:
-        return self._relative_weights(self.beta * self.h)[0]
+        weights = self._relative_weights(self.beta * self.h)[0]
+        if weights.detach().abs().min() < _SMALLEST_WEIGHT:
+            # A weight that underflows is harmless, unless repulsion can make up for it.
+            repulsion = 2 * float((-self.beta * self.anisotropy).detach().real.clamp_min(0).sum())
+            if 1.1 * repulsion > abs(float((self.beta * self.h).detach().real)):
+                raise OverflowError(
+                    "the field and the repulsion that competes with it give weights beyond the "
+                    "range of double precision; lower |beta|, which is deep in the ground state"
+                )
+        return weights
 
     def symmetry(self) -> list[int]:
         return [*range(1, self.q), 0]
@@ -39,6 +51,16 @@ class CyclicModel(SpinModel):
         couplings = [self.beta * self.h, *(self.beta * self.anisotropy)]
         offsets = [self._relative_weights(coupling)[1] for coupling in couplings]
         return sum(offsets[1:], offsets[0])
+
+    def _derivative_range(self, name: str, order: int, volume: int) -> tuple[float, float]:
+        low, high = super()._derivative_range(name, order, volume)
+        is_plain = type(self).site_weight is CyclicModel.site_weight
+        if (name, order) != ("h", 1) or not (is_plain and math.isfinite(low)):
+            return low, high
+        # z is convex in h, and without a field all states are equally likely.
+        states = torch.arange(self.q, dtype=torch.float64, device="cpu")
+        slope = self.beta.item() * float(self._alignment(states.minimum(self.q - states)).mean())
+        return (slope, high) if self.h > 0 else (low, slope) if self.h < 0 else (low, high)
 
     def _relative_weights(self, coupling: Tensor) -> tuple[Tensor, Tensor]:
         """exp(coupling f) over its largest entry, and the logarithm of that."""

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torchtrg import checks
 from torchtrg.algebra.legs import Charged, Leg, allowed
 from torchtrg.algebra.rank import Cut
 from torchtrg.algebra.site import Site
-from torchtrg.checks import AccuracyWarning
 
 # By dimension: as many states as keep the first blocking step to about a second.
 _STATES = {1: 2001, 2: 41, 3: 11, 4: 5}
@@ -26,7 +25,7 @@ def state_limit(dim: int, bond_dim: int | None) -> int:
 def warn_if_cut_short(cut: Cut, remedy: str) -> None:
     if cut.discarded > _NOTICEABLE_LOSS:
         message = f"the {cut.rank} states kept on a link miss {cut.discarded:.0%} of its weight"
-        warnings.warn(f"{message}; {remedy}", AccuracyWarning, stacklevel=2)
+        checks.warn([f"{message}; {remedy}"])
 
 
 def star(arms: Sequence[Tensor]) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,25 @@ class O2(Model):
             ahead, log_scale = ahead.to(dtype) @ source.to(dtype), log_scale + offset
         legs = [Leg.of(n.tolist(), modulus=0) for n in currents]
         bond = Leg.of(totals.tolist(), modulus=0) if self.h == 0 else None
-        return links.site(back, ahead, log_scale, legs, bond, conserved=not is_tracked(self.h))
+        site = links.site(back, ahead, log_scale, legs, bond, conserved=not is_tracked(self.h))
+        symmetric = not ahead.is_complex() and all(map(torch.equal, backs, aheads))
+        return replace(site, balanced=symmetric)
+
+    def _derivative_range(self, name: str, order: int, volume: int) -> tuple[float, float]:
+        beta, mu, h, *factors = (x.item() for x in (self.beta, self.mu, self.h, *self.anisotropy))
+        if any(isinstance(x, complex) for x in (beta, mu, h, *factors)):
+            return -math.inf, math.inf
+        low, high = -math.inf, math.inf
+        if mu == 0 and name != "mu":  # the angles have positive weights
+            slope = abs(beta) if name == "h" else sum(map(abs, factors)) + abs(h)
+            low, high = (-slope, slope) if order == 1 else (0.0, volume * slope**2)
+        if min(beta * j for j in factors) >= 0:  # the currents have positive weights
+            if order == 1:  # z is even in each coupling, and grows with its size
+                sign = {"beta": beta, "mu": mu, "h": h}[name]
+                low, high = (0.0, high) if sign > 0 else (low, 0.0) if sign < 0 else (low, high)
+            elif name == "mu":
+                low = 0.0
+        return low, high
 
     def _currents(self, beta: Tensor, mu: Tensor, bond_dim: int | None) -> Currents:
         """The currents of largest weight. They shift with mu, towards beta sinh(mu)."""

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,9 +19,10 @@ from torchtrg.algebra.legs import Charged, Leg
 from torchtrg.algebra.operator import Operator
 from torchtrg.algebra.site import Site
 from torchtrg.algebra.svd import Split, split
-from torchtrg.models import links
+from torchtrg.models import bounds, graph, links
 from torchtrg.models.base import Model
 from torchtrg.models.fourier import fourier_basis
+from torchtrg.models.shares import Shares
 
 _SYMMETRIC_LINK = 1e-13
 _SYMMETRIC_SITE = 1e-15
@@ -59,8 +61,11 @@ class SpinModel(Model):
         return self.states
 
     def _build(self, bond_dim: int | None, order: int) -> Site:
+        self._check_graph()
         # The derivatives share a symmetry if it survives a move of the couplings that they follow.
         here, near = self._weights(), self._nudged(1e-3)._weights()
+        shares = Shares.of(here)
+        here, near = shares.applied(here), shares.applied(near)
         foreseeable = not any(map(is_tracked, near))
         shift = self._checked_symmetry(len(here[0]))
         if not _is_invariant(here[1:], shift, _SYMMETRIC_LINK):
@@ -73,14 +78,17 @@ class SpinModel(Model):
             or (foreseeable and all(_is_real(_rotated(w, basis)) for w in here + near))
         )
 
-        arms, legs, mirrors = [], [], []
+        arms, legs, mirrors, even_ends = [], [], [], []
         for direction in range(self.dim):
             link = _rotated(here[1 + direction], basis)
-            parts = self._split(direction, link.real if real else link, bond, bond_dim, order)
-            ahead, back = (half.data.to(link.dtype) for half in parts.halves())
+            link = link.real if real else link
+            parts = self._split(link, bond, bond_dim, order)
+            self._check_rank(direction, link, parts, bond_dim, shares)
+            ahead, back = (half.data for half in parts.halves())
             pair = here[1 + direction], near[1 + direction]
             symmetric = foreseeable and all(_same(w.T, w, _SYMMETRIC_LINK) for w in pair)
-            if real and symmetric and not basis.is_complex() and _same(ahead, back, 1e-7):
+            even_ends.append(real and symmetric and _same(ahead, back, 1e-7))
+            if even_ends[-1] and not basis.is_complex():
                 mirrors.append(direction)
                 back = ahead
             arms.append((_product(basis.conj(), back), _product(basis, ahead)))
@@ -91,10 +99,9 @@ class SpinModel(Model):
         if real:
             back, ahead = back.real, ahead.real
         charged = _is_invariant(here[:1], shift, _SYMMETRIC_SITE)
-        site = links.site(
-            back, ahead, self.log_offset(), legs, bond if charged else None, conserved
-        )
-        return replace(site, mirrors=tuple(mirrors))
+        log_scale = self.log_offset() + shares.log_scale
+        site = links.site(back, ahead, log_scale, legs, bond if charged else None, conserved)
+        return replace(site, mirrors=tuple(mirrors), balanced=all(even_ends))
 
     def _weights(self) -> list[Tensor]:
         """The site weight as a diagonal matrix, then the link weight of each direction."""
@@ -113,6 +120,84 @@ class SpinModel(Model):
                 "constant out of the exponent and return it from log_offset"
             )
         return weights
+
+    def _check_graph(self) -> None:
+        """Raise if autograd misses how the weights change with a differentiated coupling."""
+        for name, value in self._inputs().items():
+            if not is_tracked(value):
+                continue
+            constant, cause = self._nudged(0.0), None
+            try:
+                probe = partial(constant._small_lattices, name)
+                if graph.follows(probe, value, constant._precision()):
+                    continue
+            except RuntimeError as error:
+                if not graph.comes_from_numpy(error):
+                    raise
+                cause = error
+            raise ValueError(
+                f"the weights of {type(self).__name__} change with {name} in a way that autograd "
+                f"cannot follow, so derivatives would be wrong; {graph.REMEDY}"
+            ) from cause
+
+    def _precision(self) -> float:
+        """That of the weights as the subclass gives them, which may be in single precision."""
+        self._weights()  # raises unless they are tensors
+        given = [*map(self.link_weight, range(self.dim)), self.site_weight(), self.anisotropy]
+        kinds = (torch.result_type(weight, 1.0) for weight in given if weight is not None)
+        return max(torch.finfo(kind).eps for kind in kinds)
+
+    def _shifted(self, name: str, shift: Tensor | float) -> SpinModel:
+        return self._replaced({name: getattr(self, name) + shift})
+
+    def _small_lattices(self, name: str, shift: Tensor) -> Tensor:
+        """ln Z of helical lattices of two and three sites, summed, with one coupling shifted.
+
+        Unlike single weights, it does not depend on how the model scales or discretises them.
+        """
+        model = self._shifted(name, shift)
+        weights = model._weights()
+        shares = Shares.of(weights)
+        site, *steps = shares.applied(weights)
+        peaks = [weight.detach().abs().max() for weight in (site, *steps)]
+        ring = math.prod((w / peak for w, peak in zip(steps, peaks[1:], strict=True)), start=1)
+        ring = site.diagonal()[:, None] / peaks[0] * ring
+        traces = (ring * ring.T).sum(), (ring @ ring * ring.T).sum()
+        # A lattice that the weights frustrate completely has nothing to tell.
+        per_site = torch.stack(peaks).log().sum() + model.log_offset() + shares.log_scale
+        logs = [z.abs().log() / n + per_site for n, z in enumerate(traces, start=2) if z != 0]
+        return sum(logs, torch.zeros_like(per_site)).real
+
+    def _logarithms(self) -> tuple[Tensor, Tensor] | None:
+        """Those of the site weight with the offset, and of the links; None unless all are real."""
+        site, *steps = (weight.detach() for weight in self._weights())
+        if any(w.is_complex() or w.min() < 0 for w in (site, *steps)):
+            return None
+        offset = torch.as_tensor(self.log_offset(), dtype=site.dtype, device=site.device)
+        return site.diagonal().log() + offset.detach(), torch.stack(steps).log()
+
+    def _ln_z_bounds(self, shape: Sequence[int], bond_dim: int) -> tuple[float, float]:
+        if (logs := self._constant()._logarithms()) is None:
+            return -math.inf, math.inf
+        return bounds.lower_bound(*logs, shape), bounds.upper_bound(*logs, shape)
+
+    def _derivative_range(self, name: str, order: int, volume: int) -> tuple[float, float]:
+        model, value = self._constant()._nudged(0.0), self.couplings[name].item()
+        step = 1e-2 * min(max(abs(value), 1e-2), 1.0)
+        try:
+            logs = [model._shifted(name, k * step)._logarithms() for k in (-1, 0, 1)]
+        except (ValueError, ArithmeticError):  # the edge of the model's domain
+            return -math.inf, math.inf
+        return bounds.derivative_range(logs, value.real, step, order, volume)
+
+    def _depends_on(self, name: str) -> bool:
+        with torch.inference_mode(False), torch.enable_grad():
+            model = self._constant()._nudged(0.0)
+            # Another coupling that is zero may hide this one, so all of them move first.
+            model = model._mapped(lambda value: value + graph.STEP)
+            here, there = model._weights(), (moved := model._shifted(name, 0.1))._weights()
+        same = all(a.shape == b.shape and a.equal(b) for a, b in zip(here, there, strict=True))
+        return not same or bool(model.log_offset() != moved.log_offset())
 
     def _nudged(self, distance: float) -> SpinModel:
         """A constant model whose differentiated couplings have moved, each by its own amount."""
@@ -133,28 +218,27 @@ class SpinModel(Model):
             raise ValueError(f"symmetry must return a permutation of range({count}), not {shift}")
         return shift
 
-    def _split(
-        self, direction: int, link: Tensor, bond: Leg, bond_dim: int | None, order: int
-    ) -> Split:
+    def _split(self, link: Tensor, bond: Leg, bond_dim: int | None, order: int) -> Split:
         context = Context(order=order, conserved=False)
         operator = Operator([(Charged(link, (bond, bond.dual)), "ij")], "i", "j", context)
-        limit = self._state_limit(bond_dim) or len(link)
-        parts = split(operator, limit, power=1)
+        parts = split(operator, self._state_limit(bond_dim) or len(link), power=1)
         if self.states is None:
             links.warn_if_cut_short(parts.cut, "raise the model's `states`")
+        return parts
+
+    def _check_rank(
+        self, direction: int, link: Tensor, parts: Split, bond_dim: int | None, shares: Shares
+    ) -> None:
+        """A state of zero weight that gains weight has a derivative that its root cannot hold."""
         rank = parts.cut.rank
-        if rank < min(limit, len(link)) and is_tracked(link):
-            # A state of zero weight that gains weight has a derivative that its root cannot hold.
-            now, soon = (
-                torch.linalg.svdvals(weight.detach())
-                for weight in (link, self._nudged(1e-5)._weights()[1 + direction])
-            )
+        if rank < min(self._state_limit(bond_dim) or len(link), len(link)) and is_tracked(link):
+            moved = shares.applied(self._nudged(1e-5)._weights())[1 + direction]
+            now, soon = (torch.linalg.svdvals(weight.detach()) for weight in (link, moved))
             if soon[rank] / soon[0] > 100 * max(float(now[rank] / now[0]), 1e-15):
                 raise ValueError(
                     "the link weight is singular at these couplings (as at beta = 0), so it has no "
                     "derivative in split form; move them slightly, say to beta = 1e-6"
                 )
-        return parts
 
 
 def _product(a: Tensor, b: Tensor) -> Tensor:

@@ -32,6 +32,10 @@ ORTHOGONAL = PAIRED | {
 TRUNCATORS = ORTHOGONAL | {"oblique": Oblique()}
 
 
+# For tests of the machinery, which run at bond dimensions too small for the physics.
+coarse = pytest.mark.filterwarnings("ignore:the early cuts drop", "ignore:.*states nearly cross")
+
+
 def each(truncators):
     return pytest.mark.parametrize("truncator", truncators.values(), ids=truncators)
 

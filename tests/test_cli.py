@@ -1,5 +1,6 @@
 import json
 import random
+import shutil
 import signal
 import socket
 import subprocess
@@ -12,6 +13,7 @@ import pytest
 import torch
 from click.testing import CliRunner
 from helpers import BETA_C, ENVIRONMENT, close
+from reference import DATA
 
 from torchtrg.cli import main
 from torchtrg.models import Ising
@@ -35,6 +37,25 @@ def test_run_prints_a_table_or_json():
     found = json.loads(torchtrg(f"{command} --json --truncator isq").stdout)
     assert found["susceptibility"] == close(-0.0740794941609572, rel=1e-11)
     assert [step["direction"] for step in found["record"]] == [0, 1, 0, 1]
+
+
+def test_run_says_what_it_understood():
+    model, lattice, scheme, *_ = torchtrg(
+        "run POTTS --beta 0.3 --q 3 --shape 4^3 --bond-dim 3 --anisotropy 1,1,0.5"
+    ).stdout.splitlines()
+    assert "potts, beta = 0.3, h = 0, q = 3, anisotropy = [1.0, 1.0, 0.5]" in model
+    assert "4x4x4 (3 dimensions" in lattice
+    assert "hotrg, truncator = superq, bond_dim = 3" in scheme
+    assert "8 (a chain" in torchtrg("run ising --beta 0.3 --shape 2^3").stdout
+
+
+def test_outdated_rows_are_named_and_computed_again():
+    shutil.copy(DATA / "format1" / "scan.csv", ".")
+    command = "scan o2 --beta 0.9 --mu -0.2:0.4:3 --shape 4x4 --bond-dim 3,5 --out scan.csv"
+    command += " --observables density"
+    assert "Warning: 6 of 6 rows predate" in torchtrg(command).stderr
+    assert "predate" in torchtrg("estimate scan.csv").stderr
+    assert "predate" not in torchtrg(f"{command} --recompute").stderr
 
 
 @pytest.mark.parametrize(
@@ -71,6 +92,7 @@ def test_a_users_tensor_model_or_study(model, scheme):
         ("run ising --beta 0.2 --shape 64x64x64 --bond-dim 200", "would fit"),
         ("run missing.npy --shape 4x4", "does not exist"),
         ("scan ising --beta 1 --shape 4x4 --out no/scan.csv", "does not exist"),
+        ("critical o2 --between 0.8:1.4", "no such symmetry breaks"),
         ("plot missing.csv", "No such file"),
     ],
 )

@@ -5,9 +5,9 @@ import torch
 from helpers import BETA_C, close, leaf
 from reference import cases
 
-from torchtrg import ATRG, HOTRG, TRG, Trainable, critical, spectrum
+from torchtrg import ATRG, HOTRG, TRG, AccuracyWarning, Trainable, critical, spectrum
 from torchtrg.exact import kaufman, onsager
-from torchtrg.models import O2, Ising, Potts
+from torchtrg.models import O2, Clock, Ising, Potts, SixVertex
 
 
 @pytest.mark.parametrize("case", cases("Kaufman") + cases("Onsager"), ids=str)
@@ -65,6 +65,26 @@ def test_a_transition_is_bracketed(model, scheme, exact, tolerance):
 def test_an_interval_without_a_transition_is_an_error():
     with pytest.raises(ValueError, match="both disordered"):
         critical(Ising(0.4), HOTRG(4), (0.1, 0.2))
+
+
+@pytest.mark.parametrize(
+    ("model", "coupling", "message"),
+    [
+        (O2(1.0), "beta", "continuous symmetry"),
+        (O2(1.0, h=0.1), "h", "continuous symmetry"),
+        (SixVertex(), "c", "continuous symmetry"),
+        (Ising(0.4, dim=1), "beta", "a chain has no"),
+    ],
+)
+def test_no_bracket_is_given_where_no_symmetry_can_break(model, coupling, message):
+    with pytest.raises(ValueError, match=message):
+        critical(model, HOTRG(8, symmetry=False), (0, 3), coupling=coupling)
+
+
+def test_a_bracket_inside_a_critical_phase_is_flagged():
+    """The six-state clock model is critical from beta = 1.1 to 1.4, and has no transition there."""
+    with pytest.warns(AccuracyWarning, match="a whole phase is critical"):
+        critical(Clock(1.0, q=6), HOTRG(16), (1.25, 1.5), width=0.04)
 
 
 def test_trainable_frames_start_from_superq_and_stay_below_the_exact_value():

@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from helpers import TRUNCATORS, assert_matches, close, each, enumerated, leaf
+from helpers import TRUNCATORS, assert_matches, close, coarse, each, enumerated, leaf
 from torch.autograd import forward_ad
 from torch.func import grad, hessian, jacfwd, jacrev, jvp
 
@@ -139,6 +139,8 @@ def test_second_derivatives_keep_their_digits_on_a_huge_lattice():
     assert found["specific_heat"].item() == close(0.313445358126167, rel=5e-6)
 
 
+@coarse
+@pytest.mark.filterwarnings("ignore:a cut of step 0")
 @pytest.mark.parametrize("beta", [1e-6, 1e-3, 0.1, 2, 10, 50])
 def test_every_observable_is_finite_and_sane(beta):
     ising = observables(Ising(beta), HOTRG(8), (64, 64))
@@ -207,5 +209,5 @@ def test_observables_work_with_gradients_switched_off(mode, method):
 
 
 def test_a_near_crossing_is_reported():
-    with pytest.warns(AccuracyWarning, match="gap at the cut"):
+    with pytest.warns(AccuracyWarning, match="specific_heat is 1.587.*but 1.607.*nearly cross"):
         observables(Ising(0.45), HOTRG(16), (256, 256), "specific_heat")

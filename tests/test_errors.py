@@ -10,6 +10,7 @@ from helpers import rand
 
 from torchtrg import ATRG, HOTRG, ISQ, TRG, SuperQ, Truncator, observables
 from torchtrg.models import O2, Ising, Phi4, SixVertex
+from torchtrg.schemes import memory
 
 
 class TooWide(Truncator):
@@ -74,3 +75,17 @@ def test_a_run_too_large_for_memory_names_one_that_fits(scheme):
     scheme(fitting)._start(Ising(0.4), (1024, 1024))
     with pytest.raises(MemoryError):
         scheme(fitting + 1)._start(Ising(0.4), (1024, 1024))
+
+
+def test_the_memory_estimate_follows_the_order(monkeypatch):
+    monkeypatch.setattr(memory, "capacity", lambda device: 4 * 10**9)
+    model, shape = O2(0.44, mu=0.4, dim=3, n_max=3), (64, 64, 4)
+    HOTRG([15, 15, 32], order=[2, 2] + [0, 1] * 6)._start(model, shape)
+    with pytest.raises(MemoryError, match="would fit"):
+        HOTRG([15, 15, 32], order="cyclic")._start(model, shape)
+
+
+def test_an_adaptive_order_is_stopped_before_a_step_that_cannot_fit(monkeypatch):
+    monkeypatch.setattr(memory, "capacity", lambda device: 3 * 10**8)
+    with pytest.raises(MemoryError, match="would fit"):
+        HOTRG([4, 4, 32])(Ising(0.2, dim=3, anisotropy=[1, 1, 0.1]), (64, 64, 4))

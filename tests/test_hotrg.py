@@ -3,11 +3,10 @@
 import math
 
 import pytest
-import torch
-from helpers import BETA_C, HUGE, TRUNCATORS, assert_matches, close, contracted, each, rand
+from helpers import BETA_C, HUGE, TRUNCATORS, assert_matches, close, coarse, contracted, each, rand
 from reference import cases
 
-from torchtrg import HOTRG, Oblique, Truncator, observables
+from torchtrg import HOTRG, Truncator, observables
 from torchtrg.exact import kaufman
 from torchtrg.models import O2, Ising
 
@@ -49,6 +48,7 @@ def test_o2_against_the_worm(case):
     assert_matches(measured(case, HOTRG(24)), case.values, rel=1e-3)
 
 
+@coarse
 @pytest.mark.parametrize("bond_dim", range(3, 21))
 def test_o2_has_no_density_without_chemical_potential(bond_dim):
     found = observables(O2(1.0), HOTRG(bond_dim), (256, 256), ["density", "number_susceptibility"])
@@ -117,18 +117,6 @@ def test_awkward_sides_against_kaufman(shape, tolerance):
     assert HOTRG(12)(Ising(0.4), shape).item() == close(kaufman(0.4, shape), rel=tolerance)
 
 
-@pytest.mark.parametrize(
-    "tensor", [lambda: Ising(0.42, 0.1)(), lambda: rand(3, 3, 3, 3)], ids=["ising", "random"]
-)
-def test_oblique_does_not_depend_on_the_gauge(tensor):
-    tensor = tensor()
-    x, y = (torch.randn(len(tensor), len(tensor), dtype=torch.float64) for _ in "xy")
-    regauged = torch.einsum("lrdu,Ll,rR,Dd,uU->LRDU", tensor, x, x.inverse(), y, y.inverse())
-    scheme = HOTRG(5, Oblique())
-    assert scheme(regauged, (32, 32)).item() == close(scheme(tensor, (32, 32)), rel=1e-11)
-    assert HOTRG(5)(regauged, (32, 32)).item() != close(HOTRG(5)(tensor, (32, 32)), rel=1e-7)
-
-
 @pytest.mark.parametrize("bare", [False, True])
 def test_a_users_truncator(bare):
     class Backward(Truncator):
@@ -143,6 +131,7 @@ def test_a_users_truncator(bare):
     assert HOTRG(6, Backward())(Ising(0.4), (32, 32)).item() == close(expected, rel=1e-12)
 
 
+@coarse
 def test_the_record():
     record = HOTRG([4, 4, 6], order=(1, 1, 0)).run(Ising(0.4), (8, 16)).record
     assert [step.direction for step in record] == [1, 1, 0, 1, 1, 0, 0]

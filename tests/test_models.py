@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import assert_matches, close, contracted, enumerated, leaf, rand
+from random_models import transfer_matrix_ln_z
 from scipy.integrate import quad
 
 from torchtrg import ATRG, HOTRG, TRG, AccuracyWarning, observables
@@ -257,6 +258,30 @@ def test_the_helicity_modulus_is_the_response_to_mu_in_another_direction(scheme)
         O2(1.0, n_max=3), scheme, (4, 4), ["helicity_modulus", "number_susceptibility"]
     )
     assert found["helicity_modulus"].item() == close(found["number_susceptibility"], rel=3e-2)
+
+
+def test_the_helicity_modulus_against_spin_waves():
+    """1 - (1 - 1/V) / (4 beta), to first order in the temperature."""
+    found = observables(O2(5.0), TRG(45), (8, 8), "helicity_modulus")
+    assert found["helicity_modulus"].item() == close(1 - 63 / 64 / 20, rel=7e-3)
+
+
+@pytest.mark.parametrize("scheme", [HOTRG(15), TRG(15)], ids=lambda s: type(s).__name__)
+def test_too_few_currents_for_spin_waves_are_flagged(scheme):
+    """A cold link carries more currents than 15 states hold, and the modulus comes out 12% low."""
+    with pytest.warns(AccuracyWarning, match="early cuts drop"):
+        observables(O2(5.0), scheme, (8, 8), "helicity_modulus")
+
+
+def test_the_helicity_modulus_against_a_transfer_matrix_of_twisted_angles():
+    difference, site = angles(13)[:, None] - angles(13), torch.zeros(13, dtype=torch.float64)
+
+    def z(twist):
+        links = torch.cos(difference), torch.cos(difference + twist / 4)
+        return transfer_matrix_ln_z(links, site, (3, 4)).item()
+
+    found = observables(O2(1.0), HOTRG(48), (4, 3), "helicity_modulus")
+    assert found["helicity_modulus"].item() == close(-32 * (z(4e-3) - z(0)) / 4e-3**2, rel=2e-6)
 
 
 @pytest.mark.parametrize("scheme", [HOTRG(16), TRG(32), ATRG(64)], ids=lambda s: type(s).__name__)

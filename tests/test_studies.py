@@ -2,22 +2,25 @@
 
 import codecs
 import csv
+import decimal
 import errno
 import io
 import json
 import math
 import os
 import pickle
+import re
 import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import close
+from helpers import close, coarse
 from reference import DATA
 
-from torchtrg import HOTRG, observables
+import torchtrg
+from torchtrg import HOTRG, AccuracyWarning, observables
 from torchtrg.models import O2, Ising
 from torchtrg.studies import Results, Study, checkpoint, compare, estimate, plot, read_results, scan
 from torchtrg.studies.ledger import exclusively
@@ -225,6 +228,7 @@ def test_loading_a_checkpoint_or_a_tensor_runs_no_code(tmp_path):
     assert not (tmp_path / "sprung").exists()
 
 
+@coarse
 def test_files_of_format_1_still_open(finished, tmp_path):
     shutil.copytree(DATA / "format1", tmp_path, dirs_exist_ok=True)
     for name in ("scan.csv", "scan.json"):
@@ -232,14 +236,96 @@ def test_files_of_format_1_still_open(finished, tmp_path):
         assert [row["density"] for row in old.rows] == pytest.approx(
             [r["density"] for r in finished.rows], rel=1e-10
         )
-        assert scan(small(), tmp_path / name) == old
+        with pytest.warns(AccuracyWarning, match="6 of 6 rows predate"):
+            assert scan(small(), tmp_path / name) == old
     seen = []
-    (row,) = scan(long_run(), tmp_path / "run.csv", progress=lambda done, _: seen.append(done)).rows
+    with pytest.warns(AccuracyWarning, match="1 of 1 rows predate"):
+        results = scan(long_run(), tmp_path / "run.csv", progress=lambda done, _: seen.append(done))
+    (row,) = results.rows
     assert seen[0] > 0.5
     for name, value in observables(
         O2(0.9, 0.4), HOTRG(4), (6, 4), ["specific_heat", "density"]
     ).items():
         assert row[name] == close(value, rel=1e-10)
+
+
+def test_a_checkpoint_of_format_2_still_resumes(tmp_path):
+    shutil.copytree(DATA / "format2", tmp_path, dirs_exist_ok=True)
+    seen = []
+    (row,) = scan(long_run(), tmp_path / "run.csv", progress=lambda done, _: seen.append(done)).rows
+    assert seen[0] > 0.5
+    assert row["specific_heat"] == close(scan(long_run()).rows[0]["specific_heat"], rel=1e-10)
+
+
+@pytest.mark.parametrize("name", ["scan.csv", "scan.json"])
+def test_outdated_rows_are_computed_again_on_request_and_none_is_lost(name, finished, tmp_path):
+    shutil.copy(DATA / "format1" / name, path := tmp_path / name)
+    with pytest.raises(KeyboardInterrupt):
+        scan(small(), path, recompute=True, progress=lambda done, _: done < 2 or interrupt())
+    assert len(read_results(path).rows) == 6
+    with pytest.warns(AccuracyWarning, match="5 of 6 rows predate.*--recompute"):
+        scan(small(), path)
+    assert table(scan(small(), path, recompute=True)) == table(finished)
+    assert scan(small(), path, recompute=True, progress=interrupt) == read_results(path)
+
+
+def test_an_outdated_checkpoint_is_dropped_on_request(tmp_path):
+    shutil.copytree(DATA / "format1", tmp_path, dirs_exist_ok=True)
+    (row,) = scan(long_run(), tmp_path / "run.csv", recompute=True).rows
+    assert torchtrg.__version__ in row["versions"]
+
+
+def interrupt(*_):
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("digits", ["rounded", "cut"])
+def test_a_point_stays_one_however_a_spreadsheet_spells_it(digits, tmp_path):
+    def study(bond_dim):
+        return Study("ising", beta="0.3:0.5:22", shape="2x4", bond_dim=bond_dim, observables="ln_z")
+
+    def respelled(number):
+        mode = decimal.ROUND_HALF_UP if digits == "rounded" else decimal.ROUND_DOWN
+        return str(decimal.Context(15, mode).create_decimal(number[0]))
+
+    first = scan(study(2), path := tmp_path / "scan.csv")
+    path.write_text(
+        re.sub(r"\d\.\d{15,}", respelled, path.read_text()).replace("ising", "ISING", 1)
+    )
+    assert read_results(path).rows[1]["beta"] != first.rows[1]["beta"]
+    rounded = path.read_text()
+    grown = scan(study("2,3"), path)
+    assert [row["seconds"] for row in grown.rows[::2]] == [
+        close(row["seconds"], rel=1e-13) for row in first.rows
+    ]
+    # Rows of both spellings in one file, as after pasting
+    path.write_text(rounded + "".join(path.read_text().splitlines(keepends=True)[2::2]))
+    for results in (grown, read_results(path)):
+        assert [row["model"] for row in estimate(results).rows] == ["ising"] * 22
+
+
+def test_a_doubt_reaches_the_results_file_and_leaves_no_error_bar(tmp_path):
+    study = Study("potts", beta=2.5, q=20, shape="64x64", bond_dim="8,16", observables="ln_z")
+    scan(study, tmp_path / "scan.csv")
+    (row,) = estimate(read_results(tmp_path / "scan.csv")).rows
+    assert "raise the bond dimension to 20" in row["message"]
+    assert row["ln_z_uncertainty"] is None
+
+
+@pytest.mark.parametrize(
+    ("text", "shape"),
+    [
+        ("64^2", (64, 64)),
+        (" 16^3 ", (16, 16, 16)),
+        ("3^5", (3,) * 5),
+        ("8^1", (8,)),
+        ("2^3", (8,)),
+        ("10^6", (10**6,)),
+        ("4^2x4", (16, 4)),
+    ],
+)
+def test_a_lone_power_is_a_lattice(text, shape):
+    assert small(shape=text).axes["shape"] == [shape]
 
 
 def test_a_newer_format_is_named(finished, tmp_path):

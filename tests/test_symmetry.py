@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import TRUNCATORS, close, each, leaf
+from helpers import TRUNCATORS, close, coarse, each, leaf
 
 from torchtrg import ATRG, HOTRG, TRG, observables, with_charges
 from torchtrg.algebra import products
@@ -26,6 +26,7 @@ def assert_paths_agree(make_scheme, model, shape):
         )
 
 
+@coarse
 @each(TRUNCATORS)
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_blocks_agree_with_the_dense_path(truncator, system, always_blocked):
@@ -33,6 +34,7 @@ def test_blocks_agree_with_the_dense_path(truncator, system, always_blocked):
     assert_paths_agree(lambda on: HOTRG(bond_dim, truncator, symmetry=on), model, shape)
 
 
+@coarse
 @pytest.mark.parametrize("scheme", [HOTRG, TRG, ATRG])
 @pytest.mark.parametrize("model", [Potts(0.9, q=3), Ising(-0.4), O2(0.9, 0.4, n_max=2)], ids=str)
 def test_every_scheme_in_thin_slices(scheme, model, always_blocked):

@@ -18,7 +18,7 @@ from torchtrg.truncators import (
     Xie,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ATRG",
     "HOOI",

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import difflib
 import numbers
-from collections.abc import Collection
+import sys
+import warnings
+from collections.abc import Collection, Iterable
 from typing import Any
 
 
@@ -30,3 +32,12 @@ def known(kind: str, name: Any, names: Collection[str]) -> str:
 
 class AccuracyWarning(UserWarning):
     """A result was computed, but there is a reason to doubt it."""
+
+
+def warn(doubts: Iterable[str]) -> None:
+    """An `AccuracyWarning` for each doubt, shown at the line that called the library."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("torchtrg.", "torch.")):
+        frame, level = frame.f_back, level + 1
+    for doubt in doubts:
+        warnings.warn(doubt, AccuracyWarning, stacklevel=level)

@@ -21,7 +21,7 @@ def cases() -> dict[str, Case]:
     ising, o2 = (lambda dim: system(f"{dim}D Ising", "cpu")), system("3D O(2)", "cpu")
     critical, cube = {"ln_z": float(onsager(BETA_C))}, (16, 16, 16)
     off_critical = {"energy": -1.10607920374579, "specific_heat": 0.861698356830764}
-    free_3d, free_4d = {"free_energy": -3.5093}, {"free_energy": -4.9367}
+    free_3d, free_4d = {"free_energy": -3.5093}, {"free_energy": -4.9401}
     return {
         "ising2d-32": (Ising(0.4), HOTRG(32), HUGE, off_critical),
         "ising2d-64": (ising(2), HOTRG([64] * 24 + [32]), HUGE, critical),

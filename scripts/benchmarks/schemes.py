@@ -24,8 +24,8 @@ BOND_DIMS = {
 
 
 def schemes(device: str) -> Rows:
-    """Ising at its transition, against Onsager in 2D and published free energies in 3D and 4D."""
-    truths = {2: float(onsager(BETA_C)), 3: 3.5093 / TEMPERATURES[3], 4: 4.9367 / TEMPERATURES[4]}
+    """Ising at its transition, against Onsager in 2D and series expansions in 3D and 4D."""
+    truths = {2: float(onsager(BETA_C)), 3: 3.5093 / TEMPERATURES[3], 4: 4.9401 / TEMPERATURES[4]}
     yield ["d", "scheme", "D", "relative error of ln Z", "seconds"]
     plain, seconds = timed(baseline.ln_z, system("2D Ising", device)(), SIDES[2], 32)
     yield ["2", "plain HOTRG", "32", f"{abs(plain / truths[2] - 1):.1e}", f"{seconds:.1f}"]

@@ -37,6 +37,7 @@ class Context:
     conserved: derivatives conserve charge as the values do, so that they may use blocks too.
     slice_bytes: the size of one slice of a contraction; None suits the device.
     distributed: share the slices among the processes of `torch.distributed`.
+    min_gap: the relative gap that every cut seeks, at the price of up to half its states.
     """
 
     order: int = 2
@@ -44,6 +45,7 @@ class Context:
     slice_bytes: int | None = None
     distributed: bool = False
     tape: Tape | None = None
+    min_gap: float = 0.0
 
     def decide(self, choice: T) -> T:
         """Every choice that depends on the data passes through here, to be recorded or replayed."""

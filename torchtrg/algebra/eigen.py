@@ -53,7 +53,9 @@ def leading(
         cut, counts = Cut(len(space)), [len(sector) for sector in sectors]
     else:
         eps = torch.finfo(gram.dtype).eps
-        cut, counts = choose_across(solvers.to_host(values), limit, eps, tolerance, margin=margin)
+        cut, counts = choose_across(
+            solvers.to_host(values), limit, eps, tolerance, margin=margin, min_gap=context.min_gap
+        )
     kept = [block[:, :count] for block, count in zip(vectors, counts, strict=True)]
     if context.tape is not None:
         cut, counts, reference = context.decide((cut, counts, [block.clone() for block in kept]))
@@ -106,6 +108,7 @@ def diagonalized(gram: Tensor, space: Space, context: Context) -> tuple[Tensor, 
     basis, spectrum = space.embed(sectors, vectors), torch.cat(values).clamp_min(0)
     basis = basis * solvers.phases(basis)
     spectrum = spectrum + noise_floor(torch.finfo(gram.dtype).eps) / 16 * spectrum.max()
-    change = basis.mH @ live(widened(gram)) @ basis if is_tracked(gram) else None
+    follows = context.order and is_tracked(gram)
+    change = basis.mH @ live(widened(gram)) @ basis if follows else None
     leg = space.leg(sectors, [len(sector) for sector in sectors])
     return basis, NearDiagonal(spectrum, change, context.order), leg

@@ -85,9 +85,9 @@ class Triplets:
 
 def singular_triplets(operator: Operator, limit: int | None) -> Triplets:
     """All triplets of a small matrix; of a large one, about twice as many as `limit`."""
-    across = {sector.charge: sector for sector in operator.domain.sectors()}
-    rows = [sector for sector in operator.range.sectors() if sector.charge in across]
-    columns = [across[sector.charge] for sector in rows]
+    across = {(s.charge, s.parity): s for s in operator.domain.sectors()}
+    rows = [s for s in operator.range.sectors() if (s.charge, s.parity) in across]
+    columns = [across[s.charge, s.parity] for s in rows]
     sizes = [min(len(row), len(column)) for row, column in zip(rows, columns, strict=True)]
     if limit and sum(sizes) > max(6 * limit, 128):
         return _iterate(operator, Triplets(rows, columns, [], [], []), sizes, limit)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -37,12 +38,15 @@ class Site:
     There is one factor, or two with axes (*backward, bond) and (*forward, bond).
     conserved: the derivatives conserve charge too.
     mirrors: the directions whose two legs can be exchanged, in the derivatives too.
+    balanced: the tensor is known to be in its gauge of least norm, and to stay there as its
+        couplings move; as is a real one that exchanging the legs of all directions leaves alone.
     """
 
     factors: tuple[Charged, ...]
     log_scale: Tensor
     conserved: bool = True
     mirrors: tuple[int, ...] = ()
+    balanced: bool = False
 
     @property
     def dim(self) -> int:
@@ -82,6 +86,26 @@ class Site:
                 data = (data.movedim(axis, -1) * root).movedim(-1, axis)
             factors.append(factor.like(data))
         return replace(self, factors=tuple(factors), mirrors=())
+
+    def ln_z_bounds(self, shape: Sequence[int]) -> tuple[float, float]:
+        """Rigorous bounds on ln Z per site if no entry is negative, and otherwise none.
+
+        Z is at least the weight of a configuration that is the same on every site. And given the
+        backward links of a site, its forward ones add at most the largest row sum.
+        """
+        factors = [factor.data.detach() for factor in self.factors]
+        if any(factor.is_complex() or factor.min() < 0 for factor in factors):
+            return -math.inf, math.inf
+        if len(factors) == 2:
+            back, ahead = (factor.flatten(0, -2) for factor in factors)
+            uniform, rows = (back * ahead).sum(1), back @ ahead.sum(0)
+        else:
+            uniform, rows = factors[0], factors[0].sum(tuple(range(1, 2 * self.dim, 2)))
+            for _ in range(self.dim):
+                uniform = uniform.diagonal()
+        boundary = sum(math.log(size) / side for size, side in zip(self.sizes, shape, strict=True))
+        low, high = (float(self.log_scale.detach() + x.max().log()) for x in (uniform, rows))
+        return low, high + boundary
 
     def without_symmetry(self) -> Site:
         return replace(self, factors=tuple(Charged.plain(f.data) for f in self.factors), mirrors=())

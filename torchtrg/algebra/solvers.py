@@ -29,6 +29,16 @@ def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return u, s, vh.mH
 
 
+def positive_root(gram: Tensor, shift: Tensor) -> Tensor:
+    """R with R R^H = gram + shift, for a Gram matrix whose round-off may make it indefinite."""
+    shifted = gram + torch.diag(shift.expand(len(gram)))
+    root, failed = torch.linalg.cholesky_ex(shifted)
+    if not failed:
+        return root
+    values, vectors = eigh(gram)
+    return vectors * (values.clamp_min(0) + shift).sqrt()
+
+
 def phases(vectors: Tensor) -> Tensor:
     """Factors that fix the columns' arbitrary phases, so that they vary smoothly with the input."""
     probe = torch.arange(1, len(vectors) + 1, dtype=torch.float64, device=vectors.device).sin()

@@ -51,7 +51,9 @@ def split(operator: Operator, limit: int, tolerance: float | None = None, power:
     unseen = min(max(value.squared_norm() - seen, 0.0), most) if found.beyond else 0.0
     eps = torch.finfo(operator.terms[0][0].data.dtype).eps
     cut, counts = context.decide(
-        choose_across(spectra, limit, eps, tolerance, power=power, unseen=unseen)
+        choose_across(
+            spectra, limit, eps, tolerance, power=power, unseen=unseen, min_gap=context.min_gap
+        )
     )
 
     def assemble(parts: list[slice]) -> tuple[Tensor, Tensor, Tensor]:

@@ -10,8 +10,16 @@ from typing import Any
 import click
 
 import torchtrg
-from torchtrg import studies
-from torchtrg.cli.display import cell, progress_bar, say, show_results, show_table
+from torchtrg import checks, studies
+from torchtrg.cli.display import (
+    cell,
+    described,
+    progress_bar,
+    say,
+    show_results,
+    show_table,
+    warnings_as_lines,
+)
 from torchtrg.cli.options import make_study, study_options
 from torchtrg.studies import Results, Study, values
 from torchtrg.studies.compare import reference_name
@@ -20,8 +28,12 @@ from torchtrg.studies.plots import plot_errors
 from torchtrg.studies.scan import SHARES
 from torchtrg.studies.study import Point
 from torchtrg.studies.team import is_leader, joined
+from torchtrg.studies.versions import outdated_rows
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
+_RECOMPUTE = click.option(
+    "--recompute", is_flag=True, help="Compute again the rows that an outdated version wrote."
+)
 _SOME_FAILED = 3
 _INTERRUPTED = 130
 _MOST_MESSAGES = 10
@@ -30,7 +42,8 @@ _MOST_MESSAGES = 10
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with warnings_as_lines():
+                return super().invoke(ctx)
         except (click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
         except KeyboardInterrupt:
@@ -69,6 +82,8 @@ def run(as_json: bool, record: bool, **options: Any) -> None:
     """Compute the observables at one point."""
     study = make_study(fallback={"method": "backprop"}, **options)
     point = _only_point(study)
+    if not as_json:
+        say(f"{described(study, point)}\n")
     with joined(study.device), progress_bar("blocking") as progress:
         row, steps = evaluate(study, point, distributed=True, progress=progress)
     if as_json:
@@ -91,11 +106,12 @@ def run(as_json: bool, record: bool, **options: Any) -> None:
     default="auto",
     help="What torchrun's processes share out.",
 )
-def scan(as_json: bool, share: str, **options: Any) -> None:
+@_RECOMPUTE
+def scan(as_json: bool, share: str, recompute: bool, **options: Any) -> None:
     """Compute every combination of the values given, as lists a,b,c or ranges start:stop:count."""
     study = make_study(fallback={}, **options)
     with progress_bar("scanning") as progress:
-        results = studies.scan(study, share=share, progress=progress)
+        results = studies.scan(study, share=share, recompute=recompute, progress=progress)
     if as_json:
         say(results.to_json())
     elif len(study.bond_dims) > 1:
@@ -120,6 +136,8 @@ def estimate(results: Path, out: Path | None, as_json: bool) -> None:
         say(studies.estimate(found).to_json())
     else:
         _show_estimates(found)
+    _report_messages(found)
+    checks.warn(outdated_rows(found.rows))
 
 
 @main.command()
@@ -146,12 +164,13 @@ def plot(results: Path, x: str | None, y: str | None, out: Path | None) -> None:
     show_default=True,
     help="A .png or .pdf file; both without an ending.",
 )
-def compare(as_json: bool, figure: Path, **options: Any) -> None:
+@_RECOMPUTE
+def compare(as_json: bool, figure: Path, recompute: bool, **options: Any) -> None:
     """Compare the error and cost of several truncators, schemes, bond dimensions and methods."""
     fallback = {"method": "backprop", "bond_dim": "4,8,12,16", "observables": "ln_z"}
     study = make_study(fallback=fallback, **options)
     with progress_bar("comparing") as progress:
-        results = studies.compare(study, progress=progress)
+        results = studies.compare(study, recompute=recompute, progress=progress)
     if as_json:
         say(results.to_json())
     else:
@@ -213,7 +232,7 @@ def _show_estimates(results: Results) -> None:
     show_results(studies.estimate(results), _each_with(results, "uncertainty"))
 
 
-def _report_trouble(results: Results) -> None:
+def _report_messages(results: Results) -> None:
     noted = results.failed + [
         row for row in results.rows if row["message"] and row["status"] == "ok"
     ]
@@ -225,6 +244,10 @@ def _report_trouble(results: Results) -> None:
         )
     if len(noted) > _MOST_MESSAGES:
         say(f"... and {len(noted) - _MOST_MESSAGES:,} more, in the column `message`", err=True)
+
+
+def _report_trouble(results: Results) -> None:
+    _report_messages(results)
     if results.failed:
         say(f"{len(results.failed)} of {len(results.rows)} points failed.", err=True)
         click.get_current_context().exit(_SOME_FAILED)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -13,8 +14,11 @@ from rich.progress import Progress
 from rich.table import Column, Table
 from rich.text import Text
 
+from torchtrg.checks import AccuracyWarning
 from torchtrg.studies.results import Results, is_derived
+from torchtrg.studies.study import NO_TRUNCATOR, Point, Study
 from torchtrg.studies.team import is_leader
+from torchtrg.studies.values import shape_text
 
 _MOST_ROWS = 200
 _ROUGH = ("discarded", "gap")
@@ -23,6 +27,40 @@ _ROUGH = ("discarded", "gap")
 def say(text: str, *, err: bool = False) -> None:
     if is_leader():
         click.echo(text, err=err)
+
+
+@contextmanager
+def warnings_as_lines() -> Iterator[None]:
+    """Show each doubt about a result as one plain line, once, when the command ends."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AccuracyWarning)
+            yield
+    finally:
+        for message in dict.fromkeys(str(warning.message) for warning in caught):
+            say(f"Warning: {message}", err=True)
+
+
+def described(study: Study, point: Point) -> str:
+    """The model, lattice and scheme of a run, as they were understood."""
+    arguments = {name: point[name] for name in study.axes if name != "shape"}
+    options = {"truncator": point["truncator"], "bond_dim": point["bond_dim"]}
+    options |= {"method": point["method"]} | study.shared
+    arguments["anisotropy"] = options.pop("anisotropy")
+    unsaid = (None, NO_TRUNCATOR)
+    for name in ("arguments", "source", "observables", *(["order"] * (point["scheme"] != "hotrg"))):
+        del options[name]
+
+    def listing(name: str, values: dict[str, Any]) -> str:
+        return ", ".join([name, *(f"{n} = {v}" for n, v in values.items() if v not in unsaid)])
+
+    shape = point["shape"]
+    kind = "a chain in 1 dimension" if len(shape) == 1 else f"{len(shape)} dimensions"
+    return (
+        f"model    {listing(study.source.name, arguments)}\n"
+        f"lattice  {shape_text(shape)} ({kind}, periodic)\n"
+        f"scheme   {listing(point['scheme'], options)}"
+    )
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -22,7 +22,7 @@ _MODEL = {
     "anisotropy": "A factor on the links of each direction, like 1,0.5.",
 }
 _NUMERICS = {
-    "shape": "The lattice, like 64x64x4 or 2^20x2^20; it sets the dimension.",
+    "shape": "The lattice, like 64x64x4, 16^3 or 2^20x2^20; it sets the dimension.",
     "bond-dim": "States kept on a link.  [default: 16]",
     "scheme": f"{', '.join(catalog.SCHEMES)}.  [default: hotrg]",
     "truncator": f"For hotrg: {', '.join(catalog.TRUNCATORS)}.  [default: superq]",

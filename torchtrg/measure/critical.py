@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +11,14 @@ import torch
 
 from torchtrg import checks
 from torchtrg.measure.spectrum import blocks, gu_wen_ratio, transfer_matrix
-from torchtrg.schemes import Scheme
-from torchtrg.schemes.base import Progress
+from torchtrg.schemes import Scheme, doubts
+from torchtrg.schemes.base import Progress, site_of
 
 _LARGEST_VOLUME_BITS = 48
 _SETTLED = 1e-3
-_ORDERED = 1.5
+_ORDERED, _DISORDERED = 1.5, 1.1
+# This far off a transition, as a share of its coupling, correlations end within so many sites.
+_AWAY, _LONG = 0.03, 1024
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,9 @@ def critical(
         )
     checks.known("coupling", coupling, getattr(model, "couplings", {}))
 
+    for end in (low, high):
+        _check_can_order(model.with_couplings(**{coupling: end}), scheme)
+
     def is_ordered(value: float) -> bool:
         return _is_ordered(model.with_couplings(**{coupling: value}), scheme)
 
@@ -63,7 +69,40 @@ def critical(
         low, high = (middle, high) if is_ordered(middle) == low_phase else (low, middle)
         if progress is not None:
             progress(done + 1, halvings)
+    away = _AWAY * max(abs(low), abs(between[1] - between[0]))
+    disordered = min(high + away, max(between)) if low_phase else max(low - away, min(between))
+    if abs(disordered - (high if low_phase else low)) > away / 2:
+        checks.warn(_doubts(model.with_couplings(**{coupling: disordered}), scheme, coupling))
     return Bracket(low, high)
+
+
+@torch.no_grad()
+def _doubts(model: Any, scheme: Scheme, coupling: str) -> Iterator[str]:
+    """A little way off an ordinary transition, the correlation length is short."""
+    for state, cell in blocks(model, scheme, _LONG):
+        if gu_wen_ratio(transfer_matrix(state, cell)) < _DISORDERED:
+            break
+    else:
+        yield (
+            f"at {coupling} = {model.couplings[coupling].item():.4g}, well off the bracket, "
+            f"correlations still reach over {_LONG} sites; a whole phase is critical, as between "
+            "two BKT transitions, and the bracket only marks where the truncation tips it into "
+            "order. Look at the spectrum on both sides"
+        )
+    yield from doubts.of_cuts(state.record, scheme._tolerated_loss(model.dim))
+
+
+@torch.no_grad()
+def _check_can_order(model: Any, scheme: Scheme) -> None:
+    """Where no symmetry can break, truncation still settles the ratio, at a meaningless place."""
+    if model.dim == 1:
+        raise ValueError("a chain has no phase transition; give the model two dimensions or more")
+    if model.dim == 2 and site_of(model, scheme).factors[0].legs[0].modulus == 0:
+        raise ValueError(
+            f"{type(model).__name__} has a continuous symmetry, and no such symmetry breaks in two "
+            "dimensions, so there is no change in the number of ground states to bracket; locate "
+            "a BKT transition where the observable helicity_modulus crosses 2 / (pi beta)"
+        )
 
 
 @torch.no_grad()

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchtrg import checks
 from torchtrg.algebra.context import Tape
-from torchtrg.checks import AccuracyWarning
 from torchtrg.measure.backprop import by_backprop
 from torchtrg.measure.problem import Derivatives, Orders, Problem
 from torchtrg.schemes.state import Record
@@ -26,8 +25,7 @@ def by_differences(problem: Problem, orders: Orders) -> Derivatives:
     zero, derivatives = problem.zero(), {}
     eps = torch.finfo(zero.dtype).eps
     for name, order in orders.items():
-        size = abs(problem.couplings[name].item()) if name == "beta" else 1.0
-        step = (size or 1.0) * eps ** (1 / 4)
+        step = step_for(problem, name)
         with torch.no_grad():
             values, record = _stencil(problem, name, [zero + k * step for k in (0, 1, -1, 2, -2)])
         z, up, down, far_up, far_down = values
@@ -38,13 +36,17 @@ def by_differences(problem: Problem, orders: Orders) -> Derivatives:
         derivatives[name] = [(4 * near - far) / 3 for near, far in estimates]
         for k, (near, far) in enumerate(estimates, start=1):
             if abs(near - far) > _SMOOTH * abs(near) + 64 * eps * max(abs(z.item()), 1) / step**k:
-                warnings.warn(
+                doubt = (
                     f"ln Z is not smooth in {name} on the scale {step:.0e}, so its finite "
-                    "differences are doubtful; use method='backprop'",
-                    AccuracyWarning,
-                    stacklevel=3,
+                    "differences are doubtful; use method='backprop'"
                 )
+                checks.warn([doubt])
     return z, derivatives, record
+
+
+def step_for(problem: Problem, name: str) -> float:
+    size = abs(problem.couplings[name].item()) if name == "beta" else 1.0
+    return (size or 1.0) * torch.finfo(problem.zero().dtype).eps ** (1 / 4)
 
 
 def _stencil(problem: Problem, name: str, shifts: list[Tensor]) -> tuple[list[Tensor], Record]:

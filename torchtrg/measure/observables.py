@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,12 +12,15 @@ from torch import Tensor
 
 from torchtrg import checks
 from torchtrg.algebra.context import full_precision
+from torchtrg.algebra.rank import WIDE_GAP
+from torchtrg.measure import doubts
 from torchtrg.measure.backprop import by_backprop, by_impurities
-from torchtrg.measure.differences import by_differences
+from torchtrg.measure.differences import by_differences, step_for
 from torchtrg.measure.problem import Derivatives, Orders, Problem
 from torchtrg.measure.quantities import QUANTITIES, Point, available, orders_for
 from torchtrg.measure.taylor import by_forward_mode
-from torchtrg.schemes.base import Progress, Scheme
+from torchtrg.schemes.base import Progress, Run, Scheme
+from torchtrg.schemes.doubts import of_high_derivatives
 from torchtrg.schemes.lattice import checked_shape
 from torchtrg.schemes.state import Record
 
@@ -28,9 +31,6 @@ METHODS: dict[str, Method] = {
     "impurity": by_impurities,
     "finite_difference": by_differences,
 }
-# Weighted as step k enters ln Z, by 2^-k. Set so that the 2D Ising runs whose specific heat is off
-# by more than 0.3% are caught, at the price of a false alarm in about one run of 16.
-_DOUBTFUL_CROSSING = 2e-3
 
 
 class Observables(dict[str, Tensor]):
@@ -65,32 +65,74 @@ def measure(problem: Problem, names: Sequence[str] | None, differentiate: Method
     couplings = problem.couplings
     names = available(couplings) if names is None else [names] if isinstance(names, str) else names
     names = [checks.known("observable", name, QUANTITIES) for name in names]
-    orders = orders_for(names, couplings)
-    highest = max(orders.values(), default=0)
-    if highest:
-        scheme = problem.scheme._variant(derivative_order=highest + problem.is_tracked)
-        problem = Problem(problem.model, scheme, problem.shape, problem.progress)
-    with full_precision(problem.zero().dtype if highest else torch.float64):
-        z, derivatives, record = differentiate(problem, orders)
-    point = Point(z, derivatives, couplings, problem.shape)
-    found = Observables({name: QUANTITIES[name].formula(point) for name in names})
+    _check_dependence(problem, orders_for(names, couplings))
+    # Fourth derivatives explode at a narrow gap, so they get a run of their own, at wide ones.
+    steep = [name for name in names if max(QUANTITIES[name].needs.values(), default=0) > 2]
+    plain = [name for name in names if name not in steep]
+    values: dict[str, Tensor] = {}
+    if steep:
+        values, record = _checked(_at_gaps(problem, WIDE_GAP), steep, differentiate)
+    if plain or not steep:
+        more, record = _checked(problem, plain, differentiate)
+        values |= more
+    found = Observables({name: values[name] for name in names})
     found.record = record
-    for name, value in found.items():
-        if not value.detach().isfinite():
-            raise ArithmeticError(f"{name} overflowed; use float64, or a smaller lattice")
-    if highest > 1:
-        _warn_of_crossings(record)
     return found
 
 
-def _warn_of_crossings(record: Record) -> None:
-    """Where two states nearly cross at a cut, ln Z has a rounded kink that the exact one lacks."""
-    for number, step in enumerate(record):
-        if math.ldexp(step.crossing, -number) > _DOUBTFUL_CROSSING:
-            warnings.warn(
-                f"at step {number} the gap at the cut is only {step.gap:.1e}, so second "
-                "derivatives are doubtful; compare with a neighbouring bond dimension",
-                checks.AccuracyWarning,
-                stacklevel=4,
+def _checked(
+    problem: Problem, names: list[str], differentiate: Method
+) -> tuple[dict[str, Tensor], Record]:
+    """The observables from one run, with a warning for each reason to doubt them."""
+    orders = orders_for(names, problem.couplings)
+    point, record = _point(problem, orders, differentiate)
+    found = {name: QUANTITIES[name].formula(point) for name in names}
+    for name, value in found.items():
+        if not value.detach().isfinite():
+            raise ArithmeticError(f"{name} overflowed; use float64, or a smaller lattice")
+    run = Run(point.z.detach(), record)
+    checks.warn(problem.scheme._doubts(problem.model, problem.shape, run))
+    checks.warn(doubts.of_ranges(problem, point, found))
+    steps = {n: step_for(problem, n) for n in orders} if differentiate is by_differences else {}
+    checks.warn(doubts.of_round_off(point, found, steps))
+    if differentiate is by_impurities:  # frozen frames do not turn
+        return found, record
+    second = {name: order for name, order in orders.items() if order == 2}
+    if max(orders.values(), default=0) > 2:
+        checks.warn(of_high_derivatives(record))
+    elif (
+        second and doubts.has_narrow_crossing(record) and problem.scheme.min_gap < doubts.CLEAR_GAP
+    ):
+        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+            wide, _ = _point(_at_gaps(problem, doubts.CLEAR_GAP), second, differentiate)
+        checks.warn(doubts.of_kinks(point, wide, found))
+    return found, record
+
+
+def _point(problem: Problem, orders: Orders, differentiate: Method) -> tuple[Point, Record]:
+    highest = max(orders.values(), default=0)
+    if highest:
+        scheme = problem.scheme._variant(derivative_order=highest + problem.is_tracked)
+        problem = replace(problem, scheme=scheme)
+    with full_precision(problem.zero().dtype if highest else torch.float64):
+        z, derivatives, record = differentiate(problem, orders)
+    return Point(z, derivatives, problem.couplings, problem.shape), record
+
+
+def _at_gaps(problem: Problem, gap: float) -> Problem:
+    min_gap = max(problem.scheme.min_gap, gap)
+    return replace(problem, scheme=problem.scheme._variant(min_gap=min_gap))
+
+
+def _check_dependence(problem: Problem, orders: Orders) -> None:
+    """Weights that were computed once, in a constructor, have no derivative but zero."""
+    for name in orders.keys() & problem.couplings.keys():
+        if not problem.model._depends_on(name):
+            message = (
+                f"the weights of {type(problem.model).__name__} do not depend on self.{name}, so "
+                "every derivative in it is zero; compute them from it each time they are asked "
+                "for, and not once in __init__"
             )
-            return
+            if name == "beta":
+                raise ValueError(message)
+            checks.warn([message])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -45,7 +46,14 @@ class Problem:
         return self.scheme._start(self._shifted(shifts), self.shape)
 
     def run(self, shifts: Mapping[str, Tensor]) -> Run:
-        return self.scheme.run(self._shifted(shifts), self.shape, progress=self.progress)
+        return self.scheme._run(self._shifted(shifts), self.shape, None, self.progress)
+
+    def derivative_range(self, name: str, order: int) -> tuple[float, float]:
+        if name == TILT:  # a chemical potential along another direction has the same bounds
+            name = "mu"
+        if name not in self.couplings:
+            return -math.inf, math.inf
+        return self.model._derivative_range(name, order, math.prod(self.shape))
 
     def _shifted(self, shifts: Mapping[str, Tensor]) -> Any:
         moved = {

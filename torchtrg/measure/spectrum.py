@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchtrg import checks
 from torchtrg.algebra.contract import Term
-from torchtrg.schemes import Scheme
+from torchtrg.schemes import Scheme, doubts
 from torchtrg.schemes.base import site_of
 from torchtrg.schemes.boundary import traced
 from torchtrg.schemes.state import Record, State
@@ -85,6 +85,7 @@ def spectrum(model: Any, scheme: Scheme, size: int) -> Spectrum:
         # In a plane two blocks side by side cost less than a step, and spare a truncation.
         block = size // 2 if dim == 2 else size
         *_, (state, cell) = blocks(model, scheme, block)
+        checks.warn(doubts.of_cuts(state.record, scheme._tolerated_loss(dim)))
         single = transfer_matrix(state, cell)
         values, casimir = _eigenvalues(single), None
         if dim == 2:

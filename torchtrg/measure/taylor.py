@@ -55,10 +55,11 @@ def by_forward_mode(
     derivatives, steps = {}, step_count(problem.shape)
     zero = problem.zero() if orders else torch.zeros((), device="cpu")
     for number, (name, order) in enumerate(passes.items()):
-        if name not in journal.jets:
-            journal.jets[name] = _jet(partial(_start, problem, name), zero, order)
-        while not (jet := journal.jets[name]).state.is_finished:
-            journal.jets[name] = _jet(partial(_advance, problem, jet, order), zero, order)
+        entry = f"{name} at gaps of {problem.scheme.min_gap}" if problem.scheme.min_gap else name
+        if entry not in journal.jets:
+            journal.jets[entry] = _jet(partial(_start, problem, name), zero, order)
+        while not (jet := journal.jets[entry]).state.is_finished:
+            journal.jets[entry] = _jet(partial(_advance, problem, jet, order), zero, order)
             journal.save(journal.jets)
             if problem.progress is not None:
                 problem.progress(number * steps + len(jet.state.record) + 1, len(passes) * steps)

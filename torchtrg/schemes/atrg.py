@@ -8,16 +8,21 @@ from dataclasses import replace
 from torchtrg.algebra.context import Context
 from torchtrg.algebra.contract import Term, contract
 from torchtrg.algebra.eigen import Frame, diagonalized
-from torchtrg.algebra.legs import Charged
+from torchtrg.algebra.legs import Charged, Leg
 from torchtrg.algebra.operator import Operator
 from torchtrg.algebra.site import Site, backward, forward
 from torchtrg.algebra.space import Space
-from torchtrg.algebra.svd import split
+from torchtrg.algebra.svd import Split, split
 from torchtrg.schemes.base import Scheme
+from torchtrg.schemes.boundary import twisted
 from torchtrg.schemes.lattice import cyclic_directions
 from torchtrg.schemes.state import State, Step
 from torchtrg.truncators import Oblique
 from torchtrg.truncators.modes import Modes
+
+# The step that leaves only a chain joins its two blocks into a ring, with no swap, which on a thin
+# lattice would set the error. That takes D^4 numbers, so a wider link goes the usual way.
+_WIDEST_RING = 64
 
 
 class ATRG(Scheme):
@@ -49,20 +54,19 @@ class ATRG(Scheme):
         for direction, bond_dim in zip(cyclic_directions(shape), limits, strict=True):
             sizes = [n if nu == direction else min(n**2, bond_dim) for nu, n in enumerate(sizes)]
             halves.append(math.prod(sizes) * min(math.prod(sizes), bond_dim))
-        return 50 * max(halves), 80 * sum(halves)
+        ring = min(max(sizes), _WIDEST_RING) ** 4
+        return max(50 * max(halves), 4 * ring), 80 * sum(halves) + 4 * ring
 
     def _begin(self, site: Site, state: State) -> State:
-        halves = site.factors
-        if len(halves) == 1:
-            rows, columns = ([end(nu) for nu in range(site.dim)] for end in (backward, forward))
-            operator = Operator(site.terms(), rows, columns, self._context(state))
-            halves = split(operator, math.prod(site.sizes)).halves()
+        halves = site.factors if len(site.factors) == 2 else _halves(site, self._context(state))
         return self._with_halves(replace(state, mirrors=()), *halves)
 
     def _cell(self, state: State) -> list[Term]:
         return Site((state.tensors["backward"], state.tensors["forward"]), state.log_scale).terms()
 
     def _with_halves(self, state: State, back: Charged, ahead: Charged) -> State:
+        back, ahead = _closed_where_finished([back, ahead], state, self._context(state))
+        ahead = ahead.like(ahead.data.to(back.data.dtype))  # a twist makes one half complex
         state = replace(state, tensors={"backward": back, "forward": ahead})
         state = self._rescaled(state, "backward", math.prod(state.sides))
         return self._rescaled(state, "forward", math.prod(state.sides), self._cell(state))
@@ -78,8 +82,24 @@ class ATRG(Scheme):
         def fat(side: str) -> list[str]:
             return [f"{side}{nu}" for nu in across]
 
-        # A and D are isometries, so that B and C carry all the weight into the swap.
         back, ahead = state.tensors["backward"], state.tensors["forward"]
+        sides = [side // 2 if nu == direction else side for nu, side in enumerate(state.sides)]
+        leaves_a_chain = sides[direction] == 1 and sides.count(1) == len(sides) - 1
+        if leaves_a_chain and math.prod(len(back.legs[nu]) for nu in across) <= _WIDEST_RING:
+            ring = [
+                (twisted(back, direction, state, direction), labels("a", "b0", "p")),
+                (ahead, labels("m", "f0", "p")),
+                (back, labels("m", "b1", "q")),
+                (ahead, labels("a", "f1", "q")),
+            ]
+            matrix = contract(ring, [*fat("b0"), *fat("b1"), *fat("f0"), *fat("f1")], context)
+            operator = Operator([(matrix.fused([2 * len(across)] * 2), "bf")], "b", "f", context)
+            parts = split(operator, limit, self.tolerance)
+            back, ahead = _chain_link(parts, sides, context)
+            step = Step.of(direction, map(len, back.legs[:-1]), [parts.cut])
+            return self._with_halves(state.after(step, sides), back, ahead)
+
+        # A and D are isometries, so that B and C carry all the weight into the swap.
         a, b = _isometry_and_rest(back, ahead, context)
         d, c = _isometry_and_rest(ahead, back, context)
         inner = [(b, labels("m", "f0", "p")), (c, labels("m", "b1", "q"))]
@@ -109,9 +129,50 @@ class ATRG(Scheme):
             for end, (half, thin) in enumerate(((lower, "a"), (upper, "b")))
         )
         cuts = [swap.cut, *(frame.cut for frame in frames.values())]
-        step = Step.of(direction, map(len, back.legs[:-1]), cuts)
-        sides = [side // 2 if nu == direction else side for nu, side in enumerate(state.sides)]
+        step = Step.of(direction, map(len, back.legs[:-1]), cuts, two_sided=True)
         return self._with_halves(state.after(step, sides), back, ahead)
+
+
+def _closed_where_finished(
+    halves: list[Charged], state: State, context: Context
+) -> tuple[Charged, Charged]:
+    """The two halves, where each link from the block to itself has become part of their bond.
+
+    Left open, such a link would be truncated at every further step, blind to its being a loop.
+    """
+    dim = len(state.sides)
+    for nu in (nu for nu in range(dim) if state.sides[nu] == 1):
+        halves[0] = twisted(halves[0], nu, state, nu)
+        for end, half in enumerate(halves):
+            others = [axis for axis in range(dim) if axis != nu]
+            half = half.permute([*others, nu, dim]).fused([1] * (dim - 1) + [2])
+            single = Leg.of([0], half.legs[0].modulus)
+            legs = (*half.legs[:nu], single, *half.legs[nu:])
+            halves[end] = Charged(half.data.unsqueeze(nu), legs)
+    site = Site(tuple(halves), state.log_scale)
+    if len(halves[0].legs[-1]) > math.prod(site.sizes) and 1 in state.sides:
+        return _halves(site, context)
+    return halves[0], halves[1]
+
+
+def _chain_link(ring: Split, sides: list[int], context: Context) -> tuple[Charged, Charged]:
+    """The halves of the matrix that is left when only one direction is still open.
+
+    A chain of matrices u s v^H is also one of s^(1/2) v^H u s^(1/2), which is small.
+    """
+    back, ahead = ring.halves()
+    matrix = contract([(ahead, "ib"), (back, "if")], "bf", context)
+    single = Leg.of([0], ring.leg.modulus)
+    legs = tuple(leg for side in sides for leg in (matrix.legs if side > 1 else (single, single)))
+    site = Charged(matrix.data.reshape([len(leg) for leg in legs]), legs)
+    return _halves(Site((site,), matrix.data.new_zeros(())), context)
+
+
+def _halves(site: Site, context: Context) -> tuple[Charged, Charged]:
+    """The site tensor split between its backward and its forward legs, without loss."""
+    rows, columns = ([end(nu) for nu in range(site.dim)] for end in (backward, forward))
+    operator = Operator(site.terms(), rows, columns, replace(context, min_gap=0.0))
+    return split(operator, math.prod(site.sizes)).halves()
 
 
 def _frames_in_a_plane(chain: Modes, x: Charged, y: Charged) -> dict[int, Frame]:

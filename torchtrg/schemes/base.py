@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -12,9 +13,13 @@ from torch import Tensor, nn
 
 from torchtrg import checks
 from torchtrg.algebra import sharing
+from torchtrg.algebra.autodiff import is_tracked
 from torchtrg.algebra.context import Context, Tape, full_precision
 from torchtrg.algebra.contract import Term
+from torchtrg.algebra.gauge import balanced
+from torchtrg.algebra.operator import Operator
 from torchtrg.algebra.site import Site, bare_site
+from torchtrg.schemes import doubts
 from torchtrg.schemes.boundary import checked_twist, closed
 from torchtrg.schemes.lattice import checked_shape, step_count
 from torchtrg.schemes.memory import check_fits
@@ -36,6 +41,7 @@ class Scheme(nn.Module):
 
     bond_dim: the most states that a link keeps; or one number for each step, the last repeated.
     tolerance: keep fewer states where they discard no more than this share of the squared norm.
+    min_gap: give up as many as half the states to cut at a relative gap this wide.
     derivative_order: how many derivatives are exact. Asking for more raises.
     symmetry: use the charges and mirrors that the input has.
     slice_bytes: the memory for one slice of a contraction.
@@ -47,6 +53,7 @@ class Scheme(nn.Module):
         bond_dim: int | Sequence[int],
         *,
         tolerance: float | None = None,
+        min_gap: float = 0.0,
         derivative_order: int = 2,
         symmetry: bool = True,
         slice_bytes: int | None = None,
@@ -56,6 +63,9 @@ class Scheme(nn.Module):
         schedule = bond_dim if isinstance(bond_dim, Sequence) and bond_dim else [bond_dim]
         self.schedule = tuple(checks.whole_number("bond_dim", entry) for entry in schedule)
         self.tolerance = checks.tolerance(tolerance)
+        if not (isinstance(min_gap, int | float) and 0 <= min_gap < 1):
+            raise ValueError(f"min_gap must lie in [0, 1), not {min_gap!r}")
+        self.min_gap = float(min_gap)
         self.derivative_order = checks.whole_number("derivative_order", derivative_order)
         self.symmetry = symmetry
         if slice_bytes is not None:
@@ -81,14 +91,37 @@ class Scheme(nn.Module):
         progress: Progress | None = None,
     ) -> Run:
         """ln Z per site, with the record of the steps."""
+        run = self._run(model, shape, twist, progress)
+        checks.warn(self._doubts(model if twist is None else None, shape, run))
+        return run
+
+    def _run(self, model: Any, shape: Sequence[int], twist: Any, progress: Progress | None) -> Run:
         for state in self._flow(self._start(model, shape, twist)):
             if progress is not None:
                 progress(len(state.record), step_count(state.shape))
         return Run(self._ln_z(state), state.record)
 
+    def _doubts(self, model: Any, shape: Sequence[int], run: Run) -> Iterator[str]:
+        """The reasons to doubt a run. Without a model, ln Z has no bounds to keep."""
+        yield from doubts.of_cuts(run.record, self._tolerated_loss(len(shape)))
+        yield from doubts.of_closing(run.record, torch.finfo(run.ln_z.dtype).eps)
+        if self.derivative_order > 3 and is_tracked(run.ln_z):
+            yield from doubts.of_high_derivatives(run.record)
+        if model is not None and not run.ln_z.is_complex():
+            with torch.no_grad():
+                if hasattr(model, "_ln_z_bounds"):
+                    bounds = model._ln_z_bounds(shape, self.bond_dim)
+                else:
+                    bounds = site_of(model, self).ln_z_bounds(shape)
+            yield from doubts.of_bounds(run.ln_z.item(), *bounds)
+
     def extra_repr(self) -> str:
         bond_dim = self.schedule if len(self.schedule) > 1 else self.bond_dim
         return f"bond_dim={bond_dim}, tolerance={self.tolerance}, symmetry={self.symmetry}"
+
+    def _tolerated_loss(self, dim: int) -> float:
+        """The mean share that cuts may drop unflagged. Above two dimensions they all drop much."""
+        return 0.05 if dim <= 2 else 0.25
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         """Raise if this scheme cannot block the lattice."""
@@ -127,7 +160,9 @@ class Scheme(nn.Module):
     def _context(self, state: State) -> Context:
         distributed = self.distributed and sharing.is_running()
         order = self.derivative_order
-        return Context(order, state.conserved, self.slice_bytes, distributed, self._tape)
+        return Context(
+            order, state.conserved, self.slice_bytes, distributed, self._tape, self.min_gap
+        )
 
     def _start(self, model: Any, shape: Sequence[int], twist: Any = None) -> State:
         shape = checked_shape(shape)
@@ -152,7 +187,8 @@ class Scheme(nn.Module):
         mirrors = site.mirrors if twist is None else ()
         empty = State({}, site.log_scale, shape, shape, site.conserved, mirrors, twist)
         with full_precision(data.dtype):
-            return self._begin(replace(site, mirrors=mirrors), empty)
+            site = balanced(replace(site, mirrors=mirrors), self._context(empty))
+            return self._begin(site, replace(empty, log_scale=site.log_scale))
 
     def _flow(self, state: State) -> Iterator[State]:
         yield state
@@ -161,7 +197,18 @@ class Scheme(nn.Module):
 
     def _advance(self, state: State) -> State:
         with full_precision(state.log_scale.dtype):
-            return self._block(state, self._context(state))
+            after = self._block(state, self._context(state))
+            if after.sides.count(1) == state.sides.count(1):
+                return after
+            return after.with_survival(self._log_norm(after) - self._log_norm(state), state)
+
+    def _log_norm(self, state: State) -> float:
+        """The logarithm of a block's norm, times the number of blocks, without `log_scale`."""
+        terms = [(tensor.detach(), labels) for tensor, labels in self._cell(state)]
+        every = [label for _, labels in terms for label in labels]
+        outer = [label for label in every if every.count(label) == 1]
+        squared = Operator(terms, outer, [], self._context(state)).squared_norm()
+        return math.prod(state.sides) * math.log(max(squared, 1e-300)) / 2
 
     def _ln_z(self, state: State) -> Tensor:
         z, share = closed(self._cell(state), state)
@@ -169,8 +216,8 @@ class Scheme(nn.Module):
         if is_zero or (not z.is_complex() and z < 0):
             raise ArithmeticError(
                 f"the truncated Z is {'zero' if is_zero else 'negative'}, so "
-                "ln Z does not exist; raise the bond dimension, or pass a complex "
-                "tensor if Z can be negative"
+                "ln Z does not exist; raise the bond dimension, choose sides that do not "
+                "frustrate the order, or pass a complex tensor if Z can be negative"
             )
         return state.log_scale + z.log() * (1 / state.volume)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchtrg.algebra.autodiff import is_tracked
 from torchtrg.algebra.contract import Term
-from torchtrg.algebra.legs import Leg
+from torchtrg.algebra.legs import Charged, Leg
 from torchtrg.algebra.site import Site, backward, forward
 from torchtrg.schemes.state import State
 
@@ -48,6 +48,14 @@ def closed(cell: list[Term], state: State) -> tuple[Tensor, float]:
 def twist_phases(angle: Tensor, leg: Leg) -> Tensor:
     """exp(i angle charge) for each state of a backward leg that crosses the boundary."""
     return torch.exp(1j * angle * torch.tensor(leg.charges, dtype=angle.dtype, device=angle.device))
+
+
+def twisted(tensor: Charged, axis: int, state: State, direction: int) -> Charged:
+    """The tensor whose backward leg `axis` crosses the boundary of a direction."""
+    if state.twist is None:
+        return tensor
+    phases = twist_phases(state.twist[direction], tensor.legs[axis])
+    return tensor.like((tensor.data.movedim(axis, -1) * phases).movedim(-1, axis))
 
 
 def checked_twist(twist: Any, site: Site) -> Tensor | None:

@@ -12,15 +12,17 @@ from torchtrg.algebra.context import Context
 from torchtrg.algebra.contract import Term
 from torchtrg.algebra.eigen import Frame
 from torchtrg.algebra.legs import Charged
-from torchtrg.algebra.rank import Cut, noise_floor
+from torchtrg.algebra.rank import noise_floor
 from torchtrg.algebra.site import Site, backward, forward, link_labels
 from torchtrg.schemes import slabs
 from torchtrg.schemes.base import Scheme
-from torchtrg.schemes.boundary import traced, twist_phases
-from torchtrg.schemes.lattice import cyclic_directions
+from torchtrg.schemes.boundary import traced, twisted
+from torchtrg.schemes.lattice import cyclic_directions, halvings
+from torchtrg.schemes.memory import check_fits
 from torchtrg.schemes.state import State, Step
 from torchtrg.truncators import SuperQ, Trainable, Truncator
 from torchtrg.truncators.modes import Modes
+from torchtrg.truncators.two_sided import repaired
 
 _ORDERS = ("auto", "cyclic", "adaptive")
 # Across a narrower gap the frames turn fast enough with the couplings to swamp second derivatives.
@@ -76,19 +78,13 @@ class HOTRG(Scheme):
     def _entries(
         self, sizes: list[int], shape: tuple[int, ...], limits: list[int]
     ) -> tuple[int, int]:
-        peak, stored = 3 * math.prod(sizes) ** 2, 0
-        sides = list(shape)
-        for direction, bond_dim in zip(cyclic_directions(shape), limits, strict=True):
-            sides[direction] = (sides[direction] + 1) // 2
-            fat = [size**2 for nu, size in enumerate(sizes) if nu != direction and sides[nu] > 1]
-            gram = max(fat, default=0) ** 2
-            sizes = [
-                1 if sides[nu] == 1 else size if nu == direction else min(size**2, bond_dim)
-                for nu, size in enumerate(sizes)
-            ]
-            tensor = math.prod(sizes) ** 2
-            peak, stored = max(peak, 5 * tensor + 3 * gram), stored + 2 * (tensor + gram)
-        return peak, stored
+        pattern = self.order if isinstance(self.order, tuple) else None
+        orders = [cyclic_directions(shape, pattern)]
+        if self._adapts(shape):
+            # The data decide, so refuse only what fits in neither likely order. Each step checks.
+            by_length = sorted(range(len(shape)), key=shape.__getitem__)
+            orders.append([nu for nu in by_length for _ in range(halvings(shape[nu]))])
+        return min(_entries_along(order, sizes, shape, limits) for order in orders)
 
     def _begin(self, site: Site, state: State) -> State:
         site = self.truncator.prepare(site, state.shape)
@@ -114,7 +110,7 @@ class HOTRG(Scheme):
         remaining = _open(sides)
         tensors, pairs = slabs.pair_up(state, direction)
         frames: dict[str, dict[int, Frame]] = {}
-        cuts: list[Cut] = []
+        used: list[Frame] = []
         for kind, factors in pairs.items():
             product = self._product(state, context, direction, factors)
             # An edge shares its links along a direction, and so their frames, with its row.
@@ -127,12 +123,15 @@ class HOTRG(Scheme):
             chosen = self.truncator.choose(product)
             if any(frame.bare for frame in chosen.values()) and _has_symmetry(state):
                 return self._block(_without_symmetry(state), context)
-            frames[kind] = shared | _merged(chosen)
+            chosen = repaired(product, _merged(chosen))
+            frames[kind] = shared | chosen
             tensors[kind] = product.core(frames[kind])
-            cuts += [frame.cut for frame in chosen.values()]
+            used += chosen.values()
         legs = dict(zip(remaining, tensors[slabs.BULK].legs[::2], strict=True))
         ranks = (len(legs[nu]) if nu in legs else 1 for nu in range(len(sides)))
-        state = replace(state, tensors=tensors).after(Step.of(direction, ranks, cuts), sides)
+        two_sided = any(frame.dual is not None for frame in used)
+        step = Step.of(direction, ranks, [frame.cut for frame in used], two_sided)
+        state = replace(state, tensors=tensors).after(step, sides)
         if len(remaining) < 2:
             state = state.without_mirrors()
         for kind in pairs:
@@ -160,10 +159,8 @@ class HOTRG(Scheme):
             ]
             for i in (0, 1)
         ]
-        axis = 2 * before.index(direction)
-        if closes and state.twist is not None:
-            phases = twist_phases(state.twist[direction], first.legs[axis])
-            first = first.like((first.data.movedim(axis, -1) * phases).movedim(-1, axis))
+        if closes:
+            first = twisted(first, 2 * before.index(direction), state, direction)
         after = [nu for nu in before if nu != direction or not closes]
         axes = [
             [thin] if nu == direction else [(end(nu), 0), (end(nu), 1)]
@@ -184,11 +181,26 @@ class HOTRG(Scheme):
             margin=_MARGIN,
         )
 
-    def _next_direction(self, state: State, context: Context) -> int:
+    def _adapts(self, shape: Sequence[int]) -> bool:
         # Trained frames belong to one sequence of directions.
-        adapts = len(state.shape) > 2 and not isinstance(self.truncator, Trainable)
-        if self.order == "adaptive" or (self.order == "auto" and adapts):
-            return self._least_loss(state, context)
+        by_default = len(shape) > 2 and not isinstance(self.truncator, Trainable)
+        return self.order == "adaptive" or (self.order == "auto" and by_default)
+
+    def _check_step_fits(self, state: State, direction: int) -> None:
+        bulk = state.tensors[slabs.BULK].data
+        open_sizes = dict(zip(_open(state.sides), bulk.shape[::2], strict=True))
+        sizes = [open_sizes.get(nu, 1) for nu in range(len(state.sides))]
+
+        def needed(bond_dim: int) -> int:
+            return bulk.itemsize * _entries_along([direction], sizes, state.sides, [bond_dim])[0]
+
+        check_fits(needed, self._limit(state), bulk.device)
+
+    def _next_direction(self, state: State, context: Context) -> int:
+        if self._adapts(state.shape):
+            direction = self._least_loss(state, context)
+            self._check_step_fits(state, direction)
+            return direction
         pattern = self.order if isinstance(self.order, tuple) else None
         return cyclic_directions(state.shape, pattern)[len(state.record)]
 
@@ -212,13 +224,33 @@ def _open(sides: Sequence[int]) -> list[int]:
     return [nu for nu, side in enumerate(sides) if side > 1]
 
 
+def _entries_along(
+    order: Sequence[int], sizes: list[int], shape: Sequence[int], limits: Sequence[int]
+) -> tuple[int, int]:
+    """The peak and the stored numbers of a run that blocks these directions, one a step."""
+    peak, stored = 3 * math.prod(sizes) ** 2, 0
+    sides, uneven = list(shape), set()
+    for direction, bond_dim in zip(order, limits, strict=True):
+        uneven |= {direction} if sides[direction] % 2 else set()
+        sides[direction] = (sides[direction] + 1) // 2
+        fat = {nu: sizes[nu] ** 2 for nu in _open(sides) if nu != direction}
+        cuts = len(_open(sides)) > 1
+        grams = 2 * sum(size**2 for size in fat.values()) * cuts
+        kept = {nu: min(size, bond_dim) if cuts else size for nu, size in fat.items()}
+        sizes = [kept.get(nu, size) if sides[nu] > 1 else 1 for nu, size in enumerate(sizes)]
+        tensor, kinds = math.prod(sizes) ** 2, 2 ** len(uneven & set(_open(sides)))
+        peak = max(peak, (3 + 2 * kinds) * tensor + 2 * grams)
+        stored += kinds * (2 * tensor + grams)
+    return peak, stored
+
+
 def _merged(frames: dict[int, Frame]) -> dict[int, Frame]:
     """Where a link has two frames U and V, put the merger V^H U into the forward one."""
     merged = dict(frames)
     for mode in (mode for mode in frames if mode % 2):
         u, v = frames[mode - 1], frames[mode]
         if u is not v and v.dual is None:
-            merged[mode] = replace(u, matrix=v.matrix @ (v.matrix.mH @ u.matrix))
+            merged[mode] = replace(u, matrix=v.matrix @ (v.matrix.mH @ u.matrix), cut=v.cut)
     return merged
 
 

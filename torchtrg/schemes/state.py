@@ -23,6 +23,10 @@ class Step:
     discarded: the share of the squared norm that the step's cuts dropped, summed over them.
     gap: the smallest 1 - (first dropped value) / (last kept value) of those cuts.
     crossing: how strongly kept and dropped states can mix, as in `Cut`.
+    two_sided: whether a link was cut by two-sided projectors, and not by orthogonal frames.
+    heaviest: the largest share of the squared norm that a single cut dropped.
+    survival: the share of a block's norm that is left when this step closes a boundary on it.
+    crossing_gap, forgone, wanted: those of the worst cut, as in `Cut`.
     """
 
     direction: int | None
@@ -30,15 +34,31 @@ class Step:
     discarded: float
     gap: float
     crossing: float
+    two_sided: bool = False
+    heaviest: float = 0.0
+    crossing_gap: float = 1.0
+    forgone: float = 0.0
+    wanted: int = 0
+    survival: float = 1.0
 
     @staticmethod
-    def of(direction: int | None, ranks: Iterable[int], cuts: Sequence[Cut]) -> Step:
+    def of(
+        direction: int | None, ranks: Iterable[int], cuts: Sequence[Cut], two_sided: bool = False
+    ) -> Step:
+        cuts = cuts or [Cut(0)]
+        crossed = max(cuts, key=lambda cut: cut.crossing)
+        cramped = max(cuts, key=lambda cut: cut.forgone)
         return Step(
             direction,
             tuple(ranks),
             math.fsum(cut.discarded for cut in cuts),
-            min((cut.gap for cut in cuts), default=1.0),
-            max((cut.crossing for cut in cuts), default=0.0),
+            min(cut.gap for cut in cuts),
+            crossed.crossing,
+            two_sided,
+            max(cut.discarded for cut in cuts),
+            crossed.crossing_gap,
+            cramped.forgone,
+            cramped.wanted,
         )
 
 
@@ -54,7 +74,7 @@ class Record(tuple[Step, ...]):
         lines = [f"{'step':>4}  {'direction':>9}  {'discarded':>9}  {'gap':>7}  ranks"]
         for number, step in enumerate(self):
             direction = "diagonal" if step.direction is None else step.direction
-            ranks = " ".join(map(str, step.ranks))
+            ranks = " ".join(map(str, step.ranks)) + "  (two-sided)" * step.two_sided
             lines.append(
                 f"{number:4}  {direction:>9}  {step.discarded:9.2e}  {step.gap:7.1e}  {ranks}"
             )
@@ -98,6 +118,15 @@ class State:
     def after(self, step: Step, sides: Sequence[int]) -> State:
         return replace(self, sides=tuple(sides), record=Record((*self.record, step)))
 
+    def with_survival(self, log_norm_change: float, before: State) -> State:
+        """Note in the last step how the norm of a block compares with that of the two it joins."""
+        change = float((self.log_scale - before.log_scale).detach().real) * self.volume
+        # On a huge lattice the change of `log_scale` is lost in its round-off.
+        blur = 4 * torch.finfo(self.log_scale.dtype).eps * abs(self.log_scale.item()) * self.volume
+        log = (change + blur + log_norm_change) / math.prod(self.sides)
+        step = replace(self.record[-1], survival=math.exp(min(log, 0.0)))
+        return replace(self, record=Record((*self.record[:-1], step)))
+
     def without_mirrors(self) -> State:
         tensors = {
             name: Charged(t.data, tuple(Leg.of(leg.charges, leg.modulus) for leg in t.legs))
@@ -111,16 +140,18 @@ class State:
         The norm stays in the graph: were it detached, second derivatives would be differences of
         terms as large as the volume. The same holds for the phase of a complex tensor.
         """
-        tensor = self.tensors[name]
-        flat = tensor.data.reshape(-1)
+        flat = self.tensors[name].data.reshape(-1)
         norm = torch.vdot(flat, flat).real.sqrt()
         if not 0 < float(norm.detach()) < math.inf:
             raise ArithmeticError(
                 f"after {len(self.record)} steps the tensor vanished, so that the truncated Z is "
                 "zero, or overflowed; check the couplings, or raise the bond dimension"
             )
-        if phase is not None:
-            norm = norm * phase
-        log_scale = self.log_scale + norm.log() * (copies / self.volume)
-        tensors = self.tensors | {name: tensor.like(tensor.data * (1 / norm))}
+        return self.divided(name, copies, norm if phase is None else norm * phase)
+
+    def divided(self, name: str, copies: int, factor: Tensor) -> State:
+        """Move a factor from a tensor that occurs `copies` times into `log_scale`."""
+        tensor = self.tensors[name]
+        log_scale = self.log_scale + factor.log() * (copies / self.volume)
+        tensors = self.tensors | {name: tensor.like(tensor.data * (1 / factor))}
         return replace(self, tensors=tensors, log_scale=log_scale)

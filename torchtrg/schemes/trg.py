@@ -12,11 +12,12 @@ import torch
 
 from torchtrg.algebra.context import Context
 from torchtrg.algebra.contract import Term, contract
-from torchtrg.algebra.legs import Charged
+from torchtrg.algebra.legs import Charged, Leg
 from torchtrg.algebra.operator import Operator
-from torchtrg.algebra.site import Site
+from torchtrg.algebra.site import Site, link_labels
 from torchtrg.algebra.svd import split
 from torchtrg.schemes.base import Scheme
+from torchtrg.schemes.boundary import twisted
 from torchtrg.schemes.state import State, Step
 
 
@@ -44,6 +45,9 @@ class TRG(Scheme):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, exponent={self.exponent}"
 
+    def _tolerated_loss(self, dim: int) -> float:
+        return 0.005  # a split drops squares of what the other schemes count
+
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) != 2 or shape[0] != shape[1] or shape[0] & (shape[0] - 1):
             raise ValueError(
@@ -59,15 +63,7 @@ class TRG(Scheme):
         return 5 * max(tensors), 2 * sum(tensors)
 
     def _begin(self, site: Site, state: State) -> State:
-        whole = site.whole()
-        data = whole.data
-        weights = {
-            name: Charged(
-                torch.eye(len(leg), dtype=data.dtype, device=data.device), (leg, leg.dual)
-            )
-            for name, leg in zip("xy", whole.legs[::2], strict=True)
-        }
-        state = replace(state, tensors={"site": whole, **weights}, mirrors=())
+        state = _with_unit_weights(replace(state, mirrors=()), site.whole())
         return self._rescaled(state, "site", state.volume, self._cell(state))
 
     def _cell(self, state: State) -> list[Term]:
@@ -76,6 +72,8 @@ class TRG(Scheme):
 
     def _block(self, state: State, context: Context) -> State:
         site, x, y = (state.tensors[name] for name in ("site", "x", "y"))
+        if state.sides == (2, 2) or (state.sides == (1, 2) and len(x.data) == 1):
+            return self._close(state, context)
         splits = [
             split(
                 Operator([(site, "lrdu")], rows, columns, context),
@@ -101,5 +99,31 @@ class TRG(Scheme):
         step = Step.of(None, (parts.cut.rank for parts in splits), [parts.cut for parts in splits])
         state = replace(state, tensors=tensors).after(step, sides)
         for name in "xy":
-            state = self._rescaled(state, name, math.prod(sides))
+            # By a constant: the lightest state has the largest weight, and so sets the norm. Its
+            # huge derivative would enter ln Z twice, and leave only round-off as it cancelled.
+            largest = state.tensors[name].data.detach().abs().max()
+            state = state.divided(name, math.prod(sides), largest)
         return self._rescaled(state, "site", math.prod(sides), self._cell(state))
+
+    def _close(self, state: State, context: Context) -> State:
+        """Join the last two blocks of a row into a ring. That needs no cut, and costs one step."""
+        direction = state.sides.index(2)
+        block = contract(self._cell(state), link_labels([0, 1]), context)
+        block = block.permute([2, 3, 0, 1]) if direction else block
+        first = twisted(block, 0, state, direction)
+        ring = contract([(first, "amdu"), (block, "maDU")], "dDuU", context).fused([2, 2])
+        single = Leg.of([0], ring.legs[0].modulus)
+        site = Charged(ring.data[None, None], (single, single, *ring.legs))
+        sides = (1, 1 if direction else 2)
+        step = Step.of(None, (1, len(ring.data)), [])
+        state = _with_unit_weights(state, site).after(step, sides)
+        return self._rescaled(state, "site", math.prod(sides), self._cell(state))
+
+
+def _with_unit_weights(state: State, site: Charged) -> State:
+    like = site.data
+    weights = {
+        name: Charged(torch.eye(len(leg), dtype=like.dtype, device=like.device), (leg, leg.dual))
+        for name, leg in zip("xy", site.legs[::2], strict=True)
+    }
+    return replace(state, tensors={"site": site, **weights})

@@ -20,13 +20,17 @@ from torchtrg.measure.taylor import Jet, Journal
 from torchtrg.schemes.state import Record, State, Step
 from torchtrg.studies.results import Row
 from torchtrg.studies.text import scratch_for, write_atomically
+from torchtrg.studies.versions import is_outdated
 
-FORMAT = 1
+FORMAT = 2
 SECONDS_BETWEEN_SAVES = 1.0
 
 
 class Checkpoint:
-    """A NumPy archive of plain arrays and one JSON text, so loading it runs no code."""
+    """A NumPy archive of plain arrays and one JSON text, so loading it runs no code.
+
+    seconds, versions: the time spent on the run so far, and the software that began it.
+    """
 
     def __init__(self, results: Path, blank: Row) -> None:
         self.point = {
@@ -35,13 +39,18 @@ class Checkpoint:
         digest = hashlib.sha256(json.dumps(self.point, sort_keys=True).encode()).hexdigest()[:12]
         self.path = results.with_name(f"{results.name}.{digest}.checkpoint")
         self.seconds = 0.0
+        self.versions = blank["versions"]
         self._began = self._saved = time.monotonic()
 
-    def journal(self, device: torch.device, writes: bool = True) -> Journal:
+    def journal(self, device: torch.device, writes: bool, recompute: bool) -> Journal:
         journal = Journal(save=self._save_if_due) if writes else Journal()
         if self.path.exists():
             try:
-                journal.jets, self.seconds = self._load(device)
+                jets, index = self._load(device)
+                # Format 1 has no versions, and only one release wrote it.
+                versions = index.get("versions", "torchtrg 0.1.0")
+                if not (recompute and is_outdated({"versions": versions})):
+                    journal.jets, self.seconds, self.versions = jets, index["seconds"], versions
             except (zipfile.BadZipFile, EOFError, KeyError, ValueError) as error:
                 warnings.warn(
                     f"{self.path} is damaged ({error}), so its run starts anew", stacklevel=2
@@ -64,6 +73,7 @@ class Checkpoint:
         index = {
             "format": FORMAT,
             "point": self.point,
+            "versions": self.versions,
             "seconds": self.seconds + time.monotonic() - self._began,
             "passes": [_describe(name, jet) for name, jet in jets.items()],
         }
@@ -72,7 +82,7 @@ class Checkpoint:
         write_atomically(self.path, buffer.getbuffer())
         self._saved = time.monotonic()
 
-    def _load(self, device: torch.device) -> tuple[dict[str, Jet], float]:
+    def _load(self, device: torch.device) -> tuple[dict[str, Jet], dict[str, Any]]:
         with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             index = json.loads(str(archive["index"]))
             if index["format"] > FORMAT:
@@ -90,7 +100,7 @@ class Checkpoint:
                     for k in range(entry["order"] + 1)
                 )
                 jets[entry["coupling"]] = Jet(_state(entry, values), derivatives)
-        return jets, index["seconds"]
+        return jets, index
 
 
 def _describe(coupling: str, jet: Jet) -> dict[str, Any]:

@@ -16,10 +16,11 @@ def compare(
     study: Study,
     out: str | os.PathLike[str] | None = None,
     *,
+    recompute: bool = False,
     progress: Callable[[float, int], None] | None = None,
 ) -> Results:
     """A scan whose rows gain `<observable>_error`, as in `with_errors`."""
-    return with_errors(scan(study, out, progress=progress))
+    return with_errors(scan(study, out, recompute=recompute, progress=progress))
 
 
 def with_errors(results: Results) -> Results:

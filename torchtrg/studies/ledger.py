@@ -7,16 +7,14 @@ from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import torch
 from filelock import FileLock, Timeout
 
-import torchtrg
 from torchtrg.studies import values
 from torchtrg.studies.results import FORMAT, TRAILER, Results, Row, is_json, parse_results, to_csv
+from torchtrg.studies.spellings import Spellings
 from torchtrg.studies.study import Point, Study
 from torchtrg.studies.text import decode, key, write_atomically
-
-_VERSIONS = f"torchtrg {torchtrg.__version__} torch {torch.__version__}"
+from torchtrg.studies.versions import VERSIONS, is_outdated
 
 
 def blank_row(study: Study, point: Point) -> Row:
@@ -27,7 +25,7 @@ def blank_row(study: Study, point: Point) -> Row:
         "shape": values.shape_text(point["shape"]),
         **dict.fromkeys([*study.observables, *TRAILER]),
         "settings": " ".join(f"{n}={_word(v)}" for n, v in study.shared.items() if v is not None),
-        "versions": f"{_VERSIONS} {study.device.type}",
+        "versions": f"{VERSIONS} {study.device.type}",
         "format": FORMAT,
     }
 
@@ -37,27 +35,32 @@ def _word(value: object) -> str:
 
 
 def identity(row: Row, inputs: list[str]) -> Hashable:
-    """To 14 digits, since a spreadsheet keeps only 15."""
-    cells = (row[name] for name in inputs)
-    return tuple(cell if isinstance(cell, str) else f"{complex(cell):.14g}" for cell in cells)
+    return tuple(row[name] for name in inputs)
 
 
 class Ledger:
     """Rows by point. A CSV file grows by appended lines; a JSON file gets them when it is closed,
-    and they wait in a CSV file beside it until then."""
+    and they wait in a CSV file beside it until then.
 
-    def __init__(self, study: Study, path: Path | None) -> None:
-        self.study, self.path = study, path
+    recompute: outdated rows count as missing. Each stays in the file until it is replaced.
+    """
+
+    def __init__(self, study: Study, path: Path | None, recompute: bool = False) -> None:
+        self.study, self.path, self.recompute = study, path, recompute
         self.template = blank_row(study, next(iter(study)))
         self.rows: dict[Hashable, Row] = {}
         self.log = path.with_name(f".{path.name}.rows") if path and is_json(path) else path
 
     def has(self, point: Point) -> bool:
-        return self._key(point) in self.rows
+        row = self.rows.get(self._key(point))
+        return row is not None and not (self.recompute and is_outdated(row))
 
     def add(self, row: Row) -> None:
+        replaces = identity(row, self.study.inputs) in self.rows
         self.rows[identity(row, self.study.inputs)] = row
-        if self.log is not None:
+        if replaces:  # a reader must never find a point twice
+            self._rewrite()
+        elif self.log is not None:
             _append(self.log, to_csv(list(self.template), [row]).encode())
 
     def results(self) -> Results:
@@ -70,11 +73,16 @@ class Ledger:
     def _open(self) -> None:
         assert self.path is not None and self.log is not None
         wanted = {self._key(point) for point in self.study}
+        spellings = {n: Spellings(axis) for n, axis in self.study.axes.items() if n != "shape"}
         for path in dict.fromkeys([self.path, self.log]):
             for row in _rows_in(path):
-                row = self._checked(row, wanted)
+                row = self._checked(row, wanted, spellings)
                 if row["status"] == "ok":  # a failed point gets another try
                     self.rows[identity(row, self.study.inputs)] = row
+        self._rewrite()
+
+    def _rewrite(self) -> None:
+        assert self.log is not None
         text = to_csv(list(self.template), self.results().rows, header=True)
         write_atomically(self.log, text.encode())
 
@@ -84,12 +92,13 @@ class Ledger:
         if self.log != self.path:
             self.log.unlink()
 
-    def _checked(self, row: Row, wanted: set[Hashable]) -> Row:
+    def _checked(self, row: Row, wanted: set[Hashable], spellings: dict[str, Spellings]) -> Row:
         names = {key(name): name for name in self.template}
         if row.keys() != names.keys():
             difference = f"its columns differ in {', '.join(sorted(row.keys() ^ names.keys()))}"
         else:
             row = {name: row[simple] for simple, name in names.items()}
+            row |= {name: known.usual(row[name]) for name, known in spellings.items()}
             differing = [n for n in ("model", "settings") if key(row[n]) != key(self.template[n])]
             if not differing and identity(row, self.study.inputs) in wanted:
                 return row | {name: self.template[name] for name in ("model", "settings")}
@@ -105,8 +114,8 @@ class Ledger:
 
 
 @contextmanager
-def open_ledger(study: Study, path: Path | None) -> Iterator[Ledger]:
-    ledger = Ledger(study, path)
+def open_ledger(study: Study, path: Path | None, recompute: bool) -> Iterator[Ledger]:
+    ledger = Ledger(study, path, recompute)
     if path is None:
         yield ledger
         return

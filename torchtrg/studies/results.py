@@ -15,6 +15,8 @@ from typing import Any
 from torchtrg import checks
 from torchtrg.measure.quantities import QUANTITIES
 from torchtrg.studies import values
+from torchtrg.studies.catalog import is_file
+from torchtrg.studies.spellings import Spellings
 from torchtrg.studies.study import NUMERICS
 from torchtrg.studies.text import key, read_text, write_atomically
 
@@ -49,6 +51,21 @@ class Results:
     @property
     def failed(self) -> list[Row]:
         return [row for row in self.rows if row.get("status") == "failed"]
+
+    def unified(self) -> Results:
+        """The same rows, where those of one point agree exactly in the columns that name it.
+
+        A spreadsheet rounds numbers to 15 digits, and people retype names in another case.
+        """
+        rows = [dict(row) for row in self.rows]
+        for name in self.inputs:
+            cells = [row.get(name) for row in rows]
+            # The longest number is the least rounded, and the library writes names in lower case.
+            best_first = sorted(set(cells), key=lambda c: (-len(repr(c)), repr(c).swapcase()))
+            known = Spellings(best_first)
+            for row in rows:
+                row[name] = known.usual(row.get(name))
+        return Results(rows)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write JSON if the name ends in .json, and CSV otherwise."""
@@ -104,7 +121,7 @@ def parse_results(text: str, path: Path) -> Results:
             rows.append(_row(cells, decimal_comma, unescape=not is_object))
         except ValueError as error:
             raise ValueError(f"{path}, {place}: {error}") from None
-    return Results(rows)
+    return Results(rows).unified()
 
 
 def _json_rows(text: str, path: Path) -> Iterable[tuple[str, dict[str, Any], bool]]:
@@ -182,6 +199,8 @@ def _row(cells: dict[str, Any], decimal_comma: bool, unescape: bool) -> Row:
 def _value(name: str, cell: Any, decimal_comma: bool) -> Any:
     if cell is None or not str(cell).strip():
         return None
+    if name == "model" and not is_file(str(cell)):
+        return key(cell)
     if name in _TEXTS:
         return str(cell).strip()
     if name in _NAMES:

@@ -14,7 +14,11 @@ from torchtrg.studies.results import Row
 
 def exact_value(row: Row, name: str) -> float | None:
     shape, beta = values.shape(row["shape"]), row.get("beta", 0)
-    plain = row["model"] == "ising" and row.get("h") == 0 and "anisotropy" not in row["settings"]
+    plain = (
+        row["model"] == "ising"
+        and row.get("h") == 0
+        and "anisotropy" not in row["settings"].lower()
+    )
     solved = plain and len(shape) == 2 and not beta.imag and 0 < beta < 170
     if not solved or not QUANTITIES[name].needs.keys() <= {"beta"}:
         return None

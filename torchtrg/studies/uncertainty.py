@@ -23,11 +23,11 @@ _ROUNDOFF = 1e3
 def estimate(results: Results) -> Results:
     """One row for each point, with `<observable>_uncertainty` from its bond dimensions.
 
-    The uncertainty is None where the runs give only one value, and were truncated.
+    The uncertainty is None where the runs give only one value, and were truncated or flagged.
     """
     others = [name for name in results.inputs if name != "bond_dim"]
     groups: dict[tuple[object, ...], dict[int, Row]] = defaultdict(dict)
-    for row in results.rows:
+    for row in results.unified().rows:
         if row["status"] == "ok":
             groups[tuple(row[name] for name in others)][row["bond_dim"]] = row
     rows = []
@@ -39,7 +39,7 @@ def estimate(results: Results) -> Results:
         exponent = _EXPONENT_IN_A_PLANE if len(shape(row["shape"])) <= 2 else _EXPONENT_ABOVE
         for name in results.observables:
             value, spread = converged(dims, [group[d][name] for d in dims], exponent, roundoff)
-            if spread is not None or row["discarded"] < roundoff:
+            if spread is not None or (row["discarded"] < roundoff and not row["message"]):
                 spread = (spread or 0.0) + roundoff * max(abs(value), 1)
             row[name], row[f"{name}_uncertainty"] = value, spread
         rows.append(row)

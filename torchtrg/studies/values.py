@@ -14,6 +14,7 @@ from torchtrg import checks
 T = TypeVar("T")
 Number = int | float | complex
 MOST_POINTS = 1_000_000
+_MOST_DIMENSIONS = 5
 
 
 def check_count(count: int) -> None:
@@ -84,14 +85,20 @@ def whole(name: str, given: Any) -> int:
 
 
 def shape(given: Any) -> tuple[int, ...]:
-    """'64x64x4', where a side may be written 2^20; or a sequence of sides."""
+    """'64x64x4' or '16^3'; or a sequence of sides.
+
+    A lone L^d is a lattice if d is at most 5. Otherwise, and always as in 2^20, it is one side.
+    """
     if not isinstance(given, str):
         return tuple(
             whole("each side", side) for side in (given if isinstance(given, Iterable) else [given])
         )
     sides = [re.fullmatch(r"(\d+)(?:\^(\d\d?))?", s.strip()) for s in re.split("[xX\u00d7]", given)]
     if not all(sides):
-        raise ValueError(f"{given!r} is not a lattice shape, such as 64x64 or 2^20x2^20")
+        raise ValueError(f"{given!r} is not a lattice shape, such as 64x64, 16^3 or 2^20x2^20")
+    lone = sides[0] if len(sides) == 1 else None
+    if lone and lone[2] and int(lone[1]) != 2 and 1 <= int(lone[2]) <= _MOST_DIMENSIONS:
+        return (whole("each side", lone[1]),) * int(lone[2])
     return tuple(whole("each side", int(m[1]) ** int(m[2] or 1)) for m in sides if m)
 
 

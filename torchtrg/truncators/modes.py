@@ -62,6 +62,7 @@ class Modes:
     step: int = 0
     margin: float = 0.0
     _last_gram: _Gram | None = None
+    _unframed_grams: dict[int, Tensor] = field(default_factory=dict)
 
     @property
     def pairs(self) -> list[Pair]:
@@ -78,6 +79,10 @@ class Modes:
         if mode - 1 in self.mirrors:  # the mirror image of the backward question
             others = {mode if other == mode - 1 else other: f for other, f in others.items()}
             mode -= 1
+        if not others:
+            if mode not in self._unframed_grams:
+                self._unframed_grams[mode] = self._gram(mode, others)
+            return self._unframed_grams[mode]
         last = self._last_gram
         if last is None or not last.answers(mode, others):
             last = self._last_gram = _Gram(mode, others, self._gram(mode, others))

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from torchtrg.algebra.eigen import Frame, diagonalized
-from torchtrg.algebra.gauge import balanced
 from torchtrg.algebra.legs import Charged
 from torchtrg.algebra.operator import Operator
-from torchtrg.algebra.site import Site
 from torchtrg.algebra.svd import split
 from torchtrg.truncators.base import Truncator
 from torchtrg.truncators.modes import Frames, Modes, Pair
@@ -16,14 +14,9 @@ class Oblique(Truncator):
     """The projector P W^H on a link that best keeps the product of the tensors at its ends.
 
     With Q = R R^H on either end and R_f^H R_b ~ u s v^H: P = R_b v s^(-1/2), W = R_f u s^(-1/2).
-    That cancels the gauge of this link. The other links' gauge would still enter through Q, so a
-    run begins by bringing the site tensor to the gauge of least norm.
     """
 
     keeps_mirrors = True
-
-    def prepare(self, site: Site, shape: tuple[int, ...]) -> Site:
-        return balanced(site)
 
     def frames(self, tensor: Modes) -> Frames:
         frames = {}
@@ -32,11 +25,12 @@ class Oblique(Truncator):
             if b in tensor.mirrors or untruncated:  # then P = W
                 frames[b] = frames[f] = tensor.leading(b, tensor.super_gram((b, f)))
             else:
-                frames[b], frames[f] = _biorthogonal(tensor, (b, f))
+                frames[b], frames[f] = biorthogonal(tensor, (b, f))
         return frames
 
 
-def _biorthogonal(tensor: Modes, pair: Pair) -> tuple[Frame, Frame]:
+def biorthogonal(tensor: Modes, pair: Pair) -> tuple[Frame, Frame]:
+    """The frames W and P of a link's backward and forward mode."""
     space, dtype = tensor.space(pair[0]), tensor.terms[0][0].data.dtype
     roots = []
     for mode in pair:

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchtrg import checks
 from torchtrg.algebra.autodiff import is_tracked
 from torchtrg.algebra.eigen import Frame
 from torchtrg.algebra.legs import Leg
 from torchtrg.algebra.rank import Cut, noise_floor
 from torchtrg.algebra.site import Site
-from torchtrg.checks import AccuracyWarning
 from torchtrg.truncators.base import Truncator
 from torchtrg.truncators.modes import Frames, Modes
 
@@ -73,7 +72,7 @@ class Trainable(Truncator):
             message = (
                 "trained frames do not follow the couplings, so derivatives in these are those"
             )
-            warnings.warn(f"{message} of the impurity method", AccuracyWarning, stacklevel=2)
+            checks.warn([f"{message} of the impurity method"])
         return site
 
     def frames(self, tensor: Modes) -> Frames:
