@@ -8,5 +8,16 @@ from torchtrg.models.phi4 import Phi4
 from torchtrg.models.potts import Potts
 from torchtrg.models.six_vertex import SixVertex
 from torchtrg.models.spin import SpinModel
+from torchtrg.models.tensor import TensorModel
 
-__all__ = ["O2", "Clock", "Ising", "Model", "Phi4", "Potts", "SixVertex", "SpinModel"]
+__all__ = [
+    "O2",
+    "Clock",
+    "Ising",
+    "Model",
+    "Phi4",
+    "Potts",
+    "SixVertex",
+    "SpinModel",
+    "TensorModel",
+]

@@ -1,4 +1,4 @@
-"""The base class of models: couplings, device and dtype."""
+"""The base class of models: their couplings, device and precision, and what schemes ask of them."""
 
 from __future__ import annotations
 
@@ -8,27 +8,37 @@ import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchtrg import checks
-from torchtrg.algebra.autodiff import widened
-from torchtrg.algebra.site import Site
+from torchtrg.tensors.autodiff import in_double
+from torchtrg.tensors.site import Site
 
-M = TypeVar("M", bound="Model")
+Interval = tuple[float, float]
+UNBOUNDED: Interval = -math.inf, math.inf
 _DEFAULT_ORDER = 6
 
 
 class Model(nn.Module):
-    """A model in `dim` dimensions whose couplings become attributes of the same names.
+    """The type of all lattice models. To write one, derive from `SpinModel` or `TensorModel`.
 
-    A number becomes a float64 constant (or follows the tensors among the couplings), a tensor
-    stays in its graph, and an `nn.Parameter` is registered.
+    Calling a model gives its site tensor. A scheme should get the model itself, which keeps its
+    overall scale apart and declares its symmetries.
 
-    anisotropy: for each direction, a factor on the coupling of its links.
+    Args:
+        dim: The number of dimensions.
+        anisotropy: For each direction, a factor on the coupling of its links.
+        **couplings: Each becomes an attribute of the same name, a 0-d tensor. A number becomes a
+            float64 constant, or follows the tensors among the couplings. A tensor stays in its
+            graph, and an `nn.Parameter` is registered.
+
+    Raises:
+        ValueError: A coupling is not one finite number, or `anisotropy` has the wrong length.
+        TypeError: A coupling is neither a number nor a tensor.
     """
 
     beta: Tensor
@@ -36,29 +46,34 @@ class Model(nn.Module):
 
     def __init__(self, *, dim: int = 2, anisotropy: Any = None, **couplings: Any) -> None:
         super().__init__()
-        self.dim = checks.whole_number("dim", dim)
+        self.dim = dim = checks.whole_number("dim", dim)
         self._names = tuple(couplings)
-        anisotropy = [1.0] * self.dim if anisotropy is None else anisotropy
+        anisotropy = [1.0] * dim if anisotropy is None else anisotropy
         parts = list(anisotropy) if isinstance(anisotropy, Sequence | np.ndarray) else [anisotropy]
         given = [v for v in (*couplings.values(), *parts) if isinstance(v, Tensor)]
         floats = [t.real.dtype for t in given if t.is_floating_point() or t.is_complex()]
         dtype = reduce(torch.promote_types, floats) if floats else torch.float64
         device = next((t.device for t in given if t.device.type != "cpu"), torch.device("cpu"))
         for name, value in couplings.items():
-            self._set(name, _coupling(name, value, dtype, device))
+            _register(self, name, _coupling(name, value, dtype, device))
         if not isinstance(anisotropy, Tensor):
             anisotropy = torch.stack([_coupling("anisotropy", j, dtype, device) for j in parts])
-        if anisotropy.shape != (self.dim,):
-            raise ValueError(f"anisotropy needs one factor for each of the {self.dim} directions")
-        self._set("anisotropy", anisotropy)
+        if anisotropy.shape != (dim,):
+            raise ValueError(f"anisotropy needs one factor for each of the {dim} directions")
+        _register(self, "anisotropy", anisotropy)
 
     @property
     def couplings(self) -> dict[str, Tensor]:
+        """Each coupling by its name, as a 0-d tensor."""
         return {name: getattr(self, name) for name in self._names}
 
     def forward(self) -> Tensor:
-        """The site tensor, with axes (backward 1, forward 1, ..., backward d, forward d)."""
-        site = self._site(None, 0)
+        """The site tensor, with axes (backward 1, forward 1, ..., backward d, forward d).
+
+        Raises:
+            OverflowError: Its entries are too large for a float. Pass the model to the scheme.
+        """
+        site = self.site_for_run(None, 0)
         tensor = site.whole().data * site.log_scale.exp()
         if not tensor.detach().isfinite().all():
             raise OverflowError(
@@ -67,28 +82,51 @@ class Model(nn.Module):
             )
         return tensor
 
-    def with_couplings(self: M, **values: Any) -> M:
-        """A copy of this model with some couplings replaced."""
+    def with_couplings(self, **values: Any) -> Self:
+        """A copy of this model with some couplings replaced, as in `with_couplings(beta=1.2)`.
+
+        Raises:
+            ValueError: The model has no coupling of that name.
+        """
         like = self.anisotropy.real
         for name in values:
             checks.known("coupling", name, self._names)
-        return self._replaced(
-            {n: _coupling(n, v, like.dtype, like.device) for n, v in values.items()}
-        )
+        new = {name: _coupling(name, v, like.dtype, like.device) for name, v in values.items()}
+        return self.map_inputs(lambda name, value: new.get(name, value))
 
     def extra_repr(self) -> str:
         values = (f"{name}={value.item():g}" for name, value in self.couplings.items())
         return ", ".join([*values, f"dim={self.dim}"])
 
-    def _build(self, bond_dim: int | None, order: int) -> Site:
-        """The site tensor in double precision, good for `order` derivatives.
+    def named_inputs(self) -> dict[str, Tensor]:
+        """Everything that derivatives can follow: the couplings and the anisotropy."""
+        return self.couplings | {"anisotropy": self.anisotropy}
 
-        `bond_dim` hints how many states are of use.
+    def map_inputs(self, change: Callable[[str, Tensor], Tensor]) -> Self:
+        """A copy of this model in which each input is `change(name, tensor)`."""
+        other = copy.copy(self)
+        for name, value in self.named_inputs().items():
+            if (changed := change(name, value)) is not value:
+                delattr(other, name)
+                _register(other, name, changed)
+        return other
+
+    def held_constant(self) -> Self:
+        """A copy in double precision that no derivative follows.
+
+        A model whose discretisation depends on its couplings also keeps the present one.
         """
-        raise NotImplementedError("derive your model from SpinModel, or pass a bare site tensor")
+        device = self.anisotropy.device
+        return self.map_inputs(lambda _, value: in_double(value.detach()).to(device))
 
-    def _site(self, bond_dim: int | None, order: int) -> Site:
-        inputs = self._inputs()
+    def site_for_run(self, bond_dim: int | None, order: int) -> Site:
+        """What a scheme starts from: the site tensor with its scale and symmetries.
+
+        Args:
+            bond_dim: The most states that the scheme can use on a link, if that is known.
+            order: How many derivatives must be exact; 0 if that is not known.
+        """
+        inputs = self.named_inputs()
         for name, value in inputs.items():
             if not value.detach().isfinite().all():
                 raise ValueError(f"{name} must be finite, not {value.tolist()}")
@@ -96,50 +134,36 @@ class Model(nn.Module):
         if real not in (torch.float32, torch.float64):
             raise TypeError(f"{real} is too coarse; convert the model to float32 or float64")
         # Copies, because a tensor made in inference mode cannot enter a graph.
-        wide = self._mapped(lambda value: widened(value).to(self.anisotropy.device, copy=True))
-        site = wide._build(bond_dim, order or _DEFAULT_ORDER)
+        device = self.anisotropy.device
+        double = self.map_inputs(lambda _, value: in_double(value).to(device, copy=True))
+        site = double.build_site(bond_dim, order or _DEFAULT_ORDER)
         is_complex = any(factor.data.is_complex() for factor in site.factors)
         dtype = real.to_complex() if is_complex or site.log_scale.is_complex() else real
         factors = tuple(factor.like(factor.data.to(dtype)) for factor in site.factors)
         return replace(site, factors=factors, log_scale=site.log_scale.to(dtype))
 
-    def _constant(self: M) -> M:
-        """A copy in double precision that no derivative follows."""
-        return self._mapped(lambda value: widened(value.detach()).to(self.anisotropy.device))
+    def build_site(self, bond_dim: int | None, order: int) -> Site:
+        """The part of `site_for_run` that each kind of model implements, in double precision."""
+        raise NotImplementedError("derive your model from SpinModel or TensorModel")
 
-    def _ln_z_bounds(self, shape: Sequence[int], bond_dim: int) -> tuple[float, float]:
-        """Rigorous bounds on ln Z per site; infinite where none is known."""
-        return self._constant()._site(bond_dim, 0).ln_z_bounds(shape)
+    def ln_z_bounds(self, shape: Sequence[int], bond_dim: int) -> Interval:
+        """Rigorous bounds on ln Z per site on this lattice; infinite where none is known."""
+        return self.held_constant().site_for_run(bond_dim, 0).ln_z_bounds(shape)
 
-    def _derivative_range(self, name: str, order: int, volume: int) -> tuple[float, float]:
+    def derivative_range(self, name: str, order: int, volume: int) -> Interval:
         """Rigorous bounds on the first or second derivative of ln Z per site in a coupling."""
-        return -math.inf, math.inf
+        return UNBOUNDED
 
-    def _depends_on(self, name: str) -> bool:
+    def depends_on(self, name: str) -> bool:
         """False if the weights are known to ignore this coupling."""
         return True
 
-    def _inputs(self) -> dict[str, Tensor]:
-        return self.couplings | {"anisotropy": self.anisotropy}
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy gets tables of its own, so that replacing its couplings leaves ours alone."""
+        tables = {"_parameters": dict(self._parameters), "_buffers": dict(self._buffers)}
+        return super().__getstate__() | tables
 
-    def _mapped(self: M, change: Callable[[Tensor], Tensor]) -> M:
-        return self._replaced({name: change(value) for name, value in self._inputs().items()})
-
-    def _replaced(self: M, values: dict[str, Tensor]) -> M:
-        other = copy.copy(self)
-        other._parameters = {n: p for n, p in self._parameters.items() if n not in values}
-        other._buffers = {n: b for n, b in self._buffers.items() if n not in values}
-        for name, value in values.items():
-            other._set(name, value)
-        return other
-
-    def _set(self, name: str, value: Tensor) -> None:
-        if isinstance(value, nn.Parameter):
-            self.register_parameter(name, value)
-        else:
-            self.register_buffer(name, value)
-
-    def _apply(self: M, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> M:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """`.to(torch.float32)` sets the precision; it must not drop imaginary parts."""
 
         def convert(tensor: Tensor) -> Tensor:
@@ -149,6 +173,13 @@ class Model(nn.Module):
             return tensor.to(like.device, like.real.dtype.to_complex())
 
         return super()._apply(convert, recurse)
+
+
+def _register(model: Model, name: str, value: Tensor) -> None:
+    if isinstance(value, nn.Parameter):
+        model.register_parameter(name, value)
+    else:
+        model.register_buffer(name, value)
 
 
 def _coupling(name: str, value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ive
 from torch import Tensor
 
-from torchtrg.algebra.autodiff import analytic
+from torchtrg.tensors.autodiff import analytic
 
 
 def scaled_bessel(orders: ArrayLike, x: Tensor) -> tuple[Tensor, float]:

@@ -12,7 +12,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-Interval = tuple[float, float]
+from torchtrg.models.base import UNBOUNDED, Interval
+
 _MEAN_FIELD_SWEEPS = 12
 _MOST_STARTS = 8
 _RANGE = 600.0
@@ -59,24 +60,24 @@ def lower_bound(site: Tensor, links: Tensor, shape: Sequence[int]) -> float:
 
 
 def derivative_range(
-    logs: Sequence[tuple[Tensor, Tensor] | None], value: float, step: float, order: int, volume: int
+    logs: Sequence[list[Tensor] | None], value: float, step: float, order: int, volume: int
 ) -> Interval:
     """Bounds on the first or second derivative of ln Z per site in one coupling.
 
-    logs: (site, links) with the coupling at value - step, value and value + step.
+    logs: those of each tensor of weights, at value - step, value and value + step.
 
     With S the logarithm of a configuration's weight, these derivatives are <S'> / V and
     (<S''> + var S') / V.
     """
-    points = [[pair[0], *pair[1]] for pair in logs if pair is not None]
+    points = [terms for terms in logs if terms is not None]
     if len(points) < 3 or len({terms[0].shape for terms in points}) > 1:
-        return -math.inf, math.inf
+        return UNBOUNDED
     slopes, bends, through_zero = [], [], True
     for down, here, up in zip(*points, strict=True):
         # Weights that nearly underflow have lost their digits, and those of zero have no slope.
         known = torch.stack([down, here, up]).amin(0) > here.max() - _RANGE
         if (~known & (here > here.max() - _RANGE / 2)).any() or (~known & (up > here + 1)).any():
-            return -math.inf, math.inf
+            return UNBOUNDED
         slopes.append((up - down)[known] / (2 * step))
         bends.append((up - 2 * here + down)[known] / step**2)
         through_zero = through_zero and bool(known.all())

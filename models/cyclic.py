@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtrg import checks
+from torchtrg.models.base import Interval
 from torchtrg.models.spin import SpinModel
 
 _SMALLEST_WEIGHT = 1e-290
@@ -52,8 +53,8 @@ class CyclicModel(SpinModel):
         offsets = [self._relative_weights(coupling)[1] for coupling in couplings]
         return sum(offsets[1:], offsets[0])
 
-    def _derivative_range(self, name: str, order: int, volume: int) -> tuple[float, float]:
-        low, high = super()._derivative_range(name, order, volume)
+    def derivative_range(self, name: str, order: int, volume: int) -> Interval:
+        low, high = super().derivative_range(name, order, volume)
         is_plain = type(self).site_weight is CyclicModel.site_weight
         if (name, order) != ("h", 1) or not (is_plain and math.isfinite(low)):
             return low, high

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtrg.algebra.legs import Leg
+from torchtrg.tensors.legs import Leg
 
 
 def fourier_basis(permutation: Sequence[int], device: torch.device) -> tuple[Tensor, Leg]:

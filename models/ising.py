@@ -10,7 +10,14 @@ from torchtrg.models.cyclic import CyclicModel
 
 
 class Ising(CyclicModel):
-    """Spins s = +-1 with weight exp(beta sum_links s s' + beta h sum_sites s)."""
+    """Spins s = +-1 with the weight exp(beta sum_links s s' + beta h sum_sites s).
+
+    Args:
+        beta: The inverse temperature. It may be negative or complex.
+        h: The field.
+        dim: The number of dimensions.
+        anisotropy: For each direction, a factor on the coupling of its links.
+    """
 
     def __init__(self, beta: Any, h: Any = 0, dim: int = 2, *, anisotropy: Any = None) -> None:
         super().__init__(beta, h, 2, dim, anisotropy)

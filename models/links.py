@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchtrg import checks
-from torchtrg.algebra.legs import Charged, Leg, allowed
-from torchtrg.algebra.rank import Cut
-from torchtrg.algebra.site import Site
+from torchtrg.linalg.rank import Cut
+from torchtrg.tensors.legs import Charged, Leg, allowed
+from torchtrg.tensors.site import Site
 
 # By dimension: as many states as keep the first blocking step to about a second.
 _STATES = {1: 2001, 2: 41, 3: 11, 4: 5}

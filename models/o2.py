@@ -13,27 +13,42 @@ from scipy.special import ive
 from torch import Tensor
 
 from torchtrg import checks
-from torchtrg.algebra.autodiff import is_tracked
-from torchtrg.algebra.legs import Leg
-from torchtrg.algebra.rank import choose_rank
-from torchtrg.algebra.site import Site
+from torchtrg.linalg.rank import choose_rank
 from torchtrg.models import links
-from torchtrg.models.base import Model
+from torchtrg.models.base import UNBOUNDED, Interval, Model
 from torchtrg.models.bessel import scaled_bessel
+from torchtrg.tensors.autodiff import is_tracked
+from torchtrg.tensors.legs import Leg
+from torchtrg.tensors.site import Site
 
 Currents = NDArray[np.int64]
 _SMALLEST_BESSEL = 1e-290
 
 
 class O2(Model):
-    """Angles t with the measure dt / 2 pi and the weight
+    """The O(2) or XY model with a chemical potential: angles t with the measure dt / 2 pi.
 
-        exp(beta sum_links cos(t_x - t_(x+nu) - i mu [nu is time]) + beta h sum_sites cos t).
+    The weight is
 
-    A link carries a current n with weight I_n(beta) exp(mu n [nu is time]).
+        exp(beta sum_links cos(t_x - t_(x+nu) - i mu [nu is time]) + beta h sum_sites cos t),
 
-    n_max: keep 2 n_max + 1 currents, around the likeliest. By default a link keeps those above
-        round-off, up to a number that suits the dimension or, if more, the bond dimension.
+    where time is the last direction. In the site tensor, a link carries a current n with the
+    weight I_n(beta) exp(mu n [nu is time]).
+
+    Args:
+        beta: The inverse temperature. It may be negative or complex.
+        mu: The chemical potential.
+        h: The field.
+        dim: The number of dimensions.
+        n_max: Keep 2 n_max + 1 currents, around the likeliest. By default a link keeps those above
+            round-off, up to a number that suits the dimension or, if more, the bond dimension.
+        anisotropy: For each direction, a factor on the coupling of its links.
+
+    Raises:
+        OverflowError: In a run, if mu is so large that the weights leave the range of a float.
+
+    Warns:
+        AccuracyWarning: The default number of currents misses over 1% of a link's weight.
     """
 
     mu: Tensor
@@ -52,7 +67,7 @@ class O2(Model):
         super().__init__(beta=beta, mu=mu, h=h, dim=dim, anisotropy=anisotropy)
         self.n_max = None if n_max is None else checks.whole_number("n_max", n_max)
 
-    def _build(self, bond_dim: int | None, order: int) -> Site:
+    def build_site(self, bond_dim: int | None, order: int) -> Site:
         log_scale: Tensor | float = 0.0
         currents, backs, aheads = [], [], []
         for direction in range(self.dim):
@@ -82,11 +97,11 @@ class O2(Model):
         symmetric = not ahead.is_complex() and all(map(torch.equal, backs, aheads))
         return replace(site, balanced=symmetric)
 
-    def _derivative_range(self, name: str, order: int, volume: int) -> tuple[float, float]:
+    def derivative_range(self, name: str, order: int, volume: int) -> Interval:
         beta, mu, h, *factors = (x.item() for x in (self.beta, self.mu, self.h, *self.anisotropy))
         if any(isinstance(x, complex) for x in (beta, mu, h, *factors)):
-            return -math.inf, math.inf
-        low, high = -math.inf, math.inf
+            return UNBOUNDED
+        low, high = UNBOUNDED
         if mu == 0 and name != "mu":  # the angles have positive weights
             slope = abs(beta) if name == "h" else sum(map(abs, factors)) + abs(h)
             low, high = (-slope, slope) if order == 1 else (0.0, volume * slope**2)

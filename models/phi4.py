@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -17,13 +17,23 @@ _NODES_PER_WIDTH = 1.4
 
 
 class Phi4(SpinModel):
-    """A real field with the measure d phi and the weight
+    """A real field with the measure d phi, summed by the trapezoid rule.
 
-        exp(beta sum_links phi phi' - sum_sites [phi^2 + lam (phi^2 - 1)^2 - beta h phi]),
+    The weight is
 
-    so beta is twice the hopping parameter. The trapezoid rule converges exponentially on it.
+        exp(beta sum_links phi phi' - sum_sites [phi^2 + lam (phi^2 - 1)^2 - beta h phi]).
 
-    points: the number of nodes; by default, enough for round-off accuracy.
+    Args:
+        beta: Twice the hopping parameter.
+        h: The field.
+        dim: The number of dimensions.
+        lam: The quartic coupling.
+        points: The number of nodes. By default, enough for round-off accuracy.
+        states: The most states on a link. By default, a number that suits the dimension.
+        anisotropy: For each direction, a factor on the coupling of its links.
+
+    Raises:
+        ValueError: In a run, if Z diverges at these couplings.
     """
 
     h: Tensor
@@ -42,11 +52,11 @@ class Phi4(SpinModel):
     ) -> None:
         super().__init__(beta=beta, h=h, lam=lam, dim=dim, anisotropy=anisotropy, states=states)
         self.points = None if points is None else checks.whole_number("points", points, least=2)
-        self._fixed_grid: tuple[float, int, float] | None = None
+        self.fixed_grid: tuple[float, int, float] | None = None
 
     def link_weight(self, direction: int) -> Tensor:
         # The potential rides on the links, so that their leading states are the ones that occur.
-        phi, peak = self._nodes(), self._grid()[2]
+        phi, peak = self._nodes(), self.grid()[2]
         share = (phi**2 + self.lam * (phi**2 - 1) ** 2 + peak) / (2 * self.dim)
         coupling = self.beta * self.anisotropy[direction]
         return torch.exp(coupling * torch.outer(phi, phi) - (share + share[:, None]))
@@ -55,29 +65,29 @@ class Phi4(SpinModel):
         return torch.exp(self.beta * self.h * self._nodes())
 
     def symmetry(self) -> list[int]:
-        return list(reversed(range(self._grid()[1])))
+        return list(reversed(range(self.grid()[1])))
 
     def log_offset(self) -> float:
-        spacing, _, peak = self._grid()
+        spacing, _, peak = self.grid()
         return float(np.log(spacing)) + peak
 
     def _state_limit(self, bond_dim: int | None) -> int:
         return self.states or links.state_limit(self.dim, bond_dim)
 
-    def _nudged(self, distance: float) -> SpinModel:
-        other = super()._nudged(distance)
-        other._fixed_grid = self._grid()  # type: ignore[assignment]
+    def held_constant(self) -> Self:
+        other = super().held_constant()
+        other.fixed_grid = other.grid()
         return other
 
     def _nodes(self) -> Tensor:
-        spacing, count, _ = self._grid()
+        spacing, count, _ = self.grid()
         steps = torch.arange(count, dtype=torch.float64, device=self.anisotropy.device)
         return (steps - (count - 1) / 2) * spacing
 
-    def _grid(self) -> tuple[float, int, float]:
+    def grid(self) -> tuple[float, int, float]:
         """The spacing and number of the nodes, and the largest exponent of a uniform field."""
-        if self._fixed_grid is not None:
-            return self._fixed_grid
+        if self.fixed_grid is not None:
+            return self.fixed_grid
         hopping = abs(self.beta.item()) * float(self.anisotropy.detach().abs().sum())
         lam, field = self.lam.real.item(), abs(self.beta.item() * self.h.item())
         if lam < 0 or (lam == 0 and hopping >= 1):

@@ -10,7 +10,18 @@ from torchtrg.models.cyclic import CyclicModel
 
 
 class Potts(CyclicModel):
-    """q states with weight exp(beta sum_links delta(s, s') + beta h sum_sites delta(s, 0))."""
+    """q states with the weight exp(beta sum_links delta(s, s') + beta h sum_sites delta(s, 0)).
+
+    Args:
+        beta: The inverse temperature. It may be negative or complex.
+        h: The field.
+        dim: The number of dimensions.
+        q: The number of states.
+        anisotropy: For each direction, a factor on the coupling of its links.
+
+    Raises:
+        ValueError: `q` is not a whole number of 2 or more.
+    """
 
     def __init__(
         self, beta: Any, h: Any = 0, dim: int = 2, *, q: int, anisotropy: Any = None

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-MODELS = Path(__file__).parent.parent / "tests" / "random_models.py"
+MODELS = Path(__file__).parent.parent / "tests" / "support" / "random_models.py"
 
 
 @click.command(help=__doc__)

@@ -6,6 +6,7 @@ import math
 import warnings
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 import click
 from benchmarks.large import SLAB
@@ -112,12 +113,11 @@ def main(device: str, out: str) -> None:
 def local_error(case: System, scheme: HOTRG) -> float:
     """|M - approximation| / |M| for one product M of SuperQ's flow, the same for all."""
     reference = HOTRG(scheme.bond_dim, order=scheme.order, symmetry=scheme.truncator.keeps_mirrors)
-    state = reference._start(case.model, (64,) * len(case.shape))
-    for _ in range(4):
-        state = reference._advance(state)
-    (site,), context = state.tensors.values(), reference._context(state)
-    product = scheme._product(
-        state, context, reference._next_direction(state, context), (site, site)
+    flow = reference.flow(case.model, (64,) * len(case.shape))
+    before, after = islice(flow, 4, 6)
+    state, (site,) = before.state, before.state.tensors.values()
+    product = scheme.product(
+        state, scheme.tools(state), after.record[-1].direction or 0, (site, site)
     )
     frames = scheme.truncator.choose(product)
     if any(frame.dual is not None for frame in frames.values()):

@@ -16,7 +16,7 @@ def seed():
 @pytest.fixture
 def always_blocked(monkeypatch):
     """Take small contractions through the blocks and tiles that large ones use."""
-    from torchtrg.algebra import plan, products
+    from torchtrg.contraction import plan, products
 
     monkeypatch.setattr(plan, "SMALLEST_BLOCKED", 0)
     monkeypatch.setattr(plan, "TILE_ROWS", 4)

@@ -1,11 +1,11 @@
 """The tensor renormalization group in PyTorch: ln Z and its derivatives for lattice models."""
 
-from torchtrg.algebra.site import with_charges
 from torchtrg.checks import AccuracyWarning
 from torchtrg.measure.critical import critical
 from torchtrg.measure.observables import observables
 from torchtrg.measure.spectrum import spectrum
-from torchtrg.schemes import ATRG, HOTRG, TRG
+from torchtrg.schemes import ATRG, HOTRG, TRG, Scheme
+from torchtrg.tensors.site import with_charges
 from torchtrg.truncators import (
     HOOI,
     HOSVD,
@@ -29,6 +29,7 @@ __all__ = [
     "AccuracyWarning",
     "Oblique",
     "Projective",
+    "Scheme",
     "SuperQ",
     "Trainable",
     "Truncator",

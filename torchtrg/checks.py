@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import numbers
-import sys
 import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
+
+_PASSED_OVER = "torchtrg.", "torch.", "functools"
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
@@ -31,13 +33,16 @@ def known(kind: str, name: Any, names: Collection[str]) -> str:
 
 
 class AccuracyWarning(UserWarning):
-    """A result was computed, but there is a reason to doubt it."""
+    """A result was computed, but there is a reason to doubt it.
+
+    The message names the cause and the remedy. In a scan it goes into the column `message`.
+    """
 
 
 def warn(doubts: Iterable[str]) -> None:
     """An `AccuracyWarning` for each doubt, shown at the line that called the library."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("torchtrg.", "torch.")):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(_PASSED_OVER):
         frame, level = frame.f_back, level + 1
     for doubt in doubts:
         warnings.warn(doubt, AccuracyWarning, stacklevel=level)

@@ -9,14 +9,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtrg.schemes.lattice import checked_shape
+from torchtrg.schemes.shared.lattice import checked_shape
 
 BETA_C = math.log(1 + math.sqrt(2)) / 2
+"""The critical coupling of the square-lattice Ising model."""
 _MOST_MODES = 1 << 20
 
 
 def onsager(beta: Any) -> Tensor:
-    """ln Z per site of the infinite lattice (Onsager, Phys. Rev. 65, 117)."""
+    """ln Z per site of the Ising model on the infinite square lattice, as a 0-d tensor.
+
+    `beta` is a number, or a 0-d tensor that may be differentiated (Onsager, Phys. Rev. 65, 117).
+
+    Raises:
+        ValueError: `beta` is not real, or not between 0 and 170.
+    """
     beta = _positive(beta)
     # This gathers the nodes at k = 0, where the integrand has a kink at the transition.
     t = (torch.arange(4096, dtype=beta.dtype, device=beta.device) + 0.5) / 4096
@@ -26,7 +33,13 @@ def onsager(beta: Any) -> Tensor:
 
 
 def kaufman(beta: Any, shape: Sequence[int]) -> Tensor:
-    """ln Z per site of a periodic lattice (Kaufman, Phys. Rev. 76, 1232)."""
+    """ln Z per site of the Ising model on a periodic lattice of two sides, as a 0-d tensor.
+
+    `beta` is a number, or a 0-d tensor that may be differentiated (Kaufman, Phys. Rev. 76, 1232).
+
+    Raises:
+        ValueError: `beta` is not real or not between 0 and 170, or `shape` is not two sides.
+    """
     beta, shape = _positive(beta), checked_shape(shape)
     if len(shape) != 2:
         raise ValueError(f"Kaufman's solution is for two dimensions, not for the shape {shape}")

@@ -12,7 +12,7 @@ from torchtrg.exact import BETA_C
 from torchtrg.measure.observables import METHODS
 from torchtrg.models import O2, Ising
 from torchtrg.studies import Study, estimate, scan
-from torchtrg.studies.truth import exact_value
+from torchtrg.studies.exact_values import exact_value
 
 
 def methods(device: str) -> Rows:

@@ -12,13 +12,13 @@ from benchmarks import baseline
 from benchmarks.tools import Rows, isolated, least_time, matmul_rate, system, timed
 from torchtrg import HOTRG, observables
 from torchtrg.schemes import Scheme
-from torchtrg.schemes.state import State
+from torchtrg.schemes.shared.snapshot import Snapshot
 
 
-def full_states(scheme: Scheme, name: str, device: str) -> Iterator[State]:
+def full_states(scheme: Scheme, name: str, device: str) -> Iterator[Snapshot]:
     """The states of a flow whose every link has the bond dimension, but for a multiplet."""
     model = system(name, device)
-    for state in scheme._flow(scheme._start(model, (2**20,) * model.dim)):
+    for state in scheme.flow(model, (2**20,) * model.dim):
         if state.record and min(state.record[-1].ranks) >= scheme.bond_dim - 1:
             yield state
 

@@ -24,11 +24,11 @@ from torchtrg.cli.options import make_study, study_options
 from torchtrg.studies import Results, Study, values
 from torchtrg.studies.compare import reference_name
 from torchtrg.studies.evaluate import evaluate
+from torchtrg.studies.files.versions import outdated_rows
 from torchtrg.studies.plots import plot_errors
+from torchtrg.studies.ranks import is_leader, joined
 from torchtrg.studies.scan import SHARES
 from torchtrg.studies.study import Point
-from torchtrg.studies.team import is_leader, joined
-from torchtrg.studies.versions import outdated_rows
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _RECOMPUTE = click.option(

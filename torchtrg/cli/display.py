@@ -15,9 +15,9 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from torchtrg.checks import AccuracyWarning
-from torchtrg.studies.results import Results, is_derived
+from torchtrg.studies.files.results import Results, is_derived
+from torchtrg.studies.ranks import is_leader
 from torchtrg.studies.study import NO_TRUNCATOR, Point, Study
-from torchtrg.studies.team import is_leader
 from torchtrg.studies.values import shape_text
 
 _MOST_ROWS = 200

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchtrg.measure.problem import Derivatives, Orders, Problem
-from torchtrg.schemes import HOTRG
 
 
 def by_backprop(problem: Problem, orders: Orders) -> Derivatives:
@@ -36,9 +35,11 @@ def by_backprop(problem: Problem, orders: Orders) -> Derivatives:
 
 def by_impurities(problem: Problem, orders: Orders) -> Derivatives:
     """The frames stay those of the pure tensor, so each derivative inserts dT on every site."""
-    if not isinstance(problem.scheme, HOTRG):
+    if not problem.scheme.can_freeze_frames:
         raise ValueError("impurity tensors need the frames of HOTRG; use method='backprop'")
-    return by_backprop(replace(problem, scheme=problem.scheme._variant(derivative_order=0)), orders)
+    return by_backprop(
+        replace(problem, scheme=problem.scheme.with_options(derivative_order=0)), orders
+    )
 
 
 def _gradient(value: Tensor, shifts: Sequence[Tensor], create: bool, retain: bool) -> list[Tensor]:

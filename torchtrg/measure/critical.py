@@ -11,8 +11,9 @@ import torch
 
 from torchtrg import checks
 from torchtrg.measure.spectrum import blocks, gu_wen_ratio, transfer_matrix
-from torchtrg.schemes import Scheme, doubts
-from torchtrg.schemes.base import Progress, site_of
+from torchtrg.schemes import Scheme
+from torchtrg.schemes.shared import doubts
+from torchtrg.schemes.shared.base import Progress
 
 _LARGEST_VOLUME_BITS = 48
 _SETTLED = 1e-3
@@ -23,9 +24,13 @@ _AWAY, _LONG = 0.03, 1024
 
 @dataclass(frozen=True)
 class Bracket:
-    """The transition of the truncated flow lies between these values of the coupling.
+    """The transition of the truncated flow lies between two values of the coupling.
 
     It differs from the exact one by a truncation error, which only another bond dimension shows.
+
+    Attributes:
+        low: The lower end.
+        high: The upper end.
     """
 
     low: float
@@ -33,6 +38,7 @@ class Bracket:
 
     @property
     def value(self) -> float:
+        """The middle of the bracket."""
         return (self.low + self.high) / 2
 
 
@@ -45,7 +51,23 @@ def critical(
     width: float = 1e-6,
     progress: Progress | None = None,
 ) -> Bracket:
-    """Find where the flow stops ending in a single ground state, to within `width`."""
+    """Bracket a transition that breaks a symmetry, by bisection on the number of ground states.
+
+    Args:
+        model: Its other couplings stay as they are.
+        scheme: A blocking scheme, such as `TRG(16)`.
+        between: Two values of the coupling, one in each phase.
+        coupling: The name of the coupling to vary.
+        width: The bisection ends once the bracket is this narrow.
+        progress: Called with the halvings done and the halvings in all.
+
+    Raises:
+        ValueError: Both ends lie in one phase, or no symmetry can break: in a chain, or with a
+            continuous symmetry in two dimensions.
+
+    Warns:
+        AccuracyWarning: The bracket lies in a critical phase, or the cuts lose too much.
+    """
     low, high = sorted(map(float, between))
     if not (math.isfinite(high - low) and low < high and width > 0):
         raise ValueError(
@@ -79,8 +101,8 @@ def critical(
 @torch.no_grad()
 def _doubts(model: Any, scheme: Scheme, coupling: str) -> Iterator[str]:
     """A little way off an ordinary transition, the correlation length is short."""
-    for state, cell in blocks(model, scheme, _LONG):
-        if gu_wen_ratio(transfer_matrix(state, cell)) < _DISORDERED:
+    for block in blocks(model, scheme, _LONG):
+        if gu_wen_ratio(transfer_matrix(block)) < _DISORDERED:
             break
     else:
         yield (
@@ -89,7 +111,7 @@ def _doubts(model: Any, scheme: Scheme, coupling: str) -> Iterator[str]:
             "two BKT transitions, and the bracket only marks where the truncation tips it into "
             "order. Look at the spectrum on both sides"
         )
-    yield from doubts.of_cuts(state.record, scheme._tolerated_loss(model.dim))
+    yield from doubts.of_cuts(block.record, scheme.tolerated_loss(model.dim))
 
 
 @torch.no_grad()
@@ -97,7 +119,7 @@ def _check_can_order(model: Any, scheme: Scheme) -> None:
     """Where no symmetry can break, truncation still settles the ratio, at a meaningless place."""
     if model.dim == 1:
         raise ValueError("a chain has no phase transition; give the model two dimensions or more")
-    if model.dim == 2 and site_of(model, scheme).factors[0].legs[0].modulus == 0:
+    if model.dim == 2 and scheme.site_of(model).factors[0].legs[0].modulus == 0:
         raise ValueError(
             f"{type(model).__name__} has a continuous symmetry, and no such symmetry breaks in two "
             "dimensions, so there is no change in the number of ground states to bracket; locate "
@@ -110,7 +132,7 @@ def _is_ordered(model: Any, scheme: Scheme) -> bool:
     """Follow the flow until the ratio has settled on the number of ground states."""
     ratios = [math.inf]
     for block in blocks(model, scheme, 2 ** (_LARGEST_VOLUME_BITS // model.dim)):
-        ratios.append(float(gu_wen_ratio(transfer_matrix(*block))))
+        ratios.append(float(gu_wen_ratio(transfer_matrix(block))))
         if all(abs(ratio - round(ratios[-1])) < _SETTLED for ratio in ratios[-2:]):
             break
     return ratios[-1] > _ORDERED

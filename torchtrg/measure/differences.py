@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchtrg import checks
-from torchtrg.algebra.context import Tape
 from torchtrg.measure.backprop import by_backprop
 from torchtrg.measure.problem import Derivatives, Orders, Problem
-from torchtrg.schemes.state import Record
+from torchtrg.runtime.context import Choices
+from torchtrg.schemes.shared.state import Record
 
 _SMOOTH = 1e-2
 
@@ -50,15 +50,15 @@ def step_for(problem: Problem, name: str) -> float:
 
 
 def _stencil(problem: Problem, name: str, shifts: list[Tensor]) -> tuple[list[Tensor], Record]:
-    tape, runs = Tape(), []
+    choices, runs = Choices(), []
     # A shift that breaks a symmetry changes the sectors, and then no run may use them.
     structures = {_structure(problem, name, shift) for shift in shifts}
-    scheme = problem.scheme._variant(
-        _tape=tape, symmetry=problem.scheme.symmetry and len(structures) == 1
+    scheme = problem.scheme.with_options(
+        choices=choices, symmetry=problem.scheme.symmetry and len(structures) == 1
     )
     for shift in shifts:
         runs.append(replace(problem, scheme=scheme).run({name: shift}))
-        tape.rewind()
+        choices.rewind()
     return [run.ln_z for run in runs], runs[0].record
 
 

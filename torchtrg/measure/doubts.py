@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import QUANTITIES, Point
-from torchtrg.schemes.state import Record
+from torchtrg.schemes.shared.state import Record
 
 # A crossing that weighs less, by 2^-k as step k enters ln Z, or whose gap is wider, was never seen
 # to bend a second derivative of the 2D Ising model.

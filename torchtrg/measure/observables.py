@@ -11,18 +11,18 @@ import torch
 from torch import Tensor
 
 from torchtrg import checks
-from torchtrg.algebra.context import full_precision
-from torchtrg.algebra.rank import WIDE_GAP
+from torchtrg.linalg.rank import WIDE_GAP
 from torchtrg.measure import doubts
 from torchtrg.measure.backprop import by_backprop, by_impurities
 from torchtrg.measure.differences import by_differences, step_for
+from torchtrg.measure.forward_mode import by_forward_mode
 from torchtrg.measure.problem import Derivatives, Orders, Problem
 from torchtrg.measure.quantities import QUANTITIES, Point, available, orders_for
-from torchtrg.measure.taylor import by_forward_mode
-from torchtrg.schemes.base import Progress, Run, Scheme
-from torchtrg.schemes.doubts import of_high_derivatives
-from torchtrg.schemes.lattice import checked_shape
-from torchtrg.schemes.state import Record
+from torchtrg.runtime.context import full_precision
+from torchtrg.schemes.shared.base import Progress, Scheme
+from torchtrg.schemes.shared.doubts import of_high_derivatives
+from torchtrg.schemes.shared.lattice import checked_shape
+from torchtrg.schemes.shared.state import Record
 
 Method = Callable[[Problem, Orders], Derivatives]
 METHODS: dict[str, Method] = {
@@ -34,7 +34,11 @@ METHODS: dict[str, Method] = {
 
 
 class Observables(dict[str, Tensor]):
-    """A 0-d tensor for each name, and the `record` of the run behind them."""
+    """The result of `observables`: a dictionary with a 0-d tensor for each name.
+
+    Attributes:
+        record: The steps of the run behind the values.
+    """
 
     record: Record
 
@@ -48,12 +52,29 @@ def observables(
     method: str = "backprop",
     progress: Progress | None = None,
 ) -> Observables:
-    """Observables per site, by default all the standard ones that the model has.
+    """Thermodynamic observables per site, from the derivatives of ln Z.
 
     If a coupling requires a gradient, the results stay in its graph and can be differentiated once
     more.
 
-    method: "backprop", "forward", "impurity" or "finite_difference".
+    Args:
+        model: A model. A bare site tensor has no couplings, and so only "ln_z".
+        scheme: An instance such as `HOTRG(16)`.
+        shape: The number of sites along each direction.
+        names: Any of "ln_z", "free_energy", "energy", "entropy", "specific_heat", "magnetization",
+            "susceptibility", "density", "number_susceptibility", "binder" and "helicity_modulus".
+            By default, all but the last two that the model has the couplings for.
+        method: "backprop", "forward", "impurity" or "finite_difference".
+        progress: Called with the steps done and the steps in all, for each run that is made.
+
+    Raises:
+        ValueError: A name is unknown or needs a coupling that the model lacks; autograd cannot
+            follow the model's weights; or the shape does not suit the model or the scheme.
+        MemoryError: The run cannot fit.
+        ArithmeticError: The truncated Z is not positive, or a value overflowed.
+
+    Warns:
+        AccuracyWarning: A check of the run or of a value failed.
     """
     differentiate = METHODS[checks.known("method", method, METHODS)]
     return measure(Problem(model, scheme, checked_shape(shape), progress), names, differentiate)
@@ -90,8 +111,7 @@ def _checked(
     for name, value in found.items():
         if not value.detach().isfinite():
             raise ArithmeticError(f"{name} overflowed; use float64, or a smaller lattice")
-    run = Run(point.z.detach(), record)
-    checks.warn(problem.scheme._doubts(problem.model, problem.shape, run))
+    checks.warn(problem.scheme.doubts(problem.model, problem.shape, point.z.detach(), record))
     checks.warn(doubts.of_ranges(problem, point, found))
     steps = {n: step_for(problem, n) for n in orders} if differentiate is by_differences else {}
     checks.warn(doubts.of_round_off(point, found, steps))
@@ -112,7 +132,7 @@ def _checked(
 def _point(problem: Problem, orders: Orders, differentiate: Method) -> tuple[Point, Record]:
     highest = max(orders.values(), default=0)
     if highest:
-        scheme = problem.scheme._variant(derivative_order=highest + problem.is_tracked)
+        scheme = problem.scheme.with_options(derivative_order=highest + problem.is_tracked)
         problem = replace(problem, scheme=scheme)
     with full_precision(problem.zero().dtype if highest else torch.float64):
         z, derivatives, record = differentiate(problem, orders)
@@ -121,13 +141,13 @@ def _point(problem: Problem, orders: Orders, differentiate: Method) -> tuple[Poi
 
 def _at_gaps(problem: Problem, gap: float) -> Problem:
     min_gap = max(problem.scheme.min_gap, gap)
-    return replace(problem, scheme=problem.scheme._variant(min_gap=min_gap))
+    return replace(problem, scheme=problem.scheme.with_options(min_gap=min_gap))
 
 
 def _check_dependence(problem: Problem, orders: Orders) -> None:
     """Weights that were computed once, in a constructor, have no derivative but zero."""
     for name in orders.keys() & problem.couplings.keys():
-        if not problem.model._depends_on(name):
+        if not problem.model.depends_on(name):
             message = (
                 f"the weights of {type(problem.model).__name__} do not depend on self.{name}, so "
                 "every derivative in it is zero; compute them from it each time they are asked "

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtrg.algebra.autodiff import is_tracked
 from torchtrg.measure.quantities import TILT
-from torchtrg.schemes.base import Progress, Run, Scheme, site_of
-from torchtrg.schemes.state import Record, State
+from torchtrg.schemes.shared.base import Progress, Run, Scheme
+from torchtrg.schemes.shared.state import Record, State
+from torchtrg.tensors.autodiff import is_tracked
 
 Orders = Mapping[str, int]
 Derivatives = tuple[Tensor, dict[str, list[Tensor]], Record]
@@ -43,21 +43,24 @@ class Problem:
         return torch.zeros_like(self.model.anisotropy.real[0].detach())
 
     def start(self, shifts: Mapping[str, Tensor]) -> State:
-        return self.scheme._start(self._shifted(shifts), self.shape)
+        return self.scheme.start(self._shifted(shifts), self.shape)
 
     def run(self, shifts: Mapping[str, Tensor]) -> Run:
-        return self.scheme._run(self._shifted(shifts), self.shape, None, self.progress)
+        """A run without its checks, which `observables` makes once for all its runs."""
+        flow = self.scheme.flow(self._shifted(shifts), self.shape)
+        last = self.scheme.follow(flow, self.progress)
+        return Run(self.scheme.ln_z(last.state), last.record)
 
     def derivative_range(self, name: str, order: int) -> tuple[float, float]:
         if name == TILT:  # a chemical potential along another direction has the same bounds
             name = "mu"
         if name not in self.couplings:
             return -math.inf, math.inf
-        return self.model._derivative_range(name, order, math.prod(self.shape))
+        return self.model.derivative_range(name, order, math.prod(self.shape))
 
     def _shifted(self, shifts: Mapping[str, Tensor]) -> Any:
         moved = {
             name: value + shifts[name] for name, value in self.couplings.items() if name in shifts
         }
         model = self.model.with_couplings(**moved) if moved else self.model
-        return site_of(model, self.scheme).tilted(shifts[TILT]) if TILT in shifts else model
+        return self.scheme.site_of(model).tilted(shifts[TILT]) if TILT in shifts else model

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchtrg.algebra.autodiff import widened
+from torchtrg.tensors.autodiff import in_double
 
 TILT = "tilt"
 """Stands beside the couplings: a chemical potential along the first direction.
@@ -53,7 +53,7 @@ def _entropy(p: Point) -> Tensor:
 def _binder(p: Point) -> Tensor:
     """1 - <M^4> / (3 <M^2>^2), with the moments from the cumulants of M."""
     volume = float(math.prod(p.shape))
-    k1, k2, k3, k4 = (widened(p.d("h", k)) / volume ** (k - 1) for k in (1, 2, 3, 4))
+    k1, k2, k3, k4 = (in_double(p.d("h", k)) / volume ** (k - 1) for k in (1, 2, 3, 4))
     fourth = k4 + 4 * k3 * k1 + 3 * k2**2 + 6 * k2 * k1**2 + k1**4
     return (1 - fourth / (3 * (k2 + k1**2) ** 2)).to(p.z.dtype)
 

@@ -11,23 +11,27 @@ import torch
 from torch import Tensor
 
 from torchtrg import checks
-from torchtrg.algebra.contract import Term
-from torchtrg.schemes import Scheme, doubts
-from torchtrg.schemes.base import site_of
-from torchtrg.schemes.boundary import traced
-from torchtrg.schemes.state import Record, State
+from torchtrg.schemes import Scheme
+from torchtrg.schemes.shared import doubts
+from torchtrg.schemes.shared.boundary import traced
+from torchtrg.schemes.shared.snapshot import Snapshot
+from torchtrg.schemes.shared.state import Record
 
 _RESOLVED = 1e4
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The transfer matrix, along time, of a periodic slice that is `size` sites wide.
+    """The transfer matrix, along time, of a periodic slice. All values are 0-d or 1-d tensors.
 
-    eigenvalues: its eigenvalues over `duration` time slices, by falling modulus, over the largest.
-        Those below round-off, or below the weight that a step discarded, are left out.
-    gu_wen: (tr t)^2 / tr t^2 for the matrix t of one cubic block: the number of ground states
-        away from a transition, and the same on every scale at one.
+    Attributes:
+        size: The width of the slice, in sites.
+        duration: The number of time slices that the matrix spans.
+        eigenvalues: Its eigenvalues over the largest, by falling modulus. Those below round-off,
+            or below the weight that a step discarded, are left out.
+        gu_wen: (tr t)^2 / tr t^2 for the matrix t of one cubic block: the number of ground states
+            away from a transition, and the same on every scale at one.
+        record: The steps that made the block.
     """
 
     size: int
@@ -44,6 +48,7 @@ class Spectrum:
 
     @property
     def mass_gap(self) -> Tensor:
+        """The first level above the ground state. An ArithmeticError if it is not resolved."""
         if len(self.eigenvalues) < 2:
             raise ArithmeticError(
                 f"a slice of size {self.size} is so much wider than the correlation length that "
@@ -53,6 +58,7 @@ class Spectrum:
 
     @property
     def correlation_length(self) -> Tensor:
+        """1 / `mass_gap`. An ArithmeticError if the ground state is degenerate."""
         if self.mass_gap * self.duration < _RESOLVED * torch.finfo(self.gu_wen.dtype).eps:
             raise ArithmeticError(
                 "the ground state is degenerate, as in an ordered phase; take the correlation "
@@ -62,12 +68,13 @@ class Spectrum:
 
     @property
     def scaling_dimensions(self) -> Tensor:
-        """These hold at an isotropic critical point in two dimensions."""
+        """Those of an isotropic critical point. A ValueError unless in two dimensions."""
         self._check_plane("scaling dimensions")
         return self.energies * self.size / (2 * math.pi)
 
     @property
     def central_charge(self) -> Tensor:
+        """That of an isotropic critical point. A ValueError unless in two dimensions."""
         return self._check_plane("a central charge")
 
     def _check_plane(self, what: str) -> Tensor:
@@ -77,49 +84,61 @@ class Spectrum:
 
 
 def spectrum(model: Any, scheme: Scheme, size: int) -> Spectrum:
-    """The spectrum of a slice of `size` sites a side, a power of two. It carries no derivatives."""
+    """Diagonalise the transfer matrix of a periodic slice. The result carries no derivatives.
+
+    Args:
+        model: A model or a site tensor.
+        scheme: A blocking scheme, such as `HOTRG(32)`.
+        size: The number of sites along each side of the slice, a power of two.
+
+    Raises:
+        ValueError: `size` is not a power of two.
+
+    Warns:
+        AccuracyWarning: The cuts lose too much.
+    """
     if checks.whole_number("size", size, least=2) & (size - 1):
         raise ValueError(f"size must be a power of two, not {size}")
     with torch.no_grad():
-        dim = site_of(model, scheme).dim
+        dim = scheme.site_of(model).dim
         # In a plane two blocks side by side cost less than a step, and spare a truncation.
         block = size // 2 if dim == 2 else size
-        *_, (state, cell) = blocks(model, scheme, block)
-        checks.warn(doubts.of_cuts(state.record, scheme._tolerated_loss(dim)))
-        single = transfer_matrix(state, cell)
+        *_, last = blocks(model, scheme, block)
+        checks.warn(doubts.of_cuts(last.record, scheme.tolerated_loss(dim)))
+        single = transfer_matrix(last)
         values, casimir = _eigenvalues(single), None
         if dim == 2:
-            narrow, values = values, _eigenvalues(_side_by_side(state, cell))
+            narrow, values = values, _eigenvalues(_side_by_side(last.tensor))
             # ln(eigenvalue) = sites * z + (pi c / 6) duration / width, so z and the norm cancel.
             casimir = 4 / math.pi * (2 * narrow[0].abs().log() - values[0].abs().log())
         values = values / values[0]
-        resolved = max(_RESOLVED * torch.finfo(values.dtype).eps, state.record.discarded)
+        resolved = max(_RESOLVED * torch.finfo(values.dtype).eps, last.record.discarded)
         values = values[values.abs() >= min(resolved, 1)]
-        return Spectrum(size, block, values, gu_wen_ratio(single), state.record, casimir)
+        return Spectrum(size, block, values, gu_wen_ratio(single), last.record, casimir)
 
 
-def blocks(model: Any, scheme: Scheme, largest: int) -> Iterator[tuple[State, list[Term]]]:
-    """The cubic blocks of side 1, 2, 4, ..., `largest`, each as a network."""
-    scheme = scheme._variant(order="cyclic")
-    dim = site_of(model, scheme).dim
-    for state in scheme._flow(scheme._start(model, (4 * largest,) * dim)):
-        if len(state.record) % dim == 0:
-            yield state, scheme._cell(state)
-            if state.sides[0] == 4:
+def blocks(model: Any, scheme: Scheme, largest: int) -> Iterator[Snapshot]:
+    """The flow at its cubic blocks, of side 1, 2, 4, ..., `largest`."""
+    dim = scheme.site_of(model).dim
+    for snapshot in scheme.in_cubes().flow(model, (4 * largest,) * dim):
+        if len(snapshot.record) % dim == 0:
+            yield snapshot
+            if snapshot.sides[0] == 4:
                 return
+    raise ValueError(f"{type(scheme).__name__} forms no blocks; use HOTRG, TRG or ATRG")
 
 
-def transfer_matrix(state: State, cell: list[Term]) -> Tensor:
-    return traced(cell, state, range(len(state.shape) - 1))
+def transfer_matrix(block: Snapshot) -> Tensor:
+    """That along time, of one block that is periodic in space."""
+    return traced(block.scheme.block(block.state), block.state, range(len(block.sides) - 1))
 
 
 def gu_wen_ratio(matrix: Tensor) -> Tensor:
     return (matrix.trace() ** 2 / (matrix * matrix.T).sum()).abs()
 
 
-def _side_by_side(state: State, cell: list[Term]) -> Tensor:
-    block = traced(cell, state, ())  # axes b0, b1, f0, f1
-    matrix = torch.einsum("xaub,ucxd->acbd", block, block)
+def _side_by_side(block: Tensor) -> Tensor:
+    matrix = torch.einsum("xuab,uxcd->acbd", block, block)
     return matrix.flatten(0, 1).flatten(1)
 
 

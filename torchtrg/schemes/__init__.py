@@ -1,8 +1,8 @@
-"""Schemes: the ways to coarse-grain a lattice of tensors down to a number."""
+"""Schemes: the ways to take a lattice of tensors to a number. Each file holds one."""
 
 from torchtrg.schemes.atrg import ATRG
-from torchtrg.schemes.base import Scheme
 from torchtrg.schemes.hotrg import HOTRG
+from torchtrg.schemes.shared.base import Scheme
 from torchtrg.schemes.trg import TRG
 
 __all__ = ["ATRG", "HOTRG", "TRG", "Scheme"]

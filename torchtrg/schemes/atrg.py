@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
-from torchtrg.algebra.context import Context
-from torchtrg.algebra.contract import Term, contract
-from torchtrg.algebra.eigen import Frame, diagonalized
-from torchtrg.algebra.legs import Charged, Leg
-from torchtrg.algebra.operator import Operator
-from torchtrg.algebra.site import Site, backward, forward
-from torchtrg.algebra.space import Space
-from torchtrg.algebra.svd import Split, split
-from torchtrg.schemes.base import Scheme
-from torchtrg.schemes.boundary import twisted
-from torchtrg.schemes.lattice import cyclic_directions
-from torchtrg.schemes.state import State, Step
+from torchtrg.contraction import contract
+from torchtrg.linalg.eigen import Frame, diagonalized
+from torchtrg.linalg.operator import Operator
+from torchtrg.linalg.svd import Split, split
+from torchtrg.runtime.context import Context
+from torchtrg.schemes.shared.base import Scheme
+from torchtrg.schemes.shared.boundary import rescaled, twisted
+from torchtrg.schemes.shared.lattice import cyclic_directions
+from torchtrg.schemes.shared.state import State, Step
+from torchtrg.schemes.shared.tools import Tools
+from torchtrg.tensors.legs import Charged, Leg, Term
+from torchtrg.tensors.site import Site, backward, forward
+from torchtrg.tensors.space import Space
 from torchtrg.truncators import Oblique
 from torchtrg.truncators.modes import Modes
+from torchtrg.truncators.network import Network
 
 # The step that leaves only a chain joins its two blocks into a ring, with no swap, which on a thin
 # lattice would set the error. That takes D^4 numbers, so a wider link goes the usual way.
@@ -26,28 +29,33 @@ _WIDEST_RING = 64
 
 
 class ATRG(Scheme):
-    """Keeps a block as two halves, one with the backward legs and one with the forward legs.
+    """The anisotropic TRG, for two or more sides that are powers of two.
 
-               |b              |b
-               D-- f1          D-- f1           1. Swap the legs of B and C, by a partial SVD.
-               |q              |q               2. Squeeze (b0, b1) and (f0, f1) into one leg each.
-          b1 --C               Y-- f0           3. A X is the new backward half, and Y D the new
-               |m     ->       |g                  forward half.
-               B-- f0     b1 --X
-               |p              |p               A step takes O(D^(2d+1)) time, O(D^(d+1)) memory.
-          b0 --A          b0 --A
-               |a              |a
+    It keeps a block as two halves, one with the backward legs and one with the forward legs, and
+    never forms the whole. A step takes O(D^(2d+1)) time and O(D^(d+1)) memory.
 
-    The options are those of `Scheme`.
+    ```text
+           |b              |b
+           D-- f1          D-- f1           1. Swap the legs of B and C, by a partial SVD.
+           |q              |q               2. Cut (b0, b1) and (f0, f1) to one leg each.
+      b1 --C               Y-- f0           3. A X is the new backward half, and Y D the new
+           |m     ->       |g                  forward half.
+           B-- f0     b1 --X
+           |p              |p
+      b0 --A          b0 --A
+           |a              |a
+    ```
+
+    The arguments and errors are those of `Scheme`.
     """
 
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
+    def check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) < 2 or any(side & (side - 1) for side in shape):
             raise ValueError(
                 f"ATRG needs two or more sides that are powers of two, not {shape}; use HOTRG"
             )
 
-    def _entries(
+    def entries(
         self, sizes: list[int], shape: tuple[int, ...], limits: list[int]
     ) -> tuple[int, int]:
         halves = [math.prod(sizes) * sum(sizes)]
@@ -57,47 +65,36 @@ class ATRG(Scheme):
         ring = min(max(sizes), _WIDEST_RING) ** 4
         return max(50 * max(halves), 4 * ring), 80 * sum(halves) + 4 * ring
 
-    def _begin(self, site: Site, state: State) -> State:
-        halves = site.factors if len(site.factors) == 2 else _halves(site, self._context(state))
+    def begin(self, site: Site, state: State, tools: Tools) -> State:
+        halves = site.factors if len(site.factors) == 2 else _halves(site, tools.context)
         return self._with_halves(replace(state, mirrors=()), *halves)
 
-    def _cell(self, state: State) -> list[Term]:
+    def block(self, state: State) -> list[Term]:
         return Site((state.tensors["backward"], state.tensors["forward"]), state.log_scale).terms()
 
     def _with_halves(self, state: State, back: Charged, ahead: Charged) -> State:
-        back, ahead = _closed_where_finished([back, ahead], state, self._context(state))
+        back, ahead = _closed_where_finished([back, ahead], state, self.tools(state).context)
         ahead = ahead.like(ahead.data.to(back.data.dtype))  # a twist makes one half complex
         state = replace(state, tensors={"backward": back, "forward": ahead})
-        state = self._rescaled(state, "backward", math.prod(state.sides))
-        return self._rescaled(state, "forward", math.prod(state.sides), self._cell(state))
+        state = rescaled(state, "backward", math.prod(state.sides))
+        return rescaled(state, "forward", math.prod(state.sides), self.block(state))
 
-    def _block(self, state: State, context: Context) -> State:
+    def step(self, state: State, tools: Tools) -> State:
+        context = tools.context
         direction = cyclic_directions(state.shape)[len(state.record)]
-        every, limit = range(len(state.shape)), self._limit(state)
+        every, limit = range(len(state.shape)), tools.limit
         across = [nu for nu in every if nu != direction]
 
-        def labels(along: str, side: str, bond: str) -> list[str]:
-            return [along if nu == direction else f"{side}{nu}" for nu in every] + [bond]
+        labels = partial(_labels, every, direction)
 
         def fat(side: str) -> list[str]:
             return [f"{side}{nu}" for nu in across]
 
         back, ahead = state.tensors["backward"], state.tensors["forward"]
-        sides = [side // 2 if nu == direction else side for nu, side in enumerate(state.sides)]
+        sides = state.halved(direction)
         leaves_a_chain = sides[direction] == 1 and sides.count(1) == len(sides) - 1
         if leaves_a_chain and math.prod(len(back.legs[nu]) for nu in across) <= _WIDEST_RING:
-            ring = [
-                (twisted(back, direction, state, direction), labels("a", "b0", "p")),
-                (ahead, labels("m", "f0", "p")),
-                (back, labels("m", "b1", "q")),
-                (ahead, labels("a", "f1", "q")),
-            ]
-            matrix = contract(ring, [*fat("b0"), *fat("b1"), *fat("f0"), *fat("f1")], context)
-            operator = Operator([(matrix.fused([2 * len(across)] * 2), "bf")], "b", "f", context)
-            parts = split(operator, limit, self.tolerance)
-            back, ahead = _chain_link(parts, sides, context)
-            step = Step.of(direction, map(len, back.legs[:-1]), [parts.cut])
-            return self._with_halves(state.after(step, sides), back, ahead)
+            return self._close_ring(state, tools, direction)
 
         # A and D are isometries, so that B and C carry all the weight into the swap.
         a, b = _isometry_and_rest(back, ahead, context)
@@ -115,22 +112,50 @@ class ATRG(Scheme):
             for thin, end in ("ab", "bf")
         ]
         limits = {2 * nu + end: limit for nu in across for end in (0, 1)}
-        chain = Modes(lower + upper, axes, limits, context, self.tolerance)
+        network = Network(lower + upper, axes, context)
+        chain = Modes(network, limits, self.tolerance)
         if len(across) > 1:
             frames = Oblique().choose(chain)
         else:
             frames = _frames_in_a_plane(chain, *swap.halves(1))
         back, ahead = (
             contract(
-                [*half, *(chain.frame_term(2 * nu + end, frames[2 * nu + end]) for nu in across)],
+                [*half, *(network.frame_term(2 * nu + end, frames[2 * nu + end]) for nu in across)],
                 [thin if nu == direction else 2 * nu + end for nu in every] + ["g"],
                 context,
             )
             for end, (half, thin) in enumerate(((lower, "a"), (upper, "b")))
         )
         cuts = [swap.cut, *(frame.cut for frame in frames.values())]
-        step = Step.of(direction, map(len, back.legs[:-1]), cuts, two_sided=True)
+        ranks = (len(leg) if side > 1 else 1 for leg, side in zip(back.legs, sides, strict=False))
+        step = Step.of(direction, ranks, cuts, two_sided=True)
         return self._with_halves(state.after(step, sides), back, ahead)
+
+    def _close_ring(self, state: State, tools: Tools, direction: int) -> State:
+        """Join the last two blocks of a row, and leave the matrix of a chain."""
+        back, ahead = state.tensors["backward"], state.tensors["forward"]
+        every, sides = range(len(state.sides)), state.halved(direction)
+        labels = partial(_labels, every, direction)
+        ring = [
+            (twisted(back, direction, state, direction), labels("a", "b0", "p")),
+            (ahead, labels("m", "f0", "p")),
+            (back, labels("m", "b1", "q")),
+            (ahead, labels("a", "f1", "q")),
+        ]
+        fat = [
+            f"{side}{nu}" for side in ("b0", "b1", "f0", "f1") for nu in every if nu != direction
+        ]
+        matrix = contract(ring, fat, tools.context).fused([len(fat) // 2] * 2)
+        operator = Operator([(matrix, "bf")], "b", "f", tools.context)
+        parts = split(operator, tools.limit, self.tolerance)
+        back, ahead = _chain_link(parts, sides, tools.context)
+        step = Step.of(direction, map(len, back.legs[:-1]), [parts.cut])
+        return self._with_halves(state.after(step, sides), back, ahead)
+
+
+def _labels(every: range, direction: int, along: str, side: str, bond: str) -> list[str]:
+    """Those of one half in the diagram: its leg `along` the direction, those across, its bond."""
+    return [along if nu == direction else f"{side}{nu}" for nu in every] + [bond]
 
 
 def _closed_where_finished(
@@ -155,7 +180,7 @@ def _closed_where_finished(
     return halves[0], halves[1]
 
 
-def _chain_link(ring: Split, sides: list[int], context: Context) -> tuple[Charged, Charged]:
+def _chain_link(ring: Split, sides: tuple[int, ...], context: Context) -> tuple[Charged, Charged]:
     """The halves of the matrix that is left when only one direction is still open.
 
     A chain of matrices u s v^H is also one of s^(1/2) v^H u s^(1/2), which is small.
@@ -181,9 +206,9 @@ def _frames_in_a_plane(chain: Modes, x: Charged, y: Charged) -> dict[int, Frame]
     Given the whole weight of the swap, A X and Y D serve as their own roots R_b and R_f.
     """
     ((b, f),), context = chain.pairs, chain.context
-    (a, a_labels), (_, x_labels), (_, y_labels), (d, d_labels) = chain.terms
-    fat = chain.axes[b]
-    joined = {"g": "h", **dict(zip(chain.axes[f], fat, strict=True))}
+    (a, a_labels), (_, x_labels), (_, y_labels), (d, d_labels) = chain.network.terms
+    fat = chain.network.axes[b]
+    joined = {"g": "h", **dict(zip(chain.network.axes[f], fat, strict=True))}
     lower = [(a, a_labels), (x, x_labels)]
     upper = [(t, [joined.get(n, n) for n in names]) for t, names in ((y, y_labels), (d, d_labels))]
     parts = split(Operator(upper + lower, "bh", "ag", context), chain.limits[b], chain.tolerance)

@@ -5,23 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 from torchtrg import checks
-from torchtrg.algebra.context import Context
-from torchtrg.algebra.contract import Term
-from torchtrg.algebra.eigen import Frame
-from torchtrg.algebra.legs import Charged
-from torchtrg.algebra.rank import noise_floor
-from torchtrg.algebra.site import Site, backward, forward, link_labels
-from torchtrg.schemes import slabs
-from torchtrg.schemes.base import Scheme
-from torchtrg.schemes.boundary import traced, twisted
-from torchtrg.schemes.lattice import cyclic_directions, halvings
-from torchtrg.schemes.memory import check_fits
-from torchtrg.schemes.state import State, Step
-from torchtrg.truncators import SuperQ, Trainable, Truncator
+from torchtrg.linalg.eigen import Frame
+from torchtrg.linalg.rank import noise_floor
+from torchtrg.runtime.memory import check_fits
+from torchtrg.schemes.shared import odd_sides
+from torchtrg.schemes.shared.base import Scheme
+from torchtrg.schemes.shared.boundary import rescaled, traced, twisted
+from torchtrg.schemes.shared.lattice import cyclic_directions, halvings
+from torchtrg.schemes.shared.state import SITE, State, Step
+from torchtrg.schemes.shared.tools import Tools
+from torchtrg.tensors.legs import Charged, Term
+from torchtrg.tensors.site import Site, backward, forward, link_labels
+from torchtrg.truncators import SuperQ, Truncator
 from torchtrg.truncators.modes import Modes
+from torchtrg.truncators.network import Network
 from torchtrg.truncators.two_sided import repaired
 
 _ORDERS = ("auto", "cyclic", "adaptive")
@@ -30,19 +30,36 @@ _MARGIN = 5e-3
 
 
 class HOTRG(Scheme):
-    """Joins neighbours along one direction at a time, and truncates the fat legs across it.
+    """The higher-order TRG, for any lattice in any dimension.
 
-               |b                           |b
-          x1 --B-- x1'                  ,---B---,
-               |m           ->     X --U    |    U-- X'
-          x0 --A-- x0'                  '---A---'
-               |a                           |a
+    Each step joins neighbours along one direction, which doubles the legs across it, and truncates
+    those to `bond_dim` states by frames U. It takes O(D^(4d-1)) time and O(D^(2d)) memory.
 
-    truncator: chooses the frames U; SuperQ by default.
-    order: "cyclic"; a sequence of directions to repeat; "adaptive", the direction that discards
-        least; or "auto", which is cyclic up to two dimensions and adaptive above.
-    The other options are those of `Scheme`.
+    ```text
+           |b                           |b
+      x1 --B-- x1'                  ,---B---,
+           |m           ->     X --U    |    U-- X'
+      x0 --A-- x0'                  '---A---'
+           |a                           |a
+    ```
+
+    Where the truncator's frame loses far more of a link than two-sided projectors would, these
+    take its place, and the record says so.
+
+    Args:
+        bond_dim: As for `Scheme`.
+        truncator: Chooses the frames U. The default is `SuperQ()`.
+        order: Which direction each step blocks: "cyclic"; a sequence of directions to repeat;
+            "adaptive", the one that discards least; or "auto", which is cyclic up to two
+            dimensions and adaptive above.
+        **options: Those of `Scheme`.
+
+    Raises:
+        TypeError: `truncator` is not an instance of `Truncator`.
+        ValueError: `order` is none of the above.
     """
+
+    can_freeze_frames = True
 
     def __init__(
         self,
@@ -65,7 +82,10 @@ class HOTRG(Scheme):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, order={self.order!r}"
 
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
+    def in_cubes(self) -> Self:
+        return self.with_options(order="cyclic")
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
         needed = {nu for nu, side in enumerate(shape) if side > 1}
         if isinstance(self.order, tuple) and not needed <= set(self.order) <= set(
             range(len(shape))
@@ -75,7 +95,7 @@ class HOTRG(Scheme):
                 f"{shape}, counted from 0, and no others"
             )
 
-    def _entries(
+    def entries(
         self, sizes: list[int], shape: tuple[int, ...], limits: list[int]
     ) -> tuple[int, int]:
         pattern = self.order if isinstance(self.order, tuple) else None
@@ -86,7 +106,7 @@ class HOTRG(Scheme):
             orders.append([nu for nu in by_length for _ in range(halvings(shape[nu]))])
         return min(_entries_along(order, sizes, shape, limits) for order in orders)
 
-    def _begin(self, site: Site, state: State) -> State:
+    def begin(self, site: Site, state: State, tools: Tools) -> State:
         site = self.truncator.prepare(site, state.shape)
         whole, every = site.whole(), range(site.dim)
         closed = [nu for nu in every if state.shape[nu] == 1]
@@ -96,38 +116,38 @@ class HOTRG(Scheme):
             legs = (whole.legs[link_labels(every).index(label)] for label in labels)
             whole = Charged(data.permute([sorted(labels).index(n) for n in labels]), tuple(legs))
         mirrors = site.mirrors if self.truncator.keeps_mirrors else ()
-        state = replace(state, tensors={slabs.BULK: whole}, mirrors=mirrors)
-        return self._rescaled(state, slabs.BULK, state.volume, self._cell(state))
+        state = replace(state, tensors={SITE: whole}, mirrors=mirrors)
+        return rescaled(state, SITE, state.volume, self.block(state))
 
-    def _cell(self, state: State, kind: str = slabs.BULK) -> list[Term]:
+    def block(self, state: State, kind: str = SITE) -> list[Term]:
         return [(state.tensors[kind], link_labels(_open(state.sides)))]
 
-    def _block(self, state: State, context: Context) -> State:
-        direction = context.decide(self._next_direction(state, context))
+    def step(self, state: State, tools: Tools) -> State:
+        direction = tools.context.decide(self._next_direction(state, tools))
         if state.sides[direction] % 2 or len(state.tensors) > 1:
             state = state.without_mirrors()
-        sides = tuple((n + 1) // 2 if nu == direction else n for nu, n in enumerate(state.sides))
+        sides = state.halved(direction)
         remaining = _open(sides)
-        tensors, pairs = slabs.pair_up(state, direction)
+        tensors, pairs = odd_sides.pair_up(state, direction)
         frames: dict[str, dict[int, Frame]] = {}
         used: list[Frame] = []
         for kind, factors in pairs.items():
-            product = self._product(state, context, direction, factors)
+            product = self.product(state, tools, direction, factors)
             # An edge shares its links along a direction, and so their frames, with its row.
             shared = {
-                mode: frames[slabs.inner(kind, remaining[mode // 2])][mode]
+                mode: frames[odd_sides.inner(kind, remaining[mode // 2])][mode]
                 for mode in product.limits
-                if slabs.is_edge(kind, remaining[mode // 2])
+                if odd_sides.is_edge(kind, remaining[mode // 2])
             }
             product.limits = {r: limit for r, limit in product.limits.items() if r not in shared}
             chosen = self.truncator.choose(product)
             if any(frame.bare for frame in chosen.values()) and _has_symmetry(state):
-                return self._block(_without_symmetry(state), context)
+                return self.step(_without_symmetry(state), tools)
             chosen = repaired(product, _merged(chosen))
             frames[kind] = shared | chosen
-            tensors[kind] = product.core(frames[kind])
+            tensors[kind] = product.network.core(frames[kind])
             used += chosen.values()
-        legs = dict(zip(remaining, tensors[slabs.BULK].legs[::2], strict=True))
+        legs = dict(zip(remaining, tensors[SITE].legs[::2], strict=True))
         ranks = (len(legs[nu]) if nu in legs else 1 for nu in range(len(sides)))
         two_sided = any(frame.dual is not None for frame in used)
         step = Step.of(direction, ranks, [frame.cut for frame in used], two_sided)
@@ -135,15 +155,11 @@ class HOTRG(Scheme):
         if len(remaining) < 2:
             state = state.without_mirrors()
         for kind in pairs:
-            state = self._rescaled(state, kind, slabs.copies(state, kind), self._cell(state, kind))
+            state = rescaled(state, kind, odd_sides.copies(state, kind), self.block(state, kind))
         return state
 
-    def _product(
-        self,
-        state: State,
-        context: Context,
-        direction: int,
-        factors: tuple[Charged, Charged],
+    def product(
+        self, state: State, tools: Tools, direction: int, factors: tuple[Charged, Charged]
     ) -> Modes:
         """Two neighbours, unformed. The last two of a row close on each other."""
         first, second = factors
@@ -169,51 +185,49 @@ class HOTRG(Scheme):
         ]
         # A chain of matrices costs less than one step, so the last direction keeps all its states.
         fat = [r for r, labels in enumerate(axes) if len(labels) == 2 and len(after) > 1]
-        return Modes(
+        network = Network(
             [(first, labels[0]), (second, labels[1])],
             axes,
-            dict.fromkeys(fat, self._limit(state)),
-            context,
-            self.tolerance,
+            tools.context,
             mirrors={2 * place: nu for place, nu in enumerate(after) if nu in state.mirrors},
             swap=direction if direction in state.mirrors else None,
-            step=len(state.record),
-            margin=_MARGIN,
         )
+        limits = dict.fromkeys(fat, tools.limit)
+        return Modes(network, limits, self.tolerance, len(state.record), _MARGIN)
 
     def _adapts(self, shape: Sequence[int]) -> bool:
-        # Trained frames belong to one sequence of directions.
-        by_default = len(shape) > 2 and not isinstance(self.truncator, Trainable)
+        by_default = len(shape) > 2 and not self.truncator.needs_fixed_order
         return self.order == "adaptive" or (self.order == "auto" and by_default)
 
-    def _check_step_fits(self, state: State, direction: int) -> None:
-        bulk = state.tensors[slabs.BULK].data
+    def _check_step_fits(self, state: State, direction: int, limit: int) -> None:
+        bulk = state.tensors[SITE].data
         open_sizes = dict(zip(_open(state.sides), bulk.shape[::2], strict=True))
         sizes = [open_sizes.get(nu, 1) for nu in range(len(state.sides))]
 
         def needed(bond_dim: int) -> int:
             return bulk.itemsize * _entries_along([direction], sizes, state.sides, [bond_dim])[0]
 
-        check_fits(needed, self._limit(state), bulk.device)
+        check_fits(needed, limit, bulk.device)
 
-    def _next_direction(self, state: State, context: Context) -> int:
+    def _next_direction(self, state: State, tools: Tools) -> int:
         if self._adapts(state.shape):
-            direction = self._least_loss(state, context)
-            self._check_step_fits(state, direction)
+            direction = self._least_loss(state, tools)
+            self._check_step_fits(state, direction, tools.limit)
             return direction
         pattern = self.order if isinstance(self.order, tuple) else None
         return cyclic_directions(state.shape, pattern)[len(state.record)]
 
-    def _least_loss(self, state: State, context: Context) -> int:
-        bulk = state.tensors[slabs.BULK].detach()
-        state, context = replace(state, twist=None), context.untaped()
+    def _least_loss(self, state: State, tools: Tools) -> int:
+        bulk = state.tensors[SITE].detach()
+        state = replace(state, twist=None)
+        tools = replace(tools, context=tools.context.unrecorded())
         lengths = {nu: state.shape[nu] / state.sides[nu] for nu in _open(state.sides)}
         candidates = sorted(lengths, key=lengths.__getitem__)  # ties go to the shortest edge
         if len(candidates) == 1:
             return candidates[0]
         losses = []
         for direction in candidates:
-            product = self._product(state, context, direction, (bulk, bulk))
+            product = self.product(state, tools, direction, (bulk, bulk))
             losses.append(sum(f.cut.discarded for f in SuperQ().choose(product).values()))
         good = min(losses) * (1 + product.eps**0.3) + 64 * noise_floor(product.eps)
         return next(nu for nu, loss in zip(candidates, losses, strict=True) if loss <= good)
@@ -255,7 +269,7 @@ def _merged(frames: dict[int, Frame]) -> dict[int, Frame]:
 
 
 def _has_symmetry(state: State) -> bool:
-    return bool(state.mirrors) or state.tensors[slabs.BULK].legs[0].modulus != 1
+    return bool(state.mirrors) or state.tensors[SITE].legs[0].modulus != 1
 
 
 def _without_symmetry(state: State) -> State:

@@ -10,28 +10,39 @@ from typing import Any
 
 import torch
 
-from torchtrg.algebra.context import Context
-from torchtrg.algebra.contract import Term, contract
-from torchtrg.algebra.legs import Charged, Leg
-from torchtrg.algebra.operator import Operator
-from torchtrg.algebra.site import Site, link_labels
-from torchtrg.algebra.svd import split
-from torchtrg.schemes.base import Scheme
-from torchtrg.schemes.boundary import twisted
-from torchtrg.schemes.state import State, Step
+from torchtrg.contraction import contract
+from torchtrg.linalg.operator import Operator
+from torchtrg.linalg.svd import split
+from torchtrg.runtime.context import Context
+from torchtrg.schemes.shared.base import Scheme
+from torchtrg.schemes.shared.boundary import rescaled, twisted
+from torchtrg.schemes.shared.state import SITE, State, Step
+from torchtrg.schemes.shared.tools import Tools
+from torchtrg.tensors.legs import Charged, Leg, Term
+from torchtrg.tensors.site import Site, link_labels
 
 
 class TRG(Scheme):
-    """Splits each tensor along a diagonal, and joins the four halves around a plaquette.
+    """The TRG with bond weights, for square lattices whose side is a power of two.
 
-          B           a'        T = (l, d | r, u) = a' . a     T = (l, u | r, d) = B' . B
-            o---x---o
-            y       y           A split u s v gives each half s^((1 - k) / 2), and leaves s^k as
-            o---x---o           the weight x or y of the new link.
-          a           B'
+    Each step splits every tensor along a diagonal, and joins the four halves around a plaquette.
+    It takes O(D^6) time and O(D^4) memory. The last four blocks are contracted exactly.
 
-    exponent: k. The default, -1/2, is the most accurate; 0 gives Levin and Nave's scheme.
-    The other options are those of `Scheme`.
+    ```text
+      B           a'        T = (l, d | r, u) = a' . a     T = (l, u | r, d) = B' . B
+        o---x---o
+        y       y           A split u s v gives each half s^((1 - k) / 2), and leaves s^k as
+        o---x---o           the weight x or y of the new link.
+      a           B'
+    ```
+
+    Args:
+        bond_dim: As for `Scheme`.
+        exponent: k. The default, -1/2, is the most accurate; 0 gives Levin and Nave's scheme.
+        **options: Those of `Scheme`.
+
+    Raises:
+        ValueError: `exponent` lies outside [-1, 1].
     """
 
     def __init__(
@@ -45,16 +56,16 @@ class TRG(Scheme):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, exponent={self.exponent}"
 
-    def _tolerated_loss(self, dim: int) -> float:
+    def tolerated_loss(self, dim: int) -> float:
         return 0.005  # a split drops squares of what the other schemes count
 
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
+    def check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) != 2 or shape[0] != shape[1] or shape[0] & (shape[0] - 1):
             raise ValueError(
                 f"TRG needs a square lattice whose side is a power of two, not {shape}; use HOTRG"
             )
 
-    def _entries(
+    def entries(
         self, sizes: list[int], shape: tuple[int, ...], limits: list[int]
     ) -> tuple[int, int]:
         tensors = [math.prod(sizes) ** 2]
@@ -62,22 +73,23 @@ class TRG(Scheme):
             tensors.append(min(math.isqrt(tensors[-1]), bond_dim) ** 4)
         return 5 * max(tensors), 2 * sum(tensors)
 
-    def _begin(self, site: Site, state: State) -> State:
+    def begin(self, site: Site, state: State, tools: Tools) -> State:
         state = _with_unit_weights(replace(state, mirrors=()), site.whole())
-        return self._rescaled(state, "site", state.volume, self._cell(state))
+        return rescaled(state, SITE, state.volume, self.block(state))
 
-    def _cell(self, state: State) -> list[Term]:
-        site, x, y = (state.tensors[name] for name in ("site", "x", "y"))
+    def block(self, state: State) -> list[Term]:
+        site, x, y = (state.tensors[name] for name in (SITE, "x", "y"))
         return [(site, ["b0", "r", "b1", "u"]), (x, ["r", "f0"]), (y, ["u", "f1"])]
 
-    def _block(self, state: State, context: Context) -> State:
-        site, x, y = (state.tensors[name] for name in ("site", "x", "y"))
+    def step(self, state: State, tools: Tools) -> State:
+        context = tools.context
+        site, x, y = (state.tensors[name] for name in (SITE, "x", "y"))
         if state.sides == (2, 2) or (state.sides == (1, 2) and len(x.data) == 1):
             return self._close(state, context)
         splits = [
             split(
                 Operator([(site, "lrdu")], rows, columns, context),
-                self._limit(state),
+                tools.limit,
                 self.tolerance,
             )
             for rows, columns in (("ld", "ru"), ("lu", "rd"))
@@ -89,13 +101,12 @@ class TRG(Scheme):
             (bottom_left, "ija"), (x, "iI"), (y, "jJ"), (top_left, "kJb"),
             (top_right, "KLA"), (x, "kK"), (y, "lL"), (bottom_right, "IlB"),
         ]  # fmt: skip
-        tensors = {"site": contract(terms, "aAbB", context)}
+        tensors = {SITE: contract(terms, "aAbB", context)}
         for name, parts in zip("xy", splits, strict=True):
             weight = parts.middle.power(self.exponent, site.data.dtype)
             tensors[name] = Charged(weight, (parts.leg, parts.leg.dual))
         # Two steps turn the lattice back, and together halve both sides.
-        sides = list(state.sides)
-        sides[len(state.record) % 2] //= 2
+        sides = state.halved(len(state.record) % 2)
         step = Step.of(None, (parts.cut.rank for parts in splits), [parts.cut for parts in splits])
         state = replace(state, tensors=tensors).after(step, sides)
         for name in "xy":
@@ -103,21 +114,21 @@ class TRG(Scheme):
             # huge derivative would enter ln Z twice, and leave only round-off as it cancelled.
             largest = state.tensors[name].data.detach().abs().max()
             state = state.divided(name, math.prod(sides), largest)
-        return self._rescaled(state, "site", math.prod(sides), self._cell(state))
+        return rescaled(state, SITE, math.prod(sides), self.block(state))
 
     def _close(self, state: State, context: Context) -> State:
         """Join the last two blocks of a row into a ring. That needs no cut, and costs one step."""
         direction = state.sides.index(2)
-        block = contract(self._cell(state), link_labels([0, 1]), context)
+        block = contract(self.block(state), link_labels([0, 1]), context)
         block = block.permute([2, 3, 0, 1]) if direction else block
         first = twisted(block, 0, state, direction)
         ring = contract([(first, "amdu"), (block, "maDU")], "dDuU", context).fused([2, 2])
         single = Leg.of([0], ring.legs[0].modulus)
         site = Charged(ring.data[None, None], (single, single, *ring.legs))
-        sides = (1, 1 if direction else 2)
+        sides = state.halved(direction)
         step = Step.of(None, (1, len(ring.data)), [])
         state = _with_unit_weights(state, site).after(step, sides)
-        return self._rescaled(state, "site", math.prod(sides), self._cell(state))
+        return rescaled(state, SITE, math.prod(sides), self.block(state))
 
 
 def _with_unit_weights(state: State, site: Charged) -> State:
@@ -126,4 +137,4 @@ def _with_unit_weights(state: State, site: Charged) -> State:
         name: Charged(torch.eye(len(leg), dtype=like.dtype, device=like.device), (leg, leg.dual))
         for name, leg in zip("xy", site.legs[::2], strict=True)
     }
-    return replace(state, tensors={"site": site, **weights})
+    return replace(state, tensors={SITE: site, **weights})

@@ -17,8 +17,8 @@ import numpy as np
 import torch
 
 from torchtrg import checks, models, schemes, truncators
-from torchtrg.algebra.site import checked_tensor, with_charges
-from torchtrg.studies.text import key
+from torchtrg.studies.files.text import key
+from torchtrg.tensors.site import checked_tensor, with_charges
 
 MODELS: dict[str, Callable[..., Any]] = {
     "ising": models.Ising,
@@ -108,7 +108,7 @@ def _class_in(path: Path, member: str) -> Any:
         and value.__module__ == path.stem
     }
     if not classes:
-        raise ValueError(f"{path} defines no model; derive a class from torchtrg.models.SpinModel")
+        raise ValueError(f"{path} defines no model; derive a class from SpinModel or TensorModel")
     if not member and len(classes) > 1:
         raise ValueError(
             f"{path} defines {', '.join(classes)}; name one, as in {path}:{min(classes)}"

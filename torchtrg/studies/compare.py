@@ -6,10 +6,10 @@ import os
 from collections import defaultdict
 from collections.abc import Callable
 
-from torchtrg.studies.results import Results, Row
+from torchtrg.studies.exact_values import exact_value
+from torchtrg.studies.files.results import Results, Row
 from torchtrg.studies.scan import scan
 from torchtrg.studies.study import NUMERICS, Study
-from torchtrg.studies.truth import exact_value
 
 
 def compare(
@@ -19,7 +19,11 @@ def compare(
     recompute: bool = False,
     progress: Callable[[float, int], None] | None = None,
 ) -> Results:
-    """A scan whose rows gain `<observable>_error`, as in `with_errors`."""
+    """A scan whose rows gain the columns `<observable>_error`.
+
+    An error is the distance from the exact value: relative, unless that is zero. Where none is
+    known, the row of the largest bond dimension stands in. The rest is as for `scan`.
+    """
     return with_errors(scan(study, out, recompute=recompute, progress=progress))
 
 

@@ -11,13 +11,13 @@ import torch
 
 from torchtrg.checks import AccuracyWarning
 from torchtrg.measure.backprop import by_backprop
+from torchtrg.measure.forward_mode import Passes, by_forward_mode
 from torchtrg.measure.observables import METHODS, Method, measure
 from torchtrg.measure.problem import Derivatives, Orders, Problem
-from torchtrg.measure.taylor import Journal, by_forward_mode
-from torchtrg.schemes.base import Progress, site_of
-from torchtrg.schemes.state import Record
-from torchtrg.studies.ledger import blank_row
-from torchtrg.studies.results import Row
+from torchtrg.schemes.shared.base import Progress
+from torchtrg.schemes.shared.state import Record
+from torchtrg.studies.files.results import Row
+from torchtrg.studies.files.results_file import blank_row
 from torchtrg.studies.study import Point, Study
 
 # Backprop stores about this many numbers in a run of several seconds on a laptop.
@@ -36,7 +36,7 @@ def evaluate(
     study: Study,
     point: Point,
     *,
-    journal: Journal | None = None,
+    saved: Passes | None = None,
     distributed: bool = False,
     progress: Progress | None = None,
 ) -> tuple[Row, Record]:
@@ -45,7 +45,7 @@ def evaluate(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
         problem = replace(study.problem(point, distributed=distributed), progress=progress)
-        found = measure(problem, study.observables, _method(point["method"], journal))
+        found = measure(problem, study.observables, _method(point["method"], saved))
     doubts = (str(w.message) for w in caught if issubclass(w.category, AccuracyWarning))
     row = blank_row(study, point) | {name: value.item() + 0.0 for name, value in found.items()}
     row |= {
@@ -58,18 +58,18 @@ def evaluate(
     return row, found.record
 
 
-def _method(name: str, journal: Journal | None) -> Method:
+def _method(name: str, saved: Passes | None) -> Method:
     """Backprop is quickest. Forward mode needs less memory, and can stop and go on."""
-    forward = partial(by_forward_mode, journal=journal)
+    forward = partial(by_forward_mode, saved=saved)
 
     def auto(problem: Problem, orders: Orders) -> Derivatives:
         scheme = problem.scheme
-        sizes = site_of(problem.model, scheme).sizes
+        sizes = scheme.site_of(problem.model).sizes
         is_long = (
-            scheme._entries(sizes, problem.shape, scheme._limits(problem.shape))[1]
+            scheme.entries(sizes, problem.shape, scheme.limits(problem.shape))[1]
             > _LONG_RUN_ENTRIES
         )
-        resumes = journal is not None and journal.jets
+        resumes = saved is not None and saved.states
         return (forward if is_long or resumes or not orders else by_backprop)(problem, orders)
 
     methods: dict[str, Method] = {**METHODS, "forward": forward, "auto": auto}

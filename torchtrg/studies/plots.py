@@ -13,10 +13,10 @@ import numpy as np
 from torchtrg import checks
 from torchtrg.studies import values
 from torchtrg.studies.compare import reference_name
-from torchtrg.studies.results import Results, Row, read_results
+from torchtrg.studies.exact_values import exact_value
+from torchtrg.studies.files.results import Results, Row, read_results
+from torchtrg.studies.files.text import key
 from torchtrg.studies.study import NUMERICS
-from torchtrg.studies.text import key
-from torchtrg.studies.truth import exact_value
 from torchtrg.studies.uncertainty import estimate
 
 if TYPE_CHECKING:
@@ -46,6 +46,12 @@ def plot(
 
     By default y is every observable and x the input with the most values. An `out` that ends in
     neither .png nor .pdf gets both.
+
+    Returns:
+        The paths of the files written.
+
+    Raises:
+        ValueError: A column is unknown, or no point has finished.
     """
     results = results if isinstance(results, Results) else read_results(results)
     if len(results.failed) == len(results.rows):

@@ -10,14 +10,14 @@ from functools import partial
 from pathlib import Path
 
 from torchtrg import checks
-from torchtrg.schemes.base import Progress
-from torchtrg.studies.checkpoint import Checkpoint
+from torchtrg.schemes.shared.base import Progress
 from torchtrg.studies.evaluate import POINT_FAILURES, evaluate, failed_row
-from torchtrg.studies.ledger import Ledger, blank_row, open_ledger
-from torchtrg.studies.results import Results, Row
+from torchtrg.studies.files.checkpoint import Checkpoint
+from torchtrg.studies.files.results import Results, Row
+from torchtrg.studies.files.results_file import ResultsFile, blank_row, open_results
+from torchtrg.studies.files.versions import is_outdated, outdated_rows
+from torchtrg.studies.ranks import Ranks, joined
 from torchtrg.studies.study import Point, Study
-from torchtrg.studies.team import Team, joined
-from torchtrg.studies.versions import is_outdated, outdated_rows
 
 SHARES = ("auto", "points", "slices")
 
@@ -30,30 +30,40 @@ def scan(
     recompute: bool = False,
     progress: Callable[[float, int], None] | None = None,
 ) -> Results:
-    """Compute the points that the file `out` lacks, and return all of them.
+    """Compute the points of a study that the file `out` lacks, and return all of them.
 
-    A point that fails is recorded with its reason, and tried again by the next scan.
+    A point that fails is recorded with its reason, and tried again by the next scan. A doubt about
+    a point goes into its column `message`.
 
-    share: what the processes of `torchrun` share out: "points", or the "slices" of each run;
-        "auto" takes points if there are enough for all.
-    recompute: compute again the rows of a version that later ones have corrected. Otherwise they
-        are kept, with an `AccuracyWarning`.
-    progress: called with the points done, in fractions, and the points to do.
+    Args:
+        study: The points.
+        out: A .csv or .json file to write, or to resume. By default the study's own, if any.
+        share: What the processes of `torchrun` share out: "points", or the "slices" of each run.
+            "auto" takes points if there are enough for all.
+        recompute: Compute again the rows of a version that later ones have corrected.
+        progress: Called with the points done, in fractions, and the points to do.
+
+    Raises:
+        ValueError: The file comes from other settings, or is no results file. It is left as it is.
+        RuntimeError: Another scan is writing the file.
+
+    Warns:
+        AccuracyWarning: Some rows come from a version that later ones have corrected.
     """
     checks.known("share", share, SHARES)
     path = study.out if out is None else Path(out)
     path = path and path.resolve()
-    with joined(study.device) as team, ExitStack() as stack:
-        ledger = Ledger(study, None)
+    with joined(study.device) as ranks, ExitStack() as stack:
+        file = ResultsFile(study, None)
 
         def pending() -> list[int]:
-            nonlocal ledger
-            ledger = stack.enter_context(open_ledger(study, path, recompute))
-            return [number for number, point in enumerate(study) if not ledger.has(point)]
+            nonlocal file
+            file = stack.enter_context(open_results(study, path, recompute))
+            return [number for number, point in enumerate(study) if not file.has(point)]
 
-        todo = set(team.from_leader(pending))
-        together = share == "slices" or (share == "auto" and len(study) < team.size)
-        width = 1 if together else team.size
+        todo = set(ranks.from_leader(pending))
+        together = share == "slices" or (share == "auto" and len(study) < ranks.size)
+        width = 1 if together else ranks.size
         points = (point for number, point in enumerate(study) if number in todo)
 
         def report(done: int, step: int, steps: int) -> None:
@@ -62,17 +72,18 @@ def scan(
 
         for done in range(0, len(todo), width):
             batch = [point for _, point in zip(range(width), points, strict=False)]
-            mine = batch[team.rank % width :][:1]
+            mine = batch[ranks.rank % width :][:1]
             own = [
-                _row(study, p, path, team, together, recompute, partial(report, done)) for p in mine
+                _row(study, p, path, ranks, together, recompute, partial(report, done))
+                for p in mine
             ]
-            rows = own if together else [row for part in team.gather(own) for row in part]
-            for point, row in zip(batch, rows, strict=True) if team.leads else ():
-                ledger.add(row)
+            rows = own if together else [row for part in ranks.gather(own) for row in part]
+            for point, row in zip(batch, rows, strict=True) if ranks.leads else ():
+                file.add(row)
                 if path is not None:
                     Checkpoint(path, blank_row(study, point)).remove()
             report(done, 1, 1)
-        results = team.from_leader(ledger.results)
+        results = ranks.from_leader(file.results)
     checks.warn(outdated_rows(results.rows))
     return results
 
@@ -81,25 +92,25 @@ def _row(
     study: Study,
     point: Point,
     path: Path | None,
-    team: Team,
+    ranks: Ranks,
     together: bool,
     recompute: bool,
     progress: Progress,
 ) -> Row:
-    began, journal, earlier = time.perf_counter(), None, 0.0
+    began, saved, earlier = time.perf_counter(), None, 0.0
     begun: Row = {}
     if path is not None:
         checkpoint = Checkpoint(path, blank_row(study, point))
-        journal = checkpoint.journal(study.device, team.leads or not together, recompute)
+        saved = checkpoint.saved(study.device, ranks.leads or not together, recompute)
         earlier = checkpoint.seconds
         begun = {"versions": checkpoint.versions}
-        steps = [len(jet.state.record) for jet in journal.jets.values()]
-        if together and any(other != steps for other in team.gather(steps)):
+        steps = [len(series.state.record) for series in saved.states.values()]
+        if together and any(other != steps for other in ranks.gather(steps)):
             raise RuntimeError(
                 f"the processes see different {checkpoint.path}; use a shared folder"
             )
     try:
-        row, _ = evaluate(study, point, journal=journal, distributed=together, progress=progress)
+        row, _ = evaluate(study, point, saved=saved, distributed=together, progress=progress)
     except POINT_FAILURES as error:
         return failed_row(study, point, error, time.perf_counter() - began)
     # A run that an outdated version began is no better than that version.

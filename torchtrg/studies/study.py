@@ -14,10 +14,10 @@ from torchtrg import checks
 from torchtrg.measure.observables import METHODS
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import QUANTITIES, available, orders_for
-from torchtrg.schemes import HOTRG, Scheme
+from torchtrg.schemes import Scheme
 from torchtrg.studies import catalog, values
+from torchtrg.studies.files.text import key
 from torchtrg.studies.study_file import read_study_file
-from torchtrg.studies.text import key
 
 Point = dict[str, Any]
 """The model's arguments, then the shape, scheme, truncator, bond_dim and method of one run."""
@@ -42,10 +42,21 @@ _DEFAULTS: dict[str, Any] = {
 
 
 class Study:
-    """Every combination of the values given for a model's arguments and for `shape`, `bond_dim`,
-    `scheme`, `truncator` and `method`. The settings are named as on the command line.
+    """A grid of points to compute, and the settings that they share.
+
+    The points are all combinations of the values given for the model's arguments, and for `shape`,
+    `bond_dim`, `scheme`, `truncator` and `method`.
 
         Study("o2", beta=0.9, mu="0:1:12", shape="32x32", bond_dim=[12, 16], observables="density")
+
+    Args:
+        model: The name of a built-in model, a Python file with a model of your own, or a .npy, .npz
+            or .pt file with a site tensor.
+        **settings: Named as the options of `torchtrg scan`. A list may be a Python list or text
+            like "a,b,c", and a model's argument also a range "start:stop:count".
+
+    Raises:
+        ValueError: A setting is unknown, missing or malformed, or would fail at every point.
     """
 
     def __init__(self, model: str | os.PathLike[str], **settings: Any) -> None:
@@ -144,7 +155,7 @@ class Study:
 
     def _scheme(self, point: Point, distributed: bool = False) -> Scheme:
         options = {name: getattr(self, name) for name in ("tolerance", "symmetry", "slice_bytes")}
-        if catalog.SCHEMES[point["scheme"]] is HOTRG:
+        if point["truncator"] != NO_TRUNCATOR:
             options |= {"truncator": catalog.TRUNCATORS[point["truncator"]](), "order": self.order}
         return catalog.SCHEMES[point["scheme"]](
             point["bond_dim"], distributed=distributed, **options
@@ -161,7 +172,7 @@ class Study:
         """Whatever would fail at every point of a shape or scheme fails now."""
         orders_for(self.observables, dict.fromkeys(first.couplings, 1))
         for shape, (scheme, truncator) in itertools.product(self.axes["shape"], self.algorithms):
-            self._scheme({"scheme": scheme, "truncator": truncator, "bond_dim": 1})._check_shape(
+            self._scheme({"scheme": scheme, "truncator": truncator, "bond_dim": 1}).check_shape(
                 shape
             )
 

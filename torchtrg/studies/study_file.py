@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torchtrg.studies import catalog
-from torchtrg.studies.text import key, read_text
+from torchtrg.studies.files.text import key, read_text
 
 
 def read_study_file(path: Path) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchtrg.studies.results import Results, Row
+from torchtrg.studies.files.results import Results, Row
 from torchtrg.studies.values import shape
 
 # About the slowest that the errors of the Ising and O(2) models are seen to fall.

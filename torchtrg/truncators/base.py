@@ -10,22 +10,32 @@ import torch
 from torch import Tensor, nn
 
 from torchtrg import checks
-from torchtrg.algebra.context import Context, full_precision
-from torchtrg.algebra.eigen import Frame
-from torchtrg.algebra.legs import Charged, Leg
-from torchtrg.algebra.site import Site, check_pairs, checked_tensor
+from torchtrg.linalg.eigen import Frame
+from torchtrg.runtime.context import Context, full_precision
+from torchtrg.tensors.legs import Charged, Leg
+from torchtrg.tensors.site import Site, check_pairs, checked_tensor
+from torchtrg.truncators.frames import cut_by
 from torchtrg.truncators.modes import Modes
+from torchtrg.truncators.network import Network
 
 
 @dataclass(frozen=True)
 class Tucker:
-    """tensor ~ core, multiplied on mode r by frames[r]; `error` is relative, in Frobenius norm."""
+    """A truncated tensor: the original is about `core`, multiplied on mode r by `frames[r]`.
+
+    Attributes:
+        core: A tensor with one axis for each mode, as long as the rank that the mode kept.
+        frames: For each mode, a matrix with a row for each of its states and a column for each
+            that it kept.
+        error: The norm of the residual over the norm of the original, a 0-d tensor.
+    """
 
     core: Tensor
     frames: tuple[Tensor, ...]
     error: Tensor
 
     def reconstruct(self) -> Tensor:
+        """The approximation, in the shape of the original tensor."""
         return _expand(self.core, self.frames)
 
 
@@ -36,21 +46,33 @@ def _expand(core: Tensor, frames: Sequence[Tensor]) -> Tensor:
 
 
 class Truncator(nn.Module):
-    """Chooses frames. A subclass implements `frames`, and then works alone and in `HOTRG`.
+    """The base of all truncators. A truncator chooses which states each mode of a tensor keeps.
 
-    paired: both modes of a direction get the same number of states.
-    keeps_mirrors: both get the same frame from `leading` whenever their Gram matrices are equal.
+    A subclass implements `frames`. It then works in `HOTRG`, and when called on an explicit tensor.
+    Its class attributes tell HOTRG what it needs.
+
+    Attributes:
+        paired: Both modes of a direction get the same number of states. True by default.
+        keeps_mirrors: Both get the same frame from `leading` whenever their Gram matrices are
+            equal, so that HOTRG may use mirror symmetry. False by default.
+        needs_fixed_order: The frames belong to one sequence of directions, so that
+            `order="auto"` must not adapt to the data. False by default.
     """
 
     paired: ClassVar[bool] = True
     keeps_mirrors: ClassVar[bool] = False
+    needs_fixed_order: ClassVar[bool] = False
 
     def frames(self, tensor: Modes) -> Mapping[int, Frame | Tensor]:
-        """A frame for each mode in `tensor.limits`: from `tensor.leading`, or any isometry."""
+        """A frame for each mode in `tensor.limits`.
+
+        A frame comes from `tensor.leading`. Or it is a plain matrix, with a row for each state of
+        the mode and at most `tensor.limits[mode]` orthonormal columns; that switches charges off.
+        """
         raise NotImplementedError(f"{type(self).__name__} must implement frames(tensor)")
 
     def prepare(self, site: Site, shape: tuple[int, ...]) -> Site:
-        """Check or regauge the site tensor before a run."""
+        """Called once before a run of HOTRG. Raise a ValueError to refuse the site or lattice."""
         return site
 
     def choose(self, tensor: Modes) -> dict[int, Frame]:
@@ -76,7 +98,7 @@ class Truncator(nn.Module):
                 f"{type(self).__name__}.frames must give mode {mode} a matrix of {size} rows "
                 f"and at most {tensor.limits[mode]} orthonormal columns"
             )
-        return Frame(matrix, Leg.plain(rank), tensor.cut_by(mode, matrix), bare=True)
+        return Frame(matrix, Leg.plain(rank), cut_by(tensor, mode, matrix), bare=True)
 
     def forward(
         self,
@@ -86,7 +108,21 @@ class Truncator(nn.Module):
         tolerance: float | None = None,
         derivative_order: int = 2,
     ) -> Tucker:
-        """Truncate mode r of an explicit tensor to at most ranks[r] states."""
+        """Truncate mode r of an explicit tensor to at most `ranks[r]` states. Call the truncator.
+
+        A rank comes out lower where it would part a multiplet, or keep round-off.
+
+        Args:
+            tensor: A torch tensor or a NumPy array. If the truncator is `paired`, modes 2k and
+                2k + 1 must be equally long.
+            ranks: One for each mode; equal within a pair if the truncator is `paired`.
+            tolerance: Keep fewer states where a mode drops no more than this share of the squared
+                norm.
+            derivative_order: How many derivatives are exact.
+
+        Raises:
+            ValueError: The tensor is zero or not finite, or the ranks do not fit it.
+        """
         tensor = checked_tensor(tensor)
         ranks = [checks.whole_number("each rank", rank) for rank in ranks]
         if len(ranks) != tensor.ndim:
@@ -100,12 +136,11 @@ class Truncator(nn.Module):
         context = Context(order=checks.whole_number("derivative_order", derivative_order))
         scale = tensor.detach().abs().max()
         unit, labels = tensor / scale, [f"axis {r}" for r in range(tensor.ndim)]
-        modes = Modes(
-            [(Charged.plain(unit), labels)], [[n] for n in labels], limits, context, tolerance
-        )
+        network = Network([(Charged.plain(unit), labels)], [[n] for n in labels], context)
+        modes = Modes(network, limits, tolerance)
         with full_precision(tensor.dtype):
             chosen = self.choose(modes)
-            core = modes.core(chosen).data
+            core = network.core(chosen).data
             frames = tuple(_basis(unit, mode, chosen.get(mode)) for mode in range(tensor.ndim))
             # By the residual itself, because 1 - |core|^2 / |tensor|^2 cancels below 1e-8.
             residual = torch.linalg.vector_norm(unit - _expand(core, frames))

@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 from torchtrg.truncators.hosvd import HOSVD
-from torchtrg.truncators.modes import Frames, Modes
+from torchtrg.truncators.modes import Modes
+from torchtrg.truncators.network import Frames
 from torchtrg.truncators.sweeping import Sweeping
 
 
 class HOOI(Sweeping):
-    """From the HOSVD, each mode in turn takes the best frame given all the others."""
+    """Higher-order orthogonal iteration: from the HOSVD, each mode in turn takes its best frame.
+
+    That frame gives the largest core, given the frames of all other modes. It takes tensors of any
+    order.
+
+    Args:
+        tolerance: Stop once a sweep changes the squared error by less than this share of it.
+        max_sweeps: Stop after this many sweeps in any case.
+    """
 
     paired = False
 

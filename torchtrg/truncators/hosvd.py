@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from torchtrg.algebra.eigen import Frame
+from torchtrg.linalg.eigen import Frame
 from torchtrg.truncators.base import Truncator
-from torchtrg.truncators.modes import Frames, Modes
+from torchtrg.truncators.modes import Modes
+from torchtrg.truncators.network import Frames
 
 
 class HOSVD(Truncator):
-    """Each mode keeps the leading eigenvectors of its own Gram matrix.
+    """The higher-order SVD: each mode keeps the leading eigenvectors of its own Gram matrix.
 
-    interlaced: each mode sees the tensor as the earlier ones have truncated it.
+    It takes tensors of any order. In HOTRG, the two frames U and V of a link are joined by V^H U.
+
+    Args:
+        interlaced: Each mode sees the tensor as the earlier ones have truncated it.
     """
 
     paired = False

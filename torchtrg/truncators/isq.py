@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from torchtrg import checks
-from torchtrg.algebra.eigen import Frame
-from torchtrg.algebra.rank import noise_floor
-from torchtrg.truncators.modes import Frames, Modes
+from torchtrg.linalg.eigen import Frame
+from torchtrg.linalg.rank import noise_floor
+from torchtrg.truncators.modes import Modes
+from torchtrg.truncators.network import Frames
 from torchtrg.truncators.superq import superq
 from torchtrg.truncators.sweeping import Sweeping
 
@@ -13,13 +14,20 @@ _COARSE_OMEGAS = (1.0, 0.5, 0.25)
 
 
 class ISQ(Sweeping):
-    """Solves Q(U) U = U L for Q = B B^T + F F^T, starting from interlaced SuperQ.
+    """Iterative SuperQ: one frame for both ends of a link, iterated towards the largest core.
 
-    B and F are the unfoldings with every mode truncated but the backward, or the forward, one.
+    It solves Q(U) U = U L for Q = B B^T + F F^T, starting from interlaced SuperQ. B and F are the
+    unfoldings of the tensor with every mode truncated but the backward, or the forward, one.
 
-    omega: each update diagonalises omega Q + (1 - omega) Q_previous. None tries 1, 1/2 and 1/4
-        each time, and takes the best.
-    inner_iterations: updates of one direction before going on to the next.
+    Args:
+        omega: Each update diagonalises omega Q + (1 - omega) Q_previous. None tries 1, 1/2 and 1/4
+            each time, and takes the best.
+        inner_iterations: Updates of one direction before going on to the next.
+        tolerance: Stop once a sweep changes the squared error by less than this share of it.
+        max_sweeps: Stop after this many sweeps in any case.
+
+    Raises:
+        ValueError: `omega` lies outside (0, 1].
     """
 
     keeps_mirrors = True

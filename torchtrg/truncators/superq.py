@@ -6,15 +6,20 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from torchtrg.algebra.eigen import Frame
+from torchtrg.linalg.eigen import Frame
 from torchtrg.truncators.base import Truncator
-from torchtrg.truncators.modes import Frames, Modes, Pair
+from torchtrg.truncators.modes import Modes, Pair
+from torchtrg.truncators.network import Frames
 
 
 class SuperQ(Truncator):
-    """The leading eigenvectors of Q_b + Q_f, which minimise the two modes' combined error.
+    """The default truncator: one frame for both ends of a link, from Q_b + Q_f.
 
-    interlaced: each direction sees the tensor as the earlier ones have truncated it.
+    Q_b and Q_f are the Gram matrices of the backward and the forward mode. The leading eigenvectors
+    of their sum minimise the two modes' combined error.
+
+    Args:
+        interlaced: Each direction sees the tensor as the earlier ones have truncated it.
     """
 
     keeps_mirrors = True

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from torchtrg import checks
-from torchtrg.algebra.rank import noise_floor
+from torchtrg.linalg.rank import noise_floor
 from torchtrg.truncators.base import Truncator
-from torchtrg.truncators.modes import Frames, Modes
+from torchtrg.truncators.modes import Modes
+from torchtrg.truncators.network import Frames
 
 
 class Sweeping(Truncator):

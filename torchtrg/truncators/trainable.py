@@ -9,13 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from torchtrg import checks
-from torchtrg.algebra.autodiff import is_tracked
-from torchtrg.algebra.eigen import Frame
-from torchtrg.algebra.legs import Leg
-from torchtrg.algebra.rank import Cut, noise_floor
-from torchtrg.algebra.site import Site
+from torchtrg.linalg.eigen import Frame
+from torchtrg.linalg.rank import Cut, noise_floor
+from torchtrg.tensors.autodiff import is_tracked
+from torchtrg.tensors.legs import Leg
+from torchtrg.tensors.site import Site
 from torchtrg.truncators.base import Truncator
-from torchtrg.truncators.modes import Frames, Modes
+from torchtrg.truncators.frames import cut_by, orthonormalized, symmetric_part
+from torchtrg.truncators.modes import Modes
+from torchtrg.truncators.network import Frames
 
 
 class _TrainedFrame(nn.Module):
@@ -42,19 +44,26 @@ class _TrainedFrame(nn.Module):
                 "make a new Trainable() for each"
             )
         like = Frame(self.start, leg, Cut(len(leg)))
-        matrix = tensor.symmetric_part(mode, self.start + self.shift * self.scale, leg)
-        frame = tensor.orthonormalized(mode, matrix, like)
-        return replace(frame, cut=tensor.cut_by(mode, frame.matrix))
+        matrix = symmetric_part(space, self.start + self.shift * self.scale, leg)
+        frame = orthonormalized(tensor, mode, matrix, like)
+        return replace(frame, cut=cut_by(tensor, mode, frame.matrix))
 
 
 class Trainable(Truncator):
-    """Frames that are `nn.Parameter`s. The first run creates them, from SuperQ.
+    """Frames that are `nn.Parameter`s, to be trained by maximising ln Z.
 
-    Train them by maximising ln Z. That is sound only if the tensor has a mirror in every
-    direction: projectors that respect the mirrors can then only lower Z. Other tensors are refused.
+    The first run of HOTRG creates them, from SuperQ. They belong to one model, shape and order.
+
+    Raises:
+        ValueError: In a run, if the tensor lacks a mirror in some direction, or a side is no power
+            of two. Only otherwise can truncation do nothing but lower Z, so that training is sound.
+
+    Warns:
+        AccuracyWarning: A coupling is differentiated, which trained frames do not follow.
     """
 
     keeps_mirrors = True
+    needs_fixed_order = True
 
     def __init__(self) -> None:
         super().__init__()

@@ -13,14 +13,16 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchtrg.algebra import solvers
-from torchtrg.algebra.autodiff import widened
-from torchtrg.algebra.eigen import Frame
-from torchtrg.algebra.legs import Leg
-from torchtrg.algebra.rank import noise_floor
-from torchtrg.algebra.space import Space
-from torchtrg.truncators.modes import Frames, Modes, Pair
-from torchtrg.truncators.oblique import biorthogonal
+from torchtrg.linalg import solvers
+from torchtrg.linalg.eigen import Frame, diagonalized
+from torchtrg.linalg.operator import Operator
+from torchtrg.linalg.rank import noise_floor
+from torchtrg.linalg.svd import split
+from torchtrg.tensors.autodiff import in_double
+from torchtrg.tensors.legs import Charged, Leg
+from torchtrg.tensors.space import Space
+from torchtrg.truncators.modes import Modes, Pair
+from torchtrg.truncators.network import Frames
 
 # A truncator's own frame is the better one until it loses this many times the least possible.
 _TOLERATED_LOSS = 10.0
@@ -33,18 +35,35 @@ def repaired(tensor: Modes, frames: Frames) -> dict[int, Frame]:
     result = dict(frames)
     for b, f in tensor.pairs:
         truncates = len(frames[b].leg) < len(tensor.space(b))
-        if b in tensor.mirrors or frames[b].dual is not None or not truncates:
+        if tensor.is_mirrored((b, f)) or frames[b].dual is not None or not truncates:
             continue
         if tensor.context.decide(_loses_too_much(tensor, (b, f), frames)):
             result[b], result[f] = biorthogonal(tensor, (b, f))
     return result
 
 
+def biorthogonal(tensor: Modes, pair: Pair) -> tuple[Frame, Frame]:
+    """The frames W and P of a link's backward and forward mode."""
+    space, dtype = tensor.space(pair[0]), tensor.network.terms[0][0].data.dtype
+    roots = []
+    for mode in pair:
+        basis, middle, leg = diagonalized(tensor.gram(mode), space, tensor.context)
+        roots.append(basis @ middle.power(0.5, basis.dtype))
+    root_b, root_f = roots
+    overlap = Charged((root_f.mH @ root_b).to(dtype), (leg, leg.dual))
+    operator = Operator([(overlap, "fb")], "f", "b", tensor.context)
+    # These singular values stand where a Gram matrix's eigenvalues do, so they are the weights.
+    parts = split(operator, tensor.limits[pair[0]], tensor.tolerance, power=1)
+    weight = parts.middle.power(-0.5, parts.u.dtype)
+    w, p = (root_f @ parts.u @ weight).to(dtype), (root_b @ parts.v @ weight).to(dtype)
+    return Frame(w, parts.leg, parts.cut, dual=p), Frame(p, parts.leg, parts.cut, dual=w)
+
+
 def _loses_too_much(tensor: Modes, pair: Pair, frames: Frames) -> bool:
-    back, ahead = (widened(tensor.gram(mode).detach()) for mode in pair)
+    back, ahead = (in_double(tensor.gram(mode).detach()) for mode in pair)
     if torch.dist(back, ahead) <= tensor.eps**0.75 * torch.linalg.matrix_norm(back):
         return False  # the two ends agree, so one frame can serve both
-    w, p = (widened(frames[mode].matrix.detach()) for mode in pair)
+    w, p = (in_double(frames[mode].matrix.detach()) for mode in pair)
     shifts = [noise_floor(tensor.eps) * gram.trace().real for gram in (back, ahead)]
     losses, spectra = [], []
     space = tensor.space(pair[0])

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 from torchtrg.truncators.base import Truncator
-from torchtrg.truncators.modes import Frames, Modes
+from torchtrg.truncators.modes import Modes
+from torchtrg.truncators.network import Frames
 
 
 class Xie(Truncator):
-    """Of the frames of Q_b and of Q_f, both modes take the one that discards less of its own."""
+    """The original HOTRG's choice: one frame for both ends of a link, from one end alone.
+
+    Of the leading eigenvectors of the backward and of the forward Gram matrix, it takes those that
+    discard less of their own mode.
+    """
 
     keeps_mirrors = True
 
@@ -15,7 +20,7 @@ class Xie(Truncator):
         frames = {}
         for b, f in tensor.pairs:
             frame = tensor.leading(b, tensor.gram(b))
-            if b not in tensor.mirrors:
+            if not tensor.is_mirrored((b, f)):
                 rival = tensor.leading(f, tensor.gram(f))
                 # Symmetry often makes this a tie, which round-off must not decide.
                 margin = tensor.eps**0.4 * frame.cut.discarded + 64 * tensor.eps

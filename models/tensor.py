@@ -1,0 +1,128 @@
+"""Any model that is given by its site tensor."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtrg.models.weighted import WeightedModel
+from torchtrg.tensors.autodiff import in_double, is_tracked
+from torchtrg.tensors.site import (
+    ChargeViolation,
+    Site,
+    bare_site,
+    check_pairs,
+    checked_tensor,
+    with_charges,
+)
+
+
+class TensorModel(WeightedModel):
+    """The base of any model that is given by the tensor on one site.
+
+    Z is the contraction of one copy of that tensor on every site. A subclass passes its couplings
+    to `__init__` by name, and implements `site_tensor`. It may also implement `charges`, which
+    makes runs faster, and `log_offset`. Observables look for couplings named `beta`, `h` and `mu`.
+    Mirror symmetries are found without being declared.
+
+    Args:
+        dim: The number of dimensions. By default it is read off the site tensor.
+        **couplings: As for `Model`.
+
+    Attributes:
+        modulus: N if the charges are those of Z_N; 0, the default, if they are those of U(1).
+    """
+
+    modulus: int = 0
+
+    def __init__(self, *, dim: int | None = None, **couplings: Any) -> None:
+        super().__init__(dim=2 if dim is None else dim, **couplings)
+        self._dim_is_known = dim is not None
+
+    @property
+    def dim(self) -> int:
+        """The number of dimensions."""
+        if not self._dim_is_known:  # a subclass can build its tensor only after its own __init__
+            self._dim_is_known = True
+            self._dim = checked_tensor(self.held_constant().site_tensor()).ndim // 2
+        return self._dim
+
+    @dim.setter
+    def dim(self, value: int) -> None:
+        self._dim = value
+
+    def site_tensor(self) -> Tensor:
+        """The tensor, with axes (backward 1, forward 1, ..., backward d, forward d).
+
+        Build it from the couplings' attributes, such as `self.mu`, with torch functions, so that
+        derivatives can follow. These attributes are in double precision whenever a scheme asks.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must implement site_tensor()")
+
+    def charges(self) -> Sequence[Any] | None:
+        """An integer for each state of a link, or one such list for each direction; or None.
+
+        An entry of the tensor must vanish unless its backward and its forward charges have equal
+        sums. They go unused while a coupling, such as a field, breaks that symmetry.
+        """
+        return None
+
+    def weight_tensors(self) -> list[Tensor]:
+        tensor = checked_tensor(self.site_tensor())
+        check_pairs(tensor.shape)
+        return [tensor.to(self.anisotropy.device)]
+
+    def ring_matrix(self) -> tuple[Tensor, Tensor | float]:
+        tensor = in_double(self.weight_tensors()[0])
+        peak, axes = tensor.detach().abs().max(), range(tensor.ndim)
+        matrix = tensor.permute(*axes[::2], *axes[1::2]).reshape(math.isqrt(tensor.numel()), -1)
+        return matrix / peak, peak.log() + self.log_offset()
+
+    def build_site(self, bond_dim: int | None, order: int) -> Site:
+        self.check_graph()
+        here, near = (in_double(m.weight_tensors()[0]) for m in (self, self.nudged(1e-3)))
+        if self._dim_is_known and here.ndim != 2 * self._dim:
+            raise ValueError(
+                f"{type(self).__name__} has dim={self._dim}, but a site tensor with {here.ndim} "
+                "axes; it needs two for each direction"
+            )
+        site = self._charged(here)
+        if site is None:
+            self._check_that_a_coupling_breaks_the_charges()
+            site = bare_site(here)
+        site = replace(site, log_scale=site.log_scale + self.log_offset())
+        if is_tracked(near) or near.shape != here.shape:  # nothing is known of the derivatives
+            return site
+        # A constant tensor shows its mirrors, and the derivatives share those that survive a move.
+        value, moved = (self._charged(t) for t in (here.detach(), near))
+        mirrors = [(s or bare_site(t)).mirrors for s, t in ((value, here.detach()), (moved, near))]
+        return replace(
+            site,
+            conserved=value is None or moved is not None,
+            mirrors=tuple(nu for nu in mirrors[0] if nu in mirrors[1]),
+        )
+
+    def _charged(self, tensor: Tensor) -> Site | None:
+        """The site with this model's charges, if it has any; None if the tensor violates them."""
+        if (charges := self.charges()) is None:
+            return bare_site(tensor)
+        try:
+            return with_charges(tensor, charges, modulus=self.modulus)
+        except ChargeViolation:
+            return None
+
+    def _check_that_a_coupling_breaks_the_charges(self) -> None:
+        constant = self.held_constant()
+        # At beta = 0 most tensors are so trivial that they conserve anything.
+        sources = [name for name in self.couplings if name != "beta"]
+        for names in [*([name] for name in sources), sources]:
+            tensor = constant.with_couplings(**dict.fromkeys(names, 0)).site_tensor()
+            tensor = torch.as_tensor(tensor).detach()
+            if tensor.isfinite().all() and tensor.any() and self._charged(tensor) is not None:
+                return
+        with_charges(constant.weight_tensors()[0], self.charges() or [], modulus=self.modulus)

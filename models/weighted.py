@@ -1,0 +1,160 @@
+"""What the models that a user gives by their weights share: checks on those weights.
+
+`math.exp`, NumPy and `float()` cut a weight out of the graph, which makes its derivative silently
+zero. So the graph's slope is compared with a finite difference, on lattices of two and three sites.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchtrg.models import bounds
+from torchtrg.models.base import UNBOUNDED, Interval, Model
+from torchtrg.tensors.autodiff import in_double, is_tracked, is_transformed
+
+_STEP = 1e-3
+_LARGEST_CUBED = 1000
+
+
+class WeightedModel(Model):
+    """A model whose Z is a sum of products of the entries of a few tensors."""
+
+    def weight_tensors(self) -> list[Tensor]:
+        """Those tensors, checked, in the precision in which the subclass gives them."""
+        raise NotImplementedError
+
+    def ring_matrix(self) -> tuple[Tensor, Tensor | float]:
+        """M and c with Z = exp(n c) tr M^n, where all links of site x lead to site x + 1 of n."""
+        raise NotImplementedError
+
+    def log_offset(self) -> Tensor | float:
+        """What was taken out of the weights to keep them from overflowing, in ln Z per site."""
+        return 0.0
+
+    def nudged(self, distance: float) -> Self:
+        """A constant model whose differentiated couplings have moved, each by its own amount.
+
+        The derivatives of a model share a symmetry if it survives such a move.
+        """
+        moves = (distance * (1 + math.sin(n) / 2) for n in itertools.count(1))
+        tracked = {name: is_tracked(value) for name, value in self.named_inputs().items()}
+
+        def moved(name: str, value: Tensor) -> Tensor:
+            steps = [next(moves) * tracked[name] for _ in range(value.numel())]
+            return value + torch.tensor(steps, device=value.device, dtype=value.dtype).view_as(
+                value
+            )
+
+        return self.held_constant().map_inputs(moved)
+
+    def check_graph(self) -> None:
+        """Raise a ValueError if autograd misses how a differentiated coupling enters."""
+        for name, value in self.named_inputs().items():
+            if not is_tracked(value):
+                continue
+            cause = None
+            try:
+                if _graph_follows(self.held_constant(), name, is_transformed(value)):
+                    continue
+            except RuntimeError as error:
+                # torch refuses to hand NumPy a tensor that is being differentiated.
+                if "numpy" not in str(error).lower() and "data pointer" not in str(error):
+                    raise
+                cause = error
+            raise ValueError(
+                f"the weights of {type(self).__name__} change with {name} in a way that autograd "
+                "cannot follow, so derivatives would be wrong; compute them with torch functions "
+                "alone: math, NumPy, float(), .item() and torch.tensor([...]) all cut the graph"
+            ) from cause
+
+    def derivative_range(self, name: str, order: int, volume: int) -> Interval:
+        model, value = self.held_constant(), self.couplings[name].item()
+        step = 1e-2 * min(max(abs(value), 1e-2), 1.0)
+        try:
+            logs = [logarithms(_shifted(model, name, k * step)) for k in (-1, 0, 1)]
+        except (ValueError, ArithmeticError):  # the edge of the model's domain
+            return UNBOUNDED
+        return bounds.derivative_range(logs, value.real, step, order, volume)
+
+    def depends_on(self, name: str) -> bool:
+        # Another coupling that is zero may hide this one, so all of them move first.
+        model = self.held_constant().map_inputs(lambda _, value: value + _STEP)
+        moved = _shifted(model, name, _STEP)
+        pairs = zip(model.weight_tensors(), moved.weight_tensors(), strict=True)
+        same = all(a.equal(b) for a, b in pairs) and model.log_offset() == moved.log_offset()
+        # Weights that are 0 or 1 to all digits, deep in a ground state, still have a graph.
+        return not same or _has_graph(model, name)
+
+
+def logarithms(model: WeightedModel) -> list[Tensor] | None:
+    """Those of the weights, the first with the offset; None unless all weights are at least 0."""
+    weights = [in_double(weight.detach()) for weight in model.weight_tensors()]
+    if any(weight.is_complex() or weight.min() < 0 for weight in weights):
+        return None
+    first, *others = (weight.log() for weight in weights)
+    offset = model.log_offset()
+    return [first + (offset.detach().real if isinstance(offset, Tensor) else offset), *others]
+
+
+def _shifted(model: WeightedModel, name: str, shift: Tensor | float) -> WeightedModel:
+    return model.map_inputs(lambda other, value: value + shift if other == name else value)
+
+
+def _has_graph(model: WeightedModel, name: str) -> bool:
+    with torch.inference_mode(False), torch.enable_grad():
+        shift = torch.zeros((), dtype=torch.float64, device="cpu", requires_grad=True)
+        moved = _shifted(model.map_inputs(lambda _, value: value.clone()), name, shift)
+        graphs = [w.real.sum() for w in moved.weight_tensors() if w.requires_grad]
+        return bool(graphs) and torch.autograd.grad(graphs, shift, allow_unused=True)[0] is not None
+
+
+def _graph_follows(model: WeightedModel, name: str, transformed: bool) -> bool:
+    """Whether the change of ln Z over a small step lies between the graph's slopes at its ends."""
+
+    def probe(shift: Tensor) -> Tensor:
+        return _small_lattices(_shifted(model, name, shift))
+
+    kinds = (torch.result_type(w, model.anisotropy[0]) for w in model.weight_tensors())
+    eps = max(torch.finfo(kind).eps for kind in kinds)
+    with torch.inference_mode(False), torch.enable_grad():
+        shifts = torch.tensor([0, _STEP], dtype=torch.float64, device=model.anisotropy.device)
+        (first, start), (second, end) = (_slope(probe, shift, transformed) for shift in shifts)
+    secant = (end - start) / _STEP
+    noise = 8 * eps * max(abs(start), 1) / _STEP
+    slack = abs(second - first) + 1e-3 * abs(secant) + noise
+    # A probe that is not finite tells nothing, and makes this comparison false.
+    return not abs(secant - (first + second) / 2) > slack
+
+
+def _small_lattices(model: WeightedModel) -> Tensor:
+    """ln Z per site of the rings of two and three sites, summed.
+
+    Unlike single weights, it does not depend on how the model scales or discretises them.
+    """
+    ring, log_scale = model.ring_matrix()
+    traces = [(ring * ring.T).sum()]
+    if len(ring) <= _LARGEST_CUBED:
+        traces.append((ring @ ring * ring.T).sum())
+    # A lattice that the weights frustrate completely has nothing to tell.
+    logs = [z.abs().log() / n + log_scale for n, z in enumerate(traces, start=2) if z != 0]
+    return sum(logs, ring.new_zeros(())).real
+
+
+def _slope(
+    probe: Callable[[Tensor], Tensor], shift: Tensor, transformed: bool
+) -> tuple[float, float]:
+    """The derivative that autograd finds, and the value."""
+    if transformed:  # inside torch.func, no tensor may be told to require a gradient
+        slope, value = torch.func.grad_and_value(probe)(shift)
+        return float(slope.detach()), float(value.detach())
+    value = probe(shift := shift.clone().requires_grad_())
+    if not value.requires_grad:
+        return 0.0, float(value)
+    (slope,) = torch.autograd.grad(value, shift, materialize_grads=True)
+    return float(slope), float(value.detach())

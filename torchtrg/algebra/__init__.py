@@ -1,1 +1,0 @@
-"""Tensor algebra: charged tensors, their contraction, and differentiable decompositions."""

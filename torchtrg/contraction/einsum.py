@@ -1,0 +1,120 @@
+"""`contract`: an einsum over charged tensors that is sliced, and differentiable to any order.
+
+A blocking step is a few large contractions. torch's own einsum would multiply the zeros that
+charges imply, form intermediates far larger than the result, and keep them all for backprop. This
+file turns labelled tensors into a plan, runs it, and tells autograd that its derivatives are
+further contractions of the same inputs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtrg.contraction import program as programs
+from torchtrg.contraction.execute import execute
+from torchtrg.contraction.plan import Plan, find_program, make_plan
+from torchtrg.runtime.buffers import release_free_pages
+from torchtrg.runtime.context import Context
+from torchtrg.tensors.autodiff import is_tracked, is_transformed, vmap_by_loop
+from torchtrg.tensors.legs import Charged, Labels, Leg, Term
+
+# A CPU is fastest on slices that stay in its cache, a GPU on few large ones.
+_CPU_SLICE_BYTES = 8 << 20
+_GPU_SLICE_BYTES = 256 << 20
+
+
+def slice_bytes(context: Context, device: torch.device) -> int:
+    return context.slice_bytes or (_CPU_SLICE_BYTES if device.type == "cpu" else _GPU_SLICE_BYTES)
+
+
+def contract(
+    terms: Sequence[Term],
+    output: Labels,
+    context: Context,
+    *,
+    halves: int | None = None,
+    triangles: Sequence[tuple[Hashable, Hashable]] = (),
+) -> Charged:
+    """Sum over the labels that two terms share; every other label is an axis of the output.
+
+    halves: prefer the path that joins terms[:halves] and terms[halves:] last.
+    triangles: pairs of output labels (i, j) whose entries with i > j the caller discards.
+    """
+    if len(terms) == 1:
+        tensor, labels = terms[0]
+        return tensor.permute([list(labels).index(label) for label in output])
+    numbers: dict[Hashable, int] = {}
+    legs: list[Leg] = []
+
+    def index(label: Hashable, leg: Leg) -> int:
+        if label in numbers:
+            return -numbers[label]
+        legs.append(leg)
+        return numbers.setdefault(label, len(legs))
+
+    operands = tuple(tuple(map(index, labels, tensor.legs)) for tensor, labels in terms)
+    result = tuple(numbers[label] for label in output)
+    dtype = reduce(torch.promote_types, (tensor.data.dtype for tensor, _ in terms))
+    data = [tensor.data.to(dtype) for tensor, _ in terms]
+    tracked = any(map(is_tracked, data))
+
+    # Rounded sizes give nearly the same path, and let one search serve many steps.
+    rounded = tuple(1 << (len(leg) - 1).bit_length() for leg in legs)
+    program = find_program(operands, result, rounded, halves)
+    plan = make_plan(
+        program,
+        tuple(leg.charges for leg in legs),
+        legs[0].modulus if legs and (context.conserved or not tracked) else 1,
+        tuple((numbers[i], numbers[j]) for i, j in triangles),
+        slice_bytes(context, data[0].device) // dtype.itemsize,
+    )
+    job = _Job(program, plan, context.distributed)
+    run = _Contraction.apply if tracked or any(map(is_transformed, data)) else _Contraction.forward
+    return Charged(run(job, *data)[0], tuple(legs[number - 1] for number in result))
+
+
+@dataclass(frozen=True)
+class _Job:
+    program: programs.Program
+    plan: Plan
+    distributed: bool
+
+
+class _Contraction(torch.autograd.Function):
+    @staticmethod
+    def forward(job: _Job, *inputs: Tensor) -> tuple[Tensor, ...]:
+        return tuple(execute(job.program, job.plan, inputs, job.distributed))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.job = inputs[0]
+        release_free_pages(sum(t.numel() * t.element_size() for t in output))
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs[1:])
+        ctx.save_for_forward(*inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        wanted = tuple(ctx.needs_input_grad[1:])
+        program = programs.reverse(ctx.job.program, tuple(g is not None for g in grads), wanted)
+        inputs = [x.conj() for x in ctx.saved_tensors] + [g for g in grads if g is not None]
+        results = iter(_Contraction.apply(replace(ctx.job, program=program), *inputs))
+        return None, *(next(results) if needed else None for needed in wanted)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor, ...]:
+        program = programs.forward(ctx.job.program, tuple(t is not None for t in tangents))
+        given = (tangent for tangent in tangents if tangent is not None)
+        return _Contraction.apply(replace(ctx.job, program=program), *ctx.saved_tensors, *given)
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple[Any, ...], *inputs: Any) -> tuple[Any, Any]:
+        results = vmap_by_loop(_Contraction.apply, info.batch_size, dims, inputs)
+        stacked = tuple(torch.stack(parts) for parts in zip(*results, strict=True))
+        return stacked, (0,) * len(stacked)

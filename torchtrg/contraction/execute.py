@@ -1,0 +1,133 @@
+"""Running a program slice by slice, on plain tensors with no graph.
+
+For each slice it packs the inputs, multiplies, and adds the result into the output. What a slice
+shares with the one before is not computed again. Slices are independent, so threads and processes
+divide them among themselves here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import takewhile
+from threading import Event
+
+from torch import Tensor
+
+from torchtrg.contraction.layout import Axes, Packed, Segments, extent, packed
+from torchtrg.contraction.moves import add_to_dense, load
+from torchtrg.contraction.plan import Chunk, Plan
+from torchtrg.contraction.products import Factor, product
+from torchtrg.contraction.program import Indices, Program, labels_of
+from torchtrg.contraction.schedule import schedule
+from torchtrg.runtime import processes
+from torchtrg.runtime.buffers import allocate
+from torchtrg.runtime.context import full_precision
+from torchtrg.runtime.threads import in_thread_groups
+
+
+def execute(
+    program: Program, plan: Plan, inputs: Sequence[Tensor], distributed: bool
+) -> list[Tensor]:
+    shared = distributed and len(plan.slices) > 1
+    resolved = [tensor.detach().resolve_conj().resolve_neg() for tensor in inputs]
+    if shared:
+        processes.check_same_everywhere(resolved)
+
+    def work(slices: Sequence[tuple[Chunk, ...]], stop: Event) -> list[Tensor]:
+        machine = _Executor(program, plan, resolved)
+        for chunks in takewhile(lambda _: not stop.is_set(), slices):
+            machine.run(dict(zip(plan.sliced, chunks, strict=True)))
+        machine.flush(everything=True)
+        return machine.outputs
+
+    with full_precision(inputs[0].dtype):
+        mine = processes.my_share(plan.slices) if shared else plan.slices
+        outputs, *others = in_thread_groups(work, mine, cpu=inputs[0].device.type == "cpu")
+    for other in others:
+        for output, part in zip(outputs, other, strict=True):
+            output += part
+    if shared:
+        processes.sum_everywhere(outputs)
+    return outputs
+
+
+@lru_cache(maxsize=1024)
+def _layouts(program: Program, plan: Plan, structure: tuple[Segments, ...]) -> list[Packed]:
+    segments = {label: chunks[0][1] for label, chunks in plan.chunks.items()}
+    segments |= dict(zip(plan.sliced, structure, strict=True))
+
+    def axes(indices: Indices) -> Axes:
+        return tuple(
+            (i, segments[i]) if i > 0 else (-i, tuple((-q, size) for q, size in segments[-i]))
+            for i in indices
+        )
+
+    return [packed(axes(op.form[0]), axes(op.form[1]), plan.modulus) for op in schedule(program)]
+
+
+class _Executor:
+    """Registers that keep their content for as long as the slices leave it unchanged."""
+
+    def __init__(self, program: Program, plan: Plan, inputs: list[Tensor]) -> None:
+        self.program, self.plan, self.inputs = program, plan, inputs
+        self.operations = schedule(program)
+        self.outputs = [
+            allocate(inputs[0], [plan.sizes[abs(i)] for i in program.values[value]], zeroed=True)
+            for value in program.outputs
+        ]
+        self.registers: dict[int, Tensor] = {}
+        self.sums: dict[int, Tensor] = {}
+        self.chunks: dict[int, Chunk] = {}
+
+    def run(self, chunks: dict[int, Chunk]) -> None:
+        changed = {label for label in chunks if chunks[label] != self.chunks.get(label)}
+        self.chunks = chunks
+        structure = tuple(segments for _, segments in chunks.values())
+        self.layouts = _layouts(self.program, self.plan, structure)
+        for number, operation in enumerate(self.operations):
+            if number not in self.registers or changed & operation.depends:
+                self.perform(number)
+            for source in operation.last_reads:
+                if self.operations[source].depends.issuperset(chunks):
+                    del self.registers[source]
+        self.flush(everything=False)
+
+    def perform(self, number: int) -> None:
+        operation, layout = self.operations[number], self.layouts[number]
+        data = [self.registers[source] for source in operation.sources]
+        if operation.kind == "load":
+            assert operation.place is not None
+            value = self.program.inputs[operation.place]
+            window = self.window(self.inputs[operation.place], value, layout)
+            self.registers[number] = load(*window, layout)
+        elif operation.kind == "move":
+            self.registers[number] = load(data[0], self.layouts[operation.sources[0]], layout)
+        elif operation.kind == "add":
+            self.registers[number] = sum(data[1:], data[0])
+        else:
+            x, y = map(Factor, (self.layouts[s] for s in operation.sources), operation.transposed)
+            multiply = product(x, y, layout, self.plan.triangles)
+            if operation.place is None:
+                self.registers[number] = multiply(*data)
+            else:
+                self.sums[number] = multiply(*data, onto=self.sums.get(number))  # type: ignore[misc]
+
+    def flush(self, everything: bool) -> None:
+        """Add to the outputs those sums that the next slice cannot go on with."""
+        for number in list(self.sums):
+            operation, layout = self.operations[number], self.layouts[number]
+            assert operation.place is not None
+            value = self.program.outputs[operation.place]
+            if everything or labels_of(self.program.values[value]) & self.chunks.keys():
+                window = self.window(self.outputs[operation.place], value, layout)
+                add_to_dense(*window, layout, self.sums.pop(number))
+
+    def window(self, dense: Tensor, value: int, layout: Packed) -> tuple[Tensor, tuple[int, ...]]:
+        """The current slice of a dense tensor, with its strides in the layout's order."""
+        labels = [abs(i) for i in self.program.values[value]]
+        for label, (start, segments) in self.chunks.items():
+            if label in labels:
+                dense = dense.narrow(labels.index(label), start, extent(segments))
+        strides = dense.stride()
+        return dense, tuple(strides[labels.index(label)] for label in layout.labels)

@@ -1,0 +1,100 @@
+"""Moving entries between dense tensors and packed layouts.
+
+Large cells move by one strided copy each. Many small ones, as U(1) makes them, move by a single
+gather, so the Python cost does not grow with the number of blocks.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from itertools import accumulate
+from threading import Lock
+
+import numpy as np
+import torch
+from cachetools import LRUCache, cached
+from torch import Tensor
+
+from torchtrg.contraction.layout import Packed, Window
+from torchtrg.runtime.buffers import allocate
+
+_SMALLEST_STRIDED_CELL = 4096
+_INDEX_CACHE_BYTES = 256 << 20
+
+Source = Packed | tuple[int, ...]
+"""A packed layout, or the strides of a dense tensor in the order of the target's labels."""
+
+
+def load(data: Tensor, source: Source, target: Packed) -> Tensor:
+    """The buffer of `target`, filled from data in another layout."""
+    if not _by_cells(target):
+        return _flat(data).index_select(0, _index(source, target, data.device))
+    base, cells = data.storage_offset(), _cells(source, target)
+    if target.cell_count == 1:
+        shape, (strides, offset), _ = cells[0]
+        return data.as_strided(shape, strides, base + offset).contiguous().view(-1)
+    buffer = allocate(data, [target.size], zeroed=False)
+    for shape, (strides, offset), window in cells:
+        buffer.as_strided(shape, *window).copy_(data.as_strided(shape, strides, base + offset))
+    return buffer
+
+
+def add_to_dense(dense: Tensor, strides: tuple[int, ...], layout: Packed, buffer: Tensor) -> None:
+    if not _by_cells(layout):
+        _flat(dense).index_add_(0, _index(strides, layout, dense.device), buffer)
+        return
+    base = dense.storage_offset()
+    for shape, (steps, offset), window in _cells(strides, layout):
+        dense.as_strided(shape, steps, base + offset).add_(buffer.as_strided(shape, *window))
+
+
+def _by_cells(layout: Packed) -> bool:
+    return layout.cell_count <= 1 or layout.size >= _SMALLEST_STRIDED_CELL * layout.cell_count
+
+
+def _flat(data: Tensor) -> Tensor:
+    """All the storage that a strided view spans."""
+    span = sum((size - 1) * stride for size, stride in zip(data.shape, data.stride(), strict=True))
+    return data.as_strided((span + 1,), (1,))
+
+
+@lru_cache(maxsize=512)
+def _cells(source: Source, target: Packed) -> list[tuple[list[int], Window, Window]]:
+    if isinstance(source, Packed):
+        axes = [source.labels.index(label) for label in target.labels]
+        windows = {
+            tuple(cell[axis] for axis in axes): ([strides[axis] for axis in axes], offset)
+            for cell, _, (strides, offset) in source.cells()
+        }
+        return [(shape, windows[cell], window) for cell, shape, window in target.cells()]
+    starts = [
+        [stride * start for start in accumulate((size for _, size in segments), initial=0)]
+        for stride, (_, segments) in zip(
+            source, target.rows.axes + target.columns.axes, strict=True
+        )
+    ]
+    return [
+        (shape, (list(source), sum(s[i] for s, i in zip(starts, cell, strict=True))), window)
+        for cell, shape, window in target.cells()
+    ]
+
+
+@cached(LRUCache(_INDEX_CACHE_BYTES, getsizeof=lambda index: index.nbytes), lock=Lock())
+def _index(source: Source, target: Packed, device: torch.device) -> Tensor:
+    """For each entry of the target, its place in the source."""
+    if isinstance(source, Packed):
+        strides, tables = [source.rows.strides, source.columns.strides], source.lookup_tables()
+    else:
+        strides = [dict(zip(target.labels, source, strict=True))]
+    down, across = target.rows.offsets(*strides), target.columns.offsets(*strides)
+    index = np.empty(target.size, dtype=np.int32)
+    for charge, (offset, height, width) in target.matrices.items():
+        rows, columns = target.rows.rows[charge], target.columns.rows[target.opposite(charge)]
+        places = [
+            np.add.outer(r[rows.start : rows.stop], c[columns.start : columns.stop]).ravel()
+            for r, c in zip(down, across, strict=True)
+        ]
+        if isinstance(source, Packed):
+            places[0] = tables[0].take(places[0]) + tables[1].take(places[1])
+        index[offset : offset + height * width] = places[0]
+    return torch.from_numpy(index).to(device)

@@ -1,0 +1,175 @@
+"""Choosing the path of a contraction, and cutting it into slices that fit a budget.
+
+The order of the pairwise products sets the cost. Even the best order has intermediates larger than
+memory, so some labels are cut into pieces, and the products run once for each combination of
+pieces: a slice. Plans depend on sizes and charges alone, so the steps of a run share them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import groupby, product
+
+import numpy as np
+import opt_einsum
+
+from torchtrg.contraction.layout import Segments, extent
+from torchtrg.contraction.products import TILE_ROWS, Triangles
+from torchtrg.contraction.program import Indices, Program, from_path, labels_of
+
+# Below this many multiplications, planning blocks takes longer than multiplying their zeros.
+SMALLEST_BLOCKED = 2e7
+_FLOPS_PER_MOVE = 48
+
+Chunk = tuple[int, Segments]
+"""Where a piece of an axis starts, and what it holds."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What a contraction and all its derivatives share. `chunks[label]` has the label's pieces."""
+
+    chunks: dict[int, list[Chunk]]
+    modulus: int
+    triangles: Triangles
+
+    @cached_property
+    def sizes(self) -> dict[int, int]:
+        return {label: last + extent(rest) for label, [*_, (last, rest)] in self.chunks.items()}
+
+    @cached_property
+    def sliced(self) -> tuple[int, ...]:
+        return tuple(label for label, chunks in self.chunks.items() if len(chunks) > 1)
+
+    @cached_property
+    def slices(self) -> list[tuple[Chunk, ...]]:
+        """A chunk of each sliced label; slices of equal structure follow each other."""
+        every = product(*(self.chunks[label] for label in self.sliced))
+        return sorted(every, key=lambda chunks: [segments for _, segments in chunks])
+
+
+@lru_cache(maxsize=1024)
+def find_program(
+    operands: tuple[Indices, ...], output: Indices, sizes: tuple[int, ...], halves: int | None
+) -> Program:
+    """The cheapest path; but of equally cheap ones, that which joins two given halves last."""
+    symbols = ["".join(opt_einsum.get_symbol(abs(i)) for i in axes) for axes in (*operands, output)]
+    path, _ = opt_einsum.contract_path(
+        ",".join(symbols[:-1]) + "->" + symbols[-1],
+        *([sizes[abs(i) - 1] for i in axes] for axes in operands),
+        shapes=True,
+        optimize=opt_einsum.DynamicProgramming(minimize="combo"),
+    )
+    best = from_path(operands, output, list(path))
+    if halves is None:
+        return best
+    hinted = from_path(operands, output, _folds(len(operands), halves))
+    by_label = dict(enumerate(sizes, start=1))
+    return hinted if _flops(hinted, by_label) <= 1.5 * _flops(best, by_label) else best
+
+
+def _folds(count: int, halves: int) -> list[Indices]:
+    path: list[Indices] = []
+    for length in (halves, count - halves):
+        for fold in range(length - 1):
+            path.append((0, count - len(path) - 1 if fold else 1))
+    return [*path, (0, 1)]
+
+
+def _volume(indices: Indices | frozenset[int], sizes: dict[int, int]) -> int:
+    return math.prod(sizes[abs(i)] for i in indices)
+
+
+def _flops(program: Program, sizes: dict[int, int]) -> int:
+    values = program.values
+    return sum(_volume(labels_of(values[x] + values[y]), sizes) for _, x, y in program.steps)
+
+
+@lru_cache(maxsize=1024)
+def make_plan(
+    program: Program,
+    charges: tuple[tuple[int, ...], ...],
+    modulus: int,
+    triangles: Triangles,
+    budget: int,
+) -> Plan:
+    """Plan `program` on labels with these charges, for slices of at most `budget` entries."""
+    sizes = {label: len(states) for label, states in enumerate(charges, start=1)}
+    if _flops(program, sizes) < SMALLEST_BLOCKED:
+        modulus, triangles = 1, ()
+    if modulus == 1:
+        charges = tuple((0,) * len(states) for states in charges)
+    tiled = {label for pair in triangles for label in pair}
+    widths = _slice_widths(program, sizes, budget / _fill(program, charges, modulus), tiled)
+    triangles = tuple(pair for pair in triangles if all(widths[i] == sizes[i] for i in pair))
+    tile = math.ceil(TILE_ROWS ** (2 / max(len(program.values[-1]), 2)))
+    chunks = {}
+    for label, states in enumerate(charges, start=1):
+        if any(label in pair for pair in triangles):
+            chunks[label] = [(0, _segments(states, tile, round))]
+        else:
+            chunks[label] = _chunks(_segments(states, widths[label], math.ceil), widths[label])
+    return Plan(chunks, modulus, triangles)
+
+
+def _fill(program: Program, charges: tuple[tuple[int, ...], ...], modulus: int) -> float:
+    """About what share of the entries of the largest value conserve charge."""
+    if modulus == 1:
+        return 1.0
+    variance = sum(float(np.var(charges[abs(i) - 1])) for i in max(program.values, key=len))
+    return 1 / min(max(math.sqrt(2 * math.pi * variance), 1), modulus or math.inf)
+
+
+def _slice_widths(
+    program: Program, sizes: dict[int, int], budget: float, spared: set[int]
+) -> dict[int, int]:
+    """Narrow one label after another, the cheapest first, until the intermediate values fit.
+
+    A label is cut as finely as is of use before the next is touched, since slices of few labels
+    share their structure, and so their layouts.
+    """
+    given = max(_volume(program.values[v], sizes) for v in program.inputs + program.outputs)
+    large = [value for value in program.values if _volume(value, sizes) > given]
+    widths = dict(sizes)
+
+    def cost(trial: dict[int, int]) -> float:
+        count = math.prod(sizes[i] / trial[i] for i in sizes)
+        traffic = sum(_volume(value, trial) for value in program.values[len(program.inputs) :])
+        return round(math.log(count * (_flops(program, trial) + _FLOPS_PER_MOVE * traffic)), 6)
+
+    while large:
+        largest = max(large, key=lambda value: _volume(value, widths))
+        excess = _volume(largest, widths) / max(budget, 1)
+        if excess <= 1:
+            break
+        trials = {
+            i: widths | {i: max(int(widths[i] / excess), 1)}
+            for i in map(abs, largest)
+            if widths[i] > 1
+        }
+        widths = trials[min(trials, key=lambda i: (i in spared, cost(trials[i])))]
+    return widths
+
+
+def _segments(charges: tuple[int, ...], width: int, rounded: Callable[[float], int]) -> Segments:
+    """The runs of equal charge, each cut into even parts of about `width`."""
+    segments = []
+    for charge, run in groupby(charges):
+        length = len(list(run))
+        parts = max(rounded(length / width), 1)
+        segments += [(charge, (length + part) // parts) for part in range(parts)]
+    return tuple(segments)
+
+
+def _chunks(segments: Segments, width: int) -> list[Chunk]:
+    chunks: list[Chunk] = [(0, ())]
+    for segment in segments:
+        start, held = chunks[-1]
+        if extent(held) + segment[1] <= width:
+            chunks[-1] = start, (*held, segment)
+        else:
+            chunks.append((start + extent(held), (segment,)))
+    return chunks

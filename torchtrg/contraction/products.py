@@ -1,0 +1,115 @@
+"""The product of two packed tensors: one matrix product for each total charge.
+
+This is where the arithmetic is done. Where a mirror symmetry makes half of the result redundant,
+each matrix is covered by rectangles that leave most of that half out.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchtrg.contraction.layout import Packed
+from torchtrg.runtime.buffers import allocate
+
+TILE_ROWS = 128
+"""Matrix products with fewer rows than this run well below full speed."""
+
+Triangles = tuple[tuple[int, int], ...]
+"""Pairs of open labels (i, j) for which only the entries with index i <= index j matter."""
+View = tuple[tuple[int, int], tuple[int, int], int]
+
+
+class Factor(NamedTuple):
+    layout: Packed
+    transposed: bool
+
+    def view(self, charge: int, rows: range | None, columns: range | None) -> View:
+        """Part of the matrix of one charge, as `as_strided` takes it."""
+        offset, height, width = self.layout.matrices[self.name(charge)]
+        down, across = width, 1
+        if self.transposed:
+            height, width, down, across = width, height, across, down
+        rows, columns = rows or range(height), columns or range(width)
+        start = offset + rows.start * down + columns.start * across
+        return (len(rows), len(columns)), (down, across), start
+
+    def name(self, charge: int) -> int:
+        return self.layout.opposite(charge) if self.transposed else charge
+
+    def tiles(self, charge: int, triangles: Triangles) -> list[tuple[range, range]]:
+        """The rectangles of a matrix that cover the triangles; none if these do not apply."""
+        rows, columns = self.layout.rows, self.layout.columns
+        pairs = [
+            (self.layout.labels.index(i), self.layout.labels.index(j))
+            for i, j in triangles
+            if {i, j} <= set(self.layout.labels)
+        ]
+        if not pairs:
+            return []
+        # The rows' slowest axis can be cut into a staircase within a cell, at no cost in copies.
+        first_column = len(rows.labels)
+        stairs = (0, first_column) in pairs
+        tiles: list[tuple[range, range]] = []
+        across = columns.cells(self.layout.opposite(self.name(charge)))
+        for head, down in rows.cells(self.name(charge)):
+            size = rows.cell_shape(head)[0]
+            parts = min(max(len(down) // TILE_ROWS, 1), size) if stairs else 1
+            for start, stop in pairwise(size * part // parts for part in range(parts + 1)):
+                strip = down[len(down) // size * start : len(down) // size * stop]
+                for tail, span in across:
+                    if any((head + tail)[i] > (head + tail)[j] for i, j in pairs):
+                        continue
+                    if stairs and head[0] == tail[0]:
+                        span = span[len(span) // size * start :]
+                    if tiles and tiles[-1][0] == strip and tiles[-1][1].stop == span.start:
+                        span = range(tiles.pop()[1].start, span.stop)
+                    tiles.append((strip, span))
+        return [(b, a) for a, b in tiles] if self.transposed else tiles
+
+
+class Product(NamedTuple):
+    """z = x . y as views of the three buffers; `covers` if they write all of z exactly once."""
+
+    calls: list[tuple[View, View, View]]
+    size: int
+    covers: bool
+
+    def __call__(self, x: Tensor, y: Tensor, onto: Tensor | None = None) -> Tensor:
+        overwrite = onto is None and self.covers
+        if onto is None:
+            onto = allocate(x, [self.size], zeroed=not overwrite)
+        x_start, y_start = x.storage_offset(), y.storage_offset()
+        for (x_shape, x_strides, x_offset), (y_shape, y_strides, y_offset), z in self.calls:
+            onto.as_strided(*z).addmm_(
+                x.as_strided(x_shape, x_strides, x_start + x_offset),
+                y.as_strided(y_shape, y_strides, y_start + y_offset),
+                beta=0 if overwrite else 1,
+            )
+        return onto
+
+
+@lru_cache(maxsize=2048)
+def product(x: Factor, y: Factor, result: Packed, triangles: Triangles) -> Product:
+    z = Factor(result, False)
+    calls: list[tuple[View, View, View]] = []
+    covers = True
+    for q in result.matrices:
+        if x.name(q) not in x.layout.matrices or y.name(q) not in y.layout.matrices:
+            covers = False
+            continue
+        # Outside the triangles a result is never read and a cotangent is zero.
+        parts: list[tuple[range | None, range | None, range | None]] = (
+            [(rows, inner, None) for rows, inner in x.tiles(q, triangles)]
+            or [(None, inner, columns) for inner, columns in y.tiles(q, triangles)]
+            or [(rows, None, columns) for rows, columns in z.tiles(q, triangles)]
+        )
+        covers = covers and not parts
+        calls += [
+            (x.view(q, rows, inner), y.view(q, inner, columns), z.view(q, rows, columns))
+            for rows, inner, columns in parts or [(None, None, None)]
+        ]
+    return Product(calls, result.size, covers)

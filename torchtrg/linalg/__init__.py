@@ -1,0 +1,1 @@
+"""Decompositions with safe derivatives, the choice of rank, and the gauge."""

@@ -1,0 +1,285 @@
+"""Bringing a site tensor to its gauge of least norm.
+
+Z does not change when a link gets a matrix G on one end and 1 / G on the other, but every norm
+that a truncation minimises does. The gauge of least norm is unique up to rotations, which norms do
+not see, so a run that starts from it does not depend on the gauge of its input.
+
+With G = exp(X) and X Hermitian, the squared norm is convex in X. Its gradient on a link is the
+imbalance Q_b - Q_f between the Gram matrices of the two ends, and Newton's method finds the zero.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchtrg import checks
+from torchtrg.linalg import solvers
+from torchtrg.linalg.linear import conjugate_gradients, self_adjoint
+from torchtrg.runtime.context import Context
+from torchtrg.tensors.autodiff import in_double, is_tracked, variation
+from torchtrg.tensors.legs import allowed
+from torchtrg.tensors.site import Site, backward, forward
+
+Gauge = list[tuple[Tensor, Tensor]]
+"""G and its inverse, for each link."""
+End = tuple[int, int]
+"""The factor of the site tensor that has a leg, and the leg's axis there."""
+
+_MOST_STEPS = 100
+_MOST_ITERATIONS = 200
+_IMBALANCE = 1e-14
+# States this much lighter than the heaviest are round-off, and stay as they are.
+_LIGHT = 1e-14
+# A symmetry leaves the norm flat in some directions. This keeps derivatives finite along them.
+_DAMPING = 1e-6
+_NEARLY_LEAST = 1e-4
+
+
+def balanced(site: Site, context: Context) -> Site:
+    """The same site in its gauge of least norm, with `context.order` derivatives of that gauge.
+
+    Charges and mirrors are kept. A site in two halves is never multiplied out.
+    """
+    # A mirror makes the two ends of its link equal, and a chain is never truncated.
+    directions = [nu for nu in range(site.dim) if nu not in site.mirrors]
+    if site.balanced or site.dim == 1 or not directions:
+        return site
+    places = {
+        label: (number, axis)
+        for number, (_, labels) in enumerate(site.terms())
+        for axis, label in enumerate(labels)
+    }
+    ends = [(places[backward(nu)], places[forward(nu)]) for nu in directions]
+    given = _Links([in_double(factor.data) for factor in site.factors], ends)
+    legs = [site.factors[number].legs[axis] for (number, axis), _ in ends]
+    masks = [allowed((leg, leg.dual), site.log_scale.device) for leg in legs]
+
+    # Runs at nearby couplings go on from the same gauge, so that their frames can be compared.
+    gauge, attained = context.decide(_least_norm(given.detach(), masks))
+    links = given.regauged(gauge)
+    if attained and context.choices is not None:
+        links = links.regauged(_least_norm(links.detach(), masks)[0])
+    _warn_if_cancelled(given, gauge, links, site.log_scale.dtype)
+    links, log_scale = links.normalized()
+    if attained and any(map(is_tracked, links.factors)):
+        links = _follow(links, masks if site.conserved else [m | True for m in masks], context)
+    factors = (
+        factor.like(data.to(factor.data.dtype))
+        for factor, data in zip(site.factors, links.factors, strict=True)
+    )
+    return replace(site, factors=tuple(factors), log_scale=site.log_scale + log_scale)
+
+
+@dataclass(frozen=True)
+class _Links:
+    """A site tensor, whole or in two halves, and the two ends of each link that may be regauged."""
+
+    factors: list[Tensor]
+    ends: list[tuple[End, End]]
+
+    def detach(self) -> _Links:
+        return _Links([factor.detach() for factor in self.factors], self.ends)
+
+    def normalized(self) -> tuple[_Links, float]:
+        """With largest entries near 1, and the logarithm of the power of two that took."""
+        powers = [math.frexp(float(factor.detach().abs().max()))[1] for factor in self.factors]
+        factors = [f * 2.0**-power for f, power in zip(self.factors, powers, strict=True)]
+        return _Links(factors, self.ends), sum(powers) * math.log(2)
+
+    def regauged(self, gauge: Gauge) -> _Links:
+        factors = list(self.factors)
+        for ends, (matrix, inverse) in zip(self.ends, gauge, strict=True):
+            for (number, axis), side in zip(ends, (matrix.T, inverse), strict=True):
+                factors[number] = _times(factors[number], axis, side)
+        return _Links(factors, self.ends)
+
+    def slope(self, generators: Sequence[Tensor]) -> list[Tensor]:
+        """The change of each factor under exp(X), to first order in the generators X."""
+        slopes = [torch.zeros_like(factor) for factor in self.factors]
+        for ends, generator in zip(self.ends, generators, strict=True):
+            for (number, axis), side in zip(ends, (generator.T, -generator), strict=True):
+                slopes[number] = slopes[number] + _times(self.factors[number], axis, side)
+        return slopes
+
+    def grams(self, slopes: list[Tensor] | None = None) -> list[tuple[Tensor, Tensor]]:
+        """Q_b and Q_f of each link; or the same overlaps between the tensor and its change."""
+        kets = slopes or self.factors
+        if len(kets) == 2:  # each half sees the other through their bond
+            others = self._bond_grams[::-1]
+            kets = [ket @ other for ket, other in zip(kets, others, strict=True)]
+            for number, slope in enumerate(slopes or ()):
+                overlap = _overlap(slope, self.factors[number], -1)
+                kets[1 - number] = kets[1 - number] + self.factors[1 - number] @ overlap
+        return [
+            (_overlap(kets[b], self.factors[b], i), _overlap(kets[f], self.factors[f], j).T)
+            for (b, i), (f, j) in self.ends
+        ]
+
+    def imbalance(self, slopes: list[Tensor] | None = None) -> list[Tensor]:
+        return [back - ahead for back, ahead in self.grams(slopes)]
+
+    @cached_property
+    def squared_norm(self) -> float:
+        if len(self.factors) == 1:
+            return float(self.factors[0].abs().square().sum())
+        return float((self._bond_grams[0] * self._bond_grams[1]).sum().real)
+
+    @cached_property
+    def _bond_grams(self) -> list[Tensor]:
+        return [_overlap(factor, factor, -1) for factor in self.factors]
+
+
+def _times(tensor: Tensor, axis: int, matrix: Tensor) -> Tensor:
+    return (tensor.movedim(axis, -1) @ matrix).movedim(-1, axis)
+
+
+def _overlap(ket: Tensor, bra: Tensor, axis: int) -> Tensor:
+    return ket.movedim(axis, 0).flatten(1) @ bra.movedim(axis, 0).flatten(1).mH
+
+
+def _then(first: Gauge, second: Gauge) -> Gauge:
+    return [(b @ a, x @ y) for (a, x), (b, y) in zip(first, second, strict=True)]
+
+
+def _least_norm(links: _Links, masks: list[Tensor]) -> tuple[Gauge, bool]:
+    """The gauge of least norm, and True.
+
+    Some tensors, such as triangular ones, near their least norm only as the gauge grows without
+    end. They get the first gauge that comes close, and False.
+    """
+    gauge = _rescaling(links)
+    links, log_norm = links.regauged(gauge).normalized()[0], 0.0
+    path, length = [(log_norm, gauge)], 0.0
+    # A tensor that has vanished is left for the scheme to report.
+    for _ in range(_MOST_STEPS if links.squared_norm > 1e-200 else 0):
+        imbalance = [part * mask for part, mask in zip(links.imbalance(), masks, strict=True)]
+        size = float(_flat(imbalance).abs().max()) / links.squared_norm
+        if size < _IMBALANCE:
+            break
+        newton = _newton_step(links, masks, imbalance, max(size, 1e-10), min(size**0.5, 0.1))
+        trial, step = _line_search(links, masks, newton)
+        if trial is links:
+            break
+        growth = trial.squared_norm / links.squared_norm
+        # The share of the imbalance that is left falls to zero only where there is a minimum.
+        length = float(_flat(trial.imbalance()).abs().max()) / trial.squared_norm / size
+        length *= size > 100 * _IMBALANCE
+        links, gauge = trial.normalized()[0], _then(gauge, step)
+        path.append((log_norm := log_norm + math.log(growth), gauge))
+    if length < 0.05:
+        return gauge, True
+    return next(early for value, early in path if value < log_norm + _NEARLY_LEAST), False
+
+
+def _rescaling(links: _Links) -> Gauge:
+    """A rough diagonal gauge. It is in powers of two, and so loses no digit however skewed."""
+    powers = [torch.zeros_like(back.diagonal().real) for back, _ in links.grams()]
+    for _ in range(_MOST_STEPS):
+        moved = False
+        for number, power in enumerate(powers):
+            gauge = [(torch.diag(p.exp2()), torch.diag((-p).exp2())) for p in powers]
+            gauge = [(g.to(links.factors[0]), x.to(links.factors[0])) for g, x in gauge]
+            back, ahead = links.regauged(gauge).normalized()[0].grams()[number]
+            ratio = (ahead.diagonal().real / back.diagonal().real).log2()
+            # A state that one end lacks has no ratio.
+            step = (ratio.nan_to_num(0, 0, 0) / 8).trunc()
+            power += step
+            moved = moved or bool(step.any())
+        if not moved:
+            break
+    return gauge
+
+
+def _newton_step(
+    links: _Links, masks: list[Tensor], imbalance: list[Tensor], damping: float, tolerance: float
+) -> list[Tensor]:
+    """The generators X that cancel an imbalance to first order."""
+    bases, sums = [], []
+    for back, ahead in links.grams():
+        values, basis = solvers.eigh(back + ahead)
+        bases.append(basis)
+        sums.append((values + values[:, None]).clamp_min(0) + _LIGHT * values[0])
+
+    def hermitian(parts: Sequence[Tensor]) -> Tensor:
+        return _flat([(x + x.mH) * mask / 2 for x, mask in zip(parts, masks, strict=True)])
+
+    def on_each_link(column: Tensor, power: int) -> Tensor:
+        """The part of the Hessian within one link, S X + X S for S = Q_b + Q_f; or its inverse."""
+        triples = zip(_parts(column, masks), bases, sums, strict=True)
+        return hermitian([u @ (u.mH @ x @ u * total**power) @ u.mH for x, u, total in triples])
+
+    def hessian(column: Tensor) -> Tensor:
+        exact = 2 * hermitian(links.imbalance(links.slope(_parts(column, masks))))
+        return exact + damping * on_each_link(column, 1)
+
+    step, _ = conjugate_gradients(
+        hessian, lambda r: on_each_link(r, -1), -hermitian(imbalance), tolerance, _MOST_ITERATIONS
+    )
+    return _parts(step, masks)
+
+
+def _flat(parts: Sequence[Tensor]) -> Tensor:
+    return torch.cat([part.flatten() for part in parts])
+
+
+def _parts(column: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    pieces = column.split([part.numel() for part in like])
+    return [piece.view(part.shape) for piece, part in zip(pieces, like, strict=True)]
+
+
+def _line_search(
+    links: _Links, masks: list[Tensor], generators: list[Tensor]
+) -> tuple[_Links, Gauge]:
+    """The longest of the steps 1, 1/2, 1/4, ... that does not raise the norm."""
+    spectra = list(map(solvers.eigh, generators))
+    longest = max(1.0, *(float(values.abs().max()) for values, _ in spectra))
+    for length in (0.5**n / longest for n in range(20)):
+        step = [
+            (u * (length * x).exp() @ u.mH * mask, u * (-length * x).exp() @ u.mH * mask)
+            for (x, u), mask in zip(spectra, masks, strict=True)
+        ]
+        if (trial := links.regauged(step)).squared_norm <= links.squared_norm * (1 + _IMBALANCE):
+            return trial, step
+    return links, []
+
+
+def _follow(links: _Links, masks: list[Tensor], context: Context) -> _Links:
+    """Keep the tensor balanced as its couplings move. Each pass makes one more order exact."""
+    ends, count = links.ends, len(links.factors)
+
+    def solve(column: Tensor, *constants: Tensor) -> Tensor:
+        fixed, where = _Links(list(constants[:count]), ends), list(constants[count:])
+        return _flat(_newton_step(fixed, where, _parts(column, where), _DAMPING, 1e-10))
+
+    constants = [*links.detach().factors, *masks]
+    for _ in range(context.order):
+        column = self_adjoint(solve, variation(_flat(links.imbalance())), *constants)
+        # Any matrix with its exact inverse is a gauge, so 1 + X serves as well as exp(X).
+        near = [
+            x + torch.eye(len(x), dtype=x.dtype, device=x.device) for x in _parts(column, masks)
+        ]
+        links = links.regauged([(matrix, torch.linalg.inv(matrix)) for matrix in near])
+    return links
+
+
+def _warn_if_cancelled(given: _Links, gauge: Gauge, found: _Links, dtype: torch.dtype) -> None:
+    """The round-off of the input grows by as much as its entries cancel in the new gauge."""
+    if len(given.factors) == 2:  # halves come from a model, which builds them in a fair gauge
+        return
+    sizes = _Links([given.factors[0].detach().abs()], given.ends)
+    bound = sizes.regauged([(matrix.abs(), inverse.abs()) for matrix, inverse in gauge])
+    eps = torch.finfo(dtype).eps
+    noise = eps * float(bound.factors[0].max() / found.factors[0].detach().abs().max())
+    if noise > eps ** (1 / 3):
+        doubt = (
+            f"the site tensor comes in so skewed a gauge that its round-off grows to {noise:.0e} "
+            "of its true size; build it in float64, and share each link's weight evenly between "
+            "the two ends"
+        )
+        checks.warn([doubt])

@@ -1,0 +1,80 @@
+"""The settings of a run that reach down into contractions and decompositions.
+
+They travel as one argument, and not as global state, so that runs with different settings can be
+nested or run side by side.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import torch
+
+T = TypeVar("T")
+
+
+class Choices:
+    """The discrete choices of one run, so that runs at nearby couplings can repeat them."""
+
+    def __init__(self) -> None:
+        self._choices: list[Any] = []
+        self._replay: Iterator[Any] | None = None
+
+    def rewind(self) -> None:
+        self._replay = iter(self._choices)
+
+    def decide(self, choice: T) -> T:
+        if self._replay is not None:
+            return next(self._replay)
+        self._choices.append(choice)
+        return choice
+
+
+@dataclass(frozen=True)
+class Context:
+    """How to compute, as opposed to what.
+
+    order: frames carry this many derivatives; 0 freezes them.
+    conserved: derivatives conserve charge as the values do, so that they may use blocks too.
+    slice_bytes: the size of one slice of a contraction; None suits the device.
+    distributed: share the slices among the processes of `torch.distributed`.
+    min_gap: the relative gap that every cut seeks, at the price of up to half its states.
+    """
+
+    order: int = 2
+    conserved: bool = True
+    slice_bytes: int | None = None
+    distributed: bool = False
+    choices: Choices | None = None
+    min_gap: float = 0.0
+
+    def decide(self, choice: T) -> T:
+        """Every choice that depends on the data passes through here, to be recorded or replayed."""
+        return choice if self.choices is None else self.choices.decide(choice)
+
+    def unrecorded(self) -> Context:
+        return replace(self, choices=None)
+
+
+@contextmanager
+def full_precision(dtype: torch.dtype) -> Iterator[None]:
+    """Keep single-precision matrix products away from TF32 and bfloat16."""
+    if torch.finfo(dtype).bits > 32:
+        yield
+        return
+    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+    before = [backend.fp32_precision for backend in backends]
+    # torch raises wherever its older switch disagrees with these, so that one has to move too.
+    older = "highest"
+    with suppress(RuntimeError):
+        older = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(older)
+        for backend, precision in zip(backends, before, strict=True):
+            backend.fp32_precision = precision

@@ -1,0 +1,106 @@
+"""Closing a network on itself, with periodic or twisted boundaries."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import opt_einsum
+import torch
+from torch import Tensor
+
+from torchtrg.schemes.shared.state import State
+from torchtrg.tensors.autodiff import is_tracked
+from torchtrg.tensors.legs import Charged, Leg, Term
+from torchtrg.tensors.site import Site, backward, forward
+
+
+def traced(block: list[Term], state: State, directions: Sequence[int]) -> Tensor:
+    """Close a network on itself along these directions. What stays open is sorted by label."""
+    closing = {forward(nu): backward(nu) for nu in directions}
+    operands = [(t.data, [closing.get(str(n), str(n)) for n in labels]) for t, labels in block]
+    legs = {str(n): leg for t, names in block for n, leg in zip(names, t.legs, strict=True)}
+    every = [label for _, labels in operands for label in labels]
+    for nu in directions:
+        if state.twist is not None and backward(nu) in legs:
+            phases = twist_phases(state.twist[nu], legs[backward(nu)])
+            operands = [(data.to(phases.dtype), labels) for data, labels in operands]
+            operands.append((phases, [backward(nu)]))
+    if not every:
+        return operands[0][0]
+    output = sorted(label for label in every if every.count(label) == 1)
+    return opt_einsum.contract(*(part for operand in operands for part in operand), output)
+
+
+def closed(block: list[Term], state: State) -> tuple[Tensor, float]:
+    """The trace in every direction, and what share of its terms' size survives their signs."""
+    every = range(len(state.shape))
+    trace = traced(block, state, every)
+    sizes = [(tensor.like(tensor.data.detach().abs()), labels) for tensor, labels in block]
+    bound = float(traced(sizes, replace(state, twist=None), every))
+    return trace, abs(complex(trace.detach())) / bound if bound else 0.0
+
+
+def ln_z(block: list[Term], state: State) -> Tensor:
+    """ln Z per site, if every block of the state is closed on itself."""
+    z, share = closed(block, state)
+    is_zero = share < 64 * torch.finfo(z.dtype).eps
+    if is_zero or (not z.is_complex() and z < 0):
+        raise ArithmeticError(
+            f"the truncated Z is {'zero' if is_zero else 'negative'}, so ln Z does not exist; "
+            "raise the bond dimension, choose sides that do not frustrate the order, or pass a "
+            "complex tensor if Z can be negative"
+        )
+    return state.log_scale + z.log() * (math.prod(state.sides) / state.volume)
+
+
+def rescaled(state: State, name: str, copies: int, block: list[Term] | None = None) -> State:
+    """Normalise a tensor; if it is complex, so that the trace of its `block` is positive."""
+    phase = None
+    if block is not None and state.tensors[name].data.is_complex():
+        trace, share = closed(block, replace(state, twist=None))
+        if share > 1e-3:
+            phase = trace / trace.abs()
+    return state.normalized(name, copies, phase)
+
+
+def twist_phases(angle: Tensor, leg: Leg) -> Tensor:
+    """exp(i angle charge) for each state of a backward leg that crosses the boundary."""
+    return torch.exp(1j * angle * torch.tensor(leg.charges, dtype=angle.dtype, device=angle.device))
+
+
+def twisted(tensor: Charged, axis: int, state: State, direction: int) -> Charged:
+    """The tensor whose backward leg `axis` crosses the boundary of a direction."""
+    if state.twist is None:
+        return tensor
+    phases = twist_phases(state.twist[direction], tensor.legs[axis])
+    return tensor.like((tensor.data.movedim(axis, -1) * phases).movedim(-1, axis))
+
+
+def checked_twist(twist: Any, site: Site) -> Tensor | None:
+    if twist is None:
+        return None
+    like = site.log_scale.real
+    parts = (
+        twist
+        if isinstance(twist, Sequence) or (isinstance(twist, Tensor | np.ndarray) and twist.ndim)
+        else []
+    )
+    angles = [
+        a.to(like)
+        if isinstance(a, Tensor)
+        else torch.tensor(a, dtype=like.dtype, device=like.device)
+        for a in parts
+    ]
+    if len(angles) != site.dim or not all(a.ndim == 0 and a.detach().isfinite() for a in angles):
+        raise ValueError(f"twist needs one finite angle for each of the {site.dim} directions")
+    twist, modulus = torch.stack(angles), site.factors[0].legs[0].modulus
+    if modulus == 1:
+        raise ValueError("a twist needs conserved charges; switch the field off, or declare them")
+    turns = twist.detach() * (modulus / (2 * math.pi))
+    if modulus and (is_tracked(twist) or (turns - turns.round()).abs().max() > 1e-6):
+        raise ValueError(f"Z_{modulus} allows only fixed twists by multiples of 2 pi / {modulus}")
+    return twist

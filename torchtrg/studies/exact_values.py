@@ -1,0 +1,35 @@
+"""The exact value of a row's observable, where the library knows one."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import torch
+
+from torchtrg import exact
+from torchtrg.measure.quantities import QUANTITIES, Point
+from torchtrg.studies import values
+from torchtrg.studies.files.results import Row
+
+
+def exact_value(row: Row, name: str) -> float | None:
+    shape, beta = values.shape(row["shape"]), row.get("beta", 0)
+    plain = (
+        row["model"] == "ising"
+        and row.get("h") == 0
+        and "anisotropy" not in row["settings"].lower()
+    )
+    solved = plain and len(shape) == 2 and not beta.imag and 0 < beta < 170
+    if not solved or not QUANTITIES[name].needs.keys() <= {"beta"}:
+        return None
+    return float(QUANTITIES[name].formula(_ising(beta, shape)))
+
+
+@lru_cache(maxsize=64)
+def _ising(value: float, shape: tuple[int, ...]) -> Point:
+    with torch.enable_grad():
+        beta = torch.tensor(value, dtype=torch.float64, device="cpu", requires_grad=True)
+        z = exact.kaufman(beta, shape)
+        (first,) = torch.autograd.grad(z, beta, create_graph=True)
+        (second,) = torch.autograd.grad(first, beta)
+    return Point(z.detach(), {"beta": [first.detach(), second]}, {"beta": beta.detach()}, shape)

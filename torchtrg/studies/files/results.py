@@ -1,0 +1,225 @@
+"""Result files: a table with one row for each point, as CSV or JSON."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import os
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torchtrg import checks
+from torchtrg.measure.quantities import QUANTITIES
+from torchtrg.studies import values
+from torchtrg.studies.catalog import is_file
+from torchtrg.studies.files.spellings import Spellings
+from torchtrg.studies.files.text import key, read_text, write_atomically
+from torchtrg.studies.study import NUMERICS
+
+FORMAT = 1
+Row = dict[str, Any]
+TRAILER = ("discarded", "gap", "seconds", "status", "message", "settings", "versions", "format")
+_NAMES = ("scheme", "truncator", "method", "status")
+_TEXTS = ("model", "message", "settings", "versions")
+_REQUIRED = ("model", "shape", *NUMERICS, *TRAILER)
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+@dataclass
+class Results:
+    """A table with one row for each point.
+
+    Attributes:
+        rows: Dictionaries of plain Python values; `pandas.DataFrame(results.rows)` takes them.
+    """
+
+    rows: list[Row]
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of all columns, in order."""
+        return list(self.rows[0]) if self.rows else []
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns that say which point a row is."""
+        return ["model", *_arguments(self.rows[0]), "shape", *NUMERICS] if self.rows else []
+
+    @property
+    def observables(self) -> list[str]:
+        """The columns that hold observables."""
+        return [column for column in self.columns if column in QUANTITIES]
+
+    @property
+    def failed(self) -> list[Row]:
+        """The rows of the points that could not be computed; their `message` says why."""
+        return [row for row in self.rows if row.get("status") == "failed"]
+
+    def unified(self) -> Results:
+        """The same rows, where those of one point agree exactly in the columns that name it.
+
+        A spreadsheet rounds numbers to 15 digits, and people retype names in another case.
+        """
+        rows = [dict(row) for row in self.rows]
+        for name in self.inputs:
+            cells = [row.get(name) for row in rows]
+            # The longest number is the least rounded, and the library writes names in lower case.
+            best_first = sorted(set(cells), key=lambda c: (-len(repr(c)), repr(c).swapcase()))
+            known = Spellings(best_first)
+            for row in rows:
+                row[name] = known.usual(row.get(name))
+        return Results(rows)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write JSON if the name ends in .json, and CSV otherwise."""
+        path = Path(path)
+        text = self.to_json() if is_json(path) else to_csv(self.columns, self.rows, header=True)
+        write_atomically(path, text.encode())
+
+    def to_json(self) -> str:
+        """The text of the JSON file that `save` writes."""
+        rows = (json.dumps(row, default=_cell, allow_nan=False) for row in self.rows)
+        return f'{{"format": {FORMAT}, "rows": [\n' + ",\n".join(rows) + "\n]}\n"
+
+
+def _arguments(row: Row) -> list[str]:
+    """The columns of the model's arguments, as the settings name them."""
+    named = re.search(r"arguments=(\S+)", str(row["settings"]), re.I)
+    wanted = key(named[1]).split("/") if named else []
+    return [column for column in row if key(column) in wanted]
+
+
+def is_derived(column: str) -> bool:
+    return column.endswith(("_error", "_uncertainty"))
+
+
+def is_json(path: Path) -> bool:
+    return path.suffix.lower() == ".json"
+
+
+def to_csv(columns: list[str], rows: Iterable[Row], header: bool = False) -> str:
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerows([columns] if header else [])
+    writer.writerows([_cell(row[column]) for column in columns] for row in rows)
+    return buffer.getvalue()
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):  # a spreadsheet must not take it for a formula
+        return "'" + value if _FORMULA.match(value) else value
+    return "" if value is None else repr(value)
+
+
+def read_results(path: str | os.PathLike[str]) -> Results:
+    """The rows of a CSV or JSON results file, also after a spreadsheet or an editor has saved it.
+
+    Raises:
+        ValueError: It is no results file, is of a newer format, or has a cell that cannot be read.
+            The message names the line.
+    """
+    path = Path(path)
+    return parse_results(read_text(path), path)
+
+
+def parse_results(text: str, path: Path) -> Results:
+    is_object = is_json(path) or text.lstrip().startswith("{")
+    rows = []
+    for place, cells, decimal_comma in (_json_rows if is_object else _csv_rows)(text, path):
+        try:
+            rows.append(_row(cells, decimal_comma, unescape=not is_object))
+        except ValueError as error:
+            raise ValueError(f"{path}, {place}: {error}") from None
+    return Results(rows).unified()
+
+
+def _json_rows(text: str, path: Path) -> Iterable[tuple[str, dict[str, Any], bool]]:
+    try:
+        content = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"{path} is not valid JSON: {error}") from None
+    rows = (
+        {key(n): v for n, v in content.items()}.get("rows") if isinstance(content, dict) else None
+    )
+    if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
+        raise ValueError(f"{path} is not a torchtrg results file: it has no list of rows")
+    for number, row in enumerate(rows, start=1):
+        yield f"row {number}", dict(zip(_header(row, path), row.values(), strict=True)), False
+
+
+def _csv_rows(text: str, path: Path) -> Iterable[tuple[str, dict[str, Any], bool]]:
+    lines = text.split("\n")
+    start = next(
+        (i for i, line in enumerate(lines) if re.search(r"bond[-_ ]dim", line, re.I)), None
+    )
+    if start is None:
+        raise ValueError(
+            f"{path} is not a torchtrg results file: no header names the column bond_dim"
+        )
+    delimiter = max(",;\t|", key=lines[start].count)
+    reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
+    names = next(reader)
+    header = _header(names, path)
+    for cells in reader:
+        place = f"line {start + reader.line_num}"
+        if not "".join(cells).strip() or cells == names:
+            continue
+        if len(cells) < len(header) - header.count("") or "".join(cells[len(header) :]).strip():
+            raise ValueError(
+                f"{path}, {place}: {len(cells)} cells stand under {len(header)} columns"
+            )
+        yield place, {n: c for n, c in zip(header, cells, strict=False) if n}, delimiter != ","
+
+
+def _header(names: Iterable[str], path: Path) -> list[str]:
+    header = [key(name) for name in names]
+    named = [name for name in header if name]
+    if len(set(named)) < len(named):
+        raise ValueError(f"{path} has the column {max(named, key=named.count)} twice")
+    for name in _REQUIRED:
+        if name not in header:
+            raise ValueError(f"{path} lacks the column {name}, so it is not a whole results file")
+    return header
+
+
+def _row(cells: dict[str, Any], decimal_comma: bool, unescape: bool) -> Row:
+    checks.known("status", key(cells["status"]), ("ok", "failed"))
+    if _value("format", cells["format"], decimal_comma) != FORMAT:
+        raise ValueError(
+            f"this torchtrg reads format {FORMAT}, not {cells['format']!r}; upgrade it"
+        )
+    ours, row = {*_REQUIRED, *QUANTITIES, *_arguments(cells)}, {}
+    for name, cell in cells.items():
+        if unescape and cell.startswith("'") and _FORMULA.match(cell):
+            cell = cell[1:]
+        try:  # a column that the user added stays as it is
+            row[name] = (
+                _value(name, cell, decimal_comma) if name in ours or is_derived(name) else cell
+            )
+        except ValueError as error:
+            raise ValueError(f"column {name}: {error}") from None
+    optional = ("message", *((*QUANTITIES, *TRAILER[:2]) if row["status"] == "failed" else ()))
+    for name, value in row.items():
+        if value is None and name in ours and name not in optional:
+            raise ValueError(f"column {name} is empty; delete the row to have it computed again")
+    return row
+
+
+def _value(name: str, cell: Any, decimal_comma: bool) -> Any:
+    if cell is None or not str(cell).strip():
+        return None
+    if name == "model" and not is_file(str(cell)):
+        return key(cell)
+    if name in _TEXTS:
+        return str(cell).strip()
+    if name in _NAMES:
+        return key(cell)
+    if name == "shape":
+        return values.shape_text(values.shape(cell))
+    number = values.number(cell.replace(",", ".") if decimal_comma else cell)
+    measured = name in (*QUANTITIES, *TRAILER[:3]) or is_derived(name)
+    return number if measured else values.whole_if_possible(number)

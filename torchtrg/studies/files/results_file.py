@@ -1,0 +1,176 @@
+"""The results file of a scan under way, which stays whole whenever the scan is stopped."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from torchtrg.studies import values
+from torchtrg.studies.files.results import (
+    FORMAT,
+    TRAILER,
+    Results,
+    Row,
+    is_json,
+    parse_results,
+    to_csv,
+)
+from torchtrg.studies.files.spellings import Spellings
+from torchtrg.studies.files.text import decode, key, write_atomically
+from torchtrg.studies.files.versions import VERSIONS, is_outdated
+from torchtrg.studies.study import Point, Study
+
+
+def blank_row(study: Study, point: Point) -> Row:
+    """The row of a point, before it is computed."""
+    return {
+        "model": study.source.name,
+        **point,
+        "shape": values.shape_text(point["shape"]),
+        **dict.fromkeys([*study.observables, *TRAILER]),
+        "settings": " ".join(f"{n}={_word(v)}" for n, v in study.shared.items() if v is not None),
+        "versions": f"{VERSIONS} {study.device.type}",
+        "format": FORMAT,
+    }
+
+
+def _word(value: object) -> str:
+    return "/".join(map(str, value)) if isinstance(value, list) else str(value).lower()
+
+
+def identity(row: Row, inputs: list[str]) -> Hashable:
+    return tuple(row[name] for name in inputs)
+
+
+class ResultsFile:
+    """Rows by point. A CSV file grows by appended lines; a JSON file gets them when it is closed,
+    and they wait in a CSV file beside it until then.
+
+    recompute: outdated rows count as missing. Each stays in the file until it is replaced.
+    """
+
+    def __init__(self, study: Study, path: Path | None, recompute: bool = False) -> None:
+        self.study, self.path, self.recompute = study, path, recompute
+        self.template = blank_row(study, next(iter(study)))
+        self.rows: dict[Hashable, Row] = {}
+        self.log = path.with_name(f".{path.name}.rows") if path and is_json(path) else path
+
+    def has(self, point: Point) -> bool:
+        row = self.rows.get(self._key(point))
+        return row is not None and not (self.recompute and is_outdated(row))
+
+    def add(self, row: Row) -> None:
+        replaces = identity(row, self.study.inputs) in self.rows
+        self.rows[identity(row, self.study.inputs)] = row
+        if replaces:  # a reader must never find a point twice
+            self._rewrite()
+        elif self.log is not None:
+            _append(self.log, to_csv(list(self.template), [row]).encode())
+
+    def results(self) -> Results:
+        found = (self.rows.get(self._key(point)) for point in self.study)
+        return Results([row for row in found if row is not None])
+
+    def _key(self, point: Point) -> Hashable:
+        return identity(point | {"shape": values.shape_text(point["shape"])}, self.study.inputs)
+
+    def open(self) -> None:
+        assert self.path is not None and self.log is not None
+        wanted = {self._key(point) for point in self.study}
+        spellings = {n: Spellings(axis) for n, axis in self.study.axes.items() if n != "shape"}
+        for path in dict.fromkeys([self.path, self.log]):
+            for row in _rows_in(path):
+                row = self._checked(row, wanted, spellings)
+                if row["status"] == "ok":  # a failed point gets another try
+                    self.rows[identity(row, self.study.inputs)] = row
+        self._rewrite()
+
+    def _rewrite(self) -> None:
+        assert self.log is not None
+        text = to_csv(list(self.template), self.results().rows, header=True)
+        write_atomically(self.log, text.encode())
+
+    def close(self) -> None:
+        assert self.path is not None and self.log is not None
+        self.results().save(self.path)
+        if self.log != self.path:
+            self.log.unlink()
+
+    def _checked(self, row: Row, wanted: set[Hashable], spellings: dict[str, Spellings]) -> Row:
+        names = {key(name): name for name in self.template}
+        if row.keys() != names.keys():
+            difference = f"its columns differ in {', '.join(sorted(row.keys() ^ names.keys()))}"
+        else:
+            row = {name: row[simple] for simple, name in names.items()}
+            row |= {name: known.usual(row[name]) for name, known in spellings.items()}
+            differing = [n for n in ("model", "settings") if key(row[n]) != key(self.template[n])]
+            if not differing and identity(row, self.study.inputs) in wanted:
+                return row | {name: self.template[name] for name in ("model", "settings")}
+            point = ", ".join(f"{name}={row[name]}" for name in self.study.inputs)
+            difference = next(
+                (f"it has the {n} '{row[n]}', not '{self.template[n]}'" for n in differing),
+                f"this study lacks its point {point}",
+            )
+        raise ValueError(
+            f"{self.path} comes from other settings ({difference}); it is left as it is, so "
+            "choose another file"
+        )
+
+
+@contextmanager
+def open_results(study: Study, path: Path | None, recompute: bool) -> Iterator[ResultsFile]:
+    file = ResultsFile(study, path, recompute)
+    if path is None:
+        yield file
+        return
+    with exclusively(path):
+        file.open()
+        yield file
+        file.close()
+
+
+@contextmanager
+def exclusively(path: Path) -> Iterator[None]:
+    if not path.parent.is_dir():
+        raise ValueError(f"the folder {path.parent} does not exist; create it first")
+    lock = FileLock(path.with_name(f".{path.name}.lock"))
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise RuntimeError(
+            f"another scan is writing {path}; wait for it, or choose another file"
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _rows_in(path: Path) -> list[Row]:
+    text = decode(path.read_bytes(), path) if path.exists() else ""
+    if not text.strip():
+        return []
+    try:
+        return parse_results(text, path).rows
+    except ValueError:
+        # A kill can tear the last line. Each row ends in the format, so a torn one never parses.
+        whole, newline, _ = text.rpartition("\n")
+        if not newline or text.endswith("\n") or text.lstrip().startswith("{"):
+            raise
+        return parse_results(whole, path).rows
+
+
+def _append(path: Path, data: bytes) -> None:
+    with path.open("ab", buffering=0) as file:
+        end = file.tell()
+        try:
+            while data:
+                data = data[file.write(data) :]
+            os.fsync(file.fileno())
+        except OSError:
+            file.truncate(end)
+            raise

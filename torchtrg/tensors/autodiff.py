@@ -1,0 +1,149 @@
+"""Small tools that behave alike under backprop, forward mode and `torch.func`.
+
+torch runs the `jvp` of a custom Function with forward mode switched off, so plain operations in
+it silently lose an outer derivative. Every `jvp` in this package is therefore a single `apply`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+Derivatives = Callable[[Tensor, int], Tensor]
+Terms = tuple[tuple[int, tuple[int, ...]], ...]
+
+
+def variation(tensor: Tensor) -> Tensor:
+    """Zero in value, with all the derivatives of `tensor`."""
+    return tensor - tensor.detach()
+
+
+def in_double(tensor: Tensor) -> Tensor:
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float64))
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    return torch.func.debug_unwrap(tensor, recurse=False) is not tensor
+
+
+def is_tracked(tensor: Tensor) -> bool:
+    """Whether any mode of differentiation follows this tensor."""
+    if tensor.requires_grad and torch.is_grad_enabled():
+        return True
+    if not is_transformed(tensor):
+        return forward_ad.unpack_dual(tensor).tangent is not None
+    flag = _Flag()
+    _DetectTracking.apply(tensor, flag)
+    return flag.tracked
+
+
+def vmap_by_loop(
+    function: Callable[..., Any], count: int, dims: Sequence[Any], inputs: Sequence[Any]
+) -> list[Any]:
+    """The results for each member of a batch, for the `vmap` rule of a Function."""
+    batched = list(zip(inputs, dims, strict=True))
+    return [
+        function(*(x if dim is None else x.select(dim, i) for x, dim in batched))
+        for i in range(count)
+    ]
+
+
+class _Flag:
+    tracked = False
+
+
+class _DetectTracking(torch.autograd.Function):
+    """`torch.func` hides the outer transforms from a tensor, but calls a Function once for each."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(tensor: Tensor, flag: _Flag) -> Tensor:
+        return tensor.new_zeros(())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, _Flag], output: Tensor) -> None:
+        tensor, ctx.flag = inputs
+        ctx.flag.tracked |= tensor.requires_grad
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        ctx.flag.tracked = True
+        return tangent.new_zeros(())
+
+
+def analytic(derivatives: Derivatives, x: Tensor) -> Tensor:
+    """f(x) for a scalar x, differentiable to any order, given `derivatives(x, k)` = f^(k)(x)."""
+    return _Analytic.apply(_Series(derivatives, ((0, ()),)), x)
+
+
+class _Series:
+    """A sum of terms f^(k)(x) * (a product of scalar factors), each as (k, the factors' places)."""
+
+    def __init__(self, derivatives: Derivatives, terms: Terms) -> None:
+        self.derivatives, self.terms = derivatives, terms
+
+    def by(self, place: int, times: tuple[int, ...] = ()) -> Terms:
+        """The terms of the derivative by one argument; x has place 0."""
+        if place == 0:
+            return tuple((k + 1, factors + times) for k, factors in self.terms)
+        return tuple(
+            (k, tuple(f for f in factors if f != place) + times)
+            for k, factors in self.terms
+            if place in factors
+        )
+
+
+class _Analytic(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(series: _Series, *scalars: Tensor) -> Tensor:
+        values = []
+        for k, factors in series.terms:
+            value = series.derivatives(scalars[0], k)
+            for place in factors:
+                value = value * scalars[place]
+            values.append(value)
+        return sum(values[1:], values[0])
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.series = inputs[0]
+        ctx.save_for_backward(*inputs[1:])
+        ctx.save_for_forward(*inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        grads: list[Tensor | None] = [None]
+        for place, needed in enumerate(ctx.needs_input_grad[1:]):
+            terms = ctx.series.by(place) if needed else ()
+            if terms:
+                slope = _Analytic.apply(_Series(ctx.series.derivatives, terms), *ctx.saved_tensors)
+            grads.append((grad * slope.conj()).sum() if terms else None)
+        return tuple(grads)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *tangents: Tensor) -> Tensor:
+        count = len(tangents)
+        terms = sum((ctx.series.by(place, (count + place,)) for place in range(count)), ())
+        series = _Series(ctx.series.derivatives, terms)
+        return _Analytic.apply(series, *ctx.saved_tensors, *tangents)
+
+
+def valid_to(order: int, tensor: Tensor) -> Tensor:
+    """The same tensor, but asking it for a derivative beyond `order` raises."""
+
+    def zero(x: Tensor, k: int) -> Tensor:
+        if k > order:
+            raise RuntimeError(
+                f"a derivative of order {k} was asked for, but this run is built for orders up to "
+                f"{order}; pass derivative_order={k} or more"
+            )
+        return x.new_zeros(())
+
+    return tensor + analytic(zero, tensor.sum())

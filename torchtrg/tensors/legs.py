@@ -1,0 +1,114 @@
+"""Legs whose states carry charges, and tensors that conserve them.
+
+A symmetry of a model makes most entries of its tensors zero. Knowing each state's charge lets
+contractions skip those entries. A tensor without symmetry is the case where all charges are equal.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Leg:
+    """The quantum numbers of the states on one axis of a tensor.
+
+    Charges add up modulo `modulus`: 0 stands for U(1), and 1 for no symmetry at all.
+    Bit nu of a parity is set if the state is odd under the mirror that reverses direction nu.
+    """
+
+    charges: tuple[int, ...]
+    modulus: int
+    parities: tuple[int, ...]
+
+    @staticmethod
+    def of(charges: Iterable[int], modulus: int, parities: Iterable[int] | None = None) -> Leg:
+        reduced = tuple(int(q) % modulus if modulus else int(q) for q in charges)
+        signs = (0,) * len(reduced) if parities is None else tuple(map(int, parities))
+        return Leg(reduced, modulus, signs)
+
+    @staticmethod
+    def plain(size: int) -> Leg:
+        return Leg((0,) * size, 1, (0,) * size)
+
+    def __len__(self) -> int:
+        return len(self.charges)
+
+    @cached_property
+    def dual(self) -> Leg:
+        """The leg at the other end of the same link."""
+        if self.modulus in (1, 2):
+            return self
+        return Leg.of((-q for q in self.charges), self.modulus, self.parities)
+
+    def signs(self, mirror: int) -> list[int]:
+        return [-1 if parity >> mirror & 1 else 1 for parity in self.parities]
+
+
+@lru_cache(maxsize=256)
+def fuse(legs: tuple[Leg, ...]) -> Leg:
+    """The leg that a reshape makes of several."""
+    charges = parities = np.zeros(1, dtype=np.int64)
+    for leg in legs:
+        charges = np.add.outer(charges, leg.charges).ravel()
+        parities = np.bitwise_xor.outer(parities, leg.parities).ravel()
+    return Leg.of(charges.tolist(), legs[0].modulus, parities.tolist())
+
+
+@dataclass(frozen=True)
+class Charged:
+    """A tensor whose entries vanish unless the charges of their indices add up to zero.
+
+    The zeros are stored, so every elementwise operation is plain torch. Contractions and
+    decompositions, where the flops are, skip them.
+    """
+
+    data: Tensor
+    legs: tuple[Leg, ...]
+
+    @staticmethod
+    def plain(data: Tensor) -> Charged:
+        return Charged(data, tuple(Leg.plain(size) for size in data.shape))
+
+    def like(self, data: Tensor) -> Charged:
+        return Charged(data, self.legs)
+
+    def conj(self) -> Charged:
+        return Charged(self.data.conj(), tuple(leg.dual for leg in self.legs))
+
+    def detach(self) -> Charged:
+        return self.like(self.data.detach())
+
+    def permute(self, axes: Sequence[int]) -> Charged:
+        return Charged(self.data.permute(tuple(axes)), tuple(self.legs[axis] for axis in axes))
+
+    def fused(self, counts: Sequence[int]) -> Charged:
+        """Merge consecutive axes, `counts[i]` of them into axis i."""
+        remaining = iter(self.legs)
+        legs = tuple(fuse(tuple(next(remaining) for _ in range(count))) for count in counts)
+        return Charged(self.data.reshape([len(leg) for leg in legs]), legs)
+
+
+Labels = Sequence[Hashable]
+Term = tuple[Charged, Labels]
+"""A tensor of a network, with a label for each axis. Two axes of one label are summed over."""
+
+
+def from_columns(matrix: Tensor, rows: Sequence[Leg], columns: Leg) -> Charged:
+    """View a matrix whose column j lies in the sector `columns.charges[j]` of the fused rows."""
+    return Charged(matrix.reshape(*map(len, rows), len(columns)), (*rows, columns.dual))
+
+
+def allowed(legs: Sequence[Leg], device: torch.device) -> Tensor:
+    """The mask of the entries that conserve charge."""
+    total = torch.zeros((), dtype=torch.int32, device=device)
+    for leg in legs:
+        total = total[..., None] + torch.tensor(leg.charges, dtype=torch.int32, device=device)
+    modulus = legs[0].modulus
+    return (total % modulus if modulus else total) == 0

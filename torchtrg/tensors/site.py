@@ -1,0 +1,213 @@
+"""What a scheme starts from: a site tensor with its scale and its symmetries.
+
+Models, bare tensors and tensors with declared charges all become a `Site`, so that a scheme has one
+kind of input. The scale is kept apart as a logarithm, because the weights themselves can overflow.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtrg.tensors.autodiff import is_tracked
+from torchtrg.tensors.legs import Charged, Leg, Term, allowed
+
+_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+def backward(direction: int) -> str:
+    return f"b{direction}"
+
+
+def forward(direction: int) -> str:
+    return f"f{direction}"
+
+
+def link_labels(directions: Sequence[int]) -> list[str]:
+    return [end(direction) for direction in directions for end in (backward, forward)]
+
+
+@dataclass(frozen=True)
+class Site:
+    """The site tensor is exp(log_scale) times the contraction of `factors`.
+
+    There is one factor, or two with axes (*backward, bond) and (*forward, bond).
+    conserved: the derivatives conserve charge too.
+    mirrors: the directions whose two legs can be exchanged, in the derivatives too.
+    balanced: the tensor is known to be in its gauge of least norm, and to stay there as its
+        couplings move; as is a real one that exchanging the legs of all directions leaves alone.
+    """
+
+    factors: tuple[Charged, ...]
+    log_scale: Tensor
+    conserved: bool = True
+    mirrors: tuple[int, ...] = ()
+    balanced: bool = False
+
+    @property
+    def dim(self) -> int:
+        order = len(self.factors[0].legs)
+        return order // 2 if len(self.factors) == 1 else order - 1
+
+    @property
+    def sizes(self) -> list[int]:
+        legs = self.factors[0].legs
+        return [len(leg) for leg in (legs[::2] if len(self.factors) == 1 else legs[:-1])]
+
+    def terms(self) -> list[Term]:
+        directions = range(self.dim)
+        if len(self.factors) == 1:
+            return [(self.factors[0], link_labels(directions))]
+        ends = zip(self.factors, (backward, forward), strict=True)
+        return [(factor, [*map(end, directions), "bond"]) for factor, end in ends]
+
+    def whole(self) -> Charged:
+        """The site tensor without its scale, with axes (backward 1, forward 1, ..., forward d)."""
+        if len(self.factors) == 1:
+            return self.factors[0]
+        back, ahead = self.factors
+        data = torch.tensordot(back.data, ahead.data, dims=([-1], [-1]))
+        axes = [axis for nu in range(self.dim) for axis in (nu, self.dim + nu)]
+        product = Charged(data, back.legs[:-1] + ahead.legs[:-1]).permute(axes)
+        return product.like(product.data.contiguous())
+
+    def tilted(self, tilt: Tensor) -> Site:
+        """The site with a weight exp(tilt * charge) on every link of the first direction."""
+        if self.factors[0].legs[0].modulus != 0:
+            raise ValueError(
+                "the helicity modulus needs a U(1) symmetry, as O2 has without a field"
+            )
+        charges = torch.tensor(
+            self.factors[0].legs[0].charges, dtype=tilt.dtype, device=tilt.device
+        )
+        root, factors = torch.exp(tilt * charges / 2), []
+        for factor, labels in self.terms():
+            data = factor.data
+            for axis in (i for i, label in enumerate(labels) if label in link_labels([0])):
+                data = (data.movedim(axis, -1) * root).movedim(-1, axis)
+            factors.append(factor.like(data))
+        return replace(self, factors=tuple(factors), mirrors=())
+
+    def ln_z_bounds(self, shape: Sequence[int]) -> tuple[float, float]:
+        """Rigorous bounds on ln Z per site if no entry is negative, and otherwise none.
+
+        Z is at least the weight of a configuration that is the same on every site. And given the
+        backward links of a site, its forward ones add at most the largest row sum.
+        """
+        factors = [factor.data.detach() for factor in self.factors]
+        if any(factor.is_complex() or factor.min() < 0 for factor in factors):
+            return -math.inf, math.inf
+        if len(factors) == 2:
+            back, ahead = (factor.flatten(0, -2) for factor in factors)
+            uniform, rows = (back * ahead).sum(1), back @ ahead.sum(0)
+        else:
+            uniform, rows = factors[0], factors[0].sum(tuple(range(1, 2 * self.dim, 2)))
+            for _ in range(self.dim):
+                uniform = uniform.diagonal()
+        boundary = sum(math.log(size) / side for size, side in zip(self.sizes, shape, strict=True))
+        low, high = (float(self.log_scale.detach() + x.max().log()) for x in (uniform, rows))
+        return low, high + boundary
+
+    def without_symmetry(self) -> Site:
+        return replace(self, factors=tuple(Charged.plain(f.data) for f in self.factors), mirrors=())
+
+
+def checked_tensor(tensor: Any) -> Tensor:
+    """A user's array as a finite torch tensor of floats."""
+    if isinstance(tensor, np.ndarray) and tensor.dtype.kind in "biufc":
+        tensor = torch.from_numpy(np.array(tensor, dtype=tensor.dtype.newbyteorder("=")))
+    if not isinstance(tensor, Tensor):
+        raise TypeError(
+            f"expected a torch tensor or a numeric NumPy array, not {type(tensor).__name__}"
+        )
+    if not (tensor.is_floating_point() or tensor.is_complex()):
+        tensor = tensor.to(torch.float64)
+    if tensor.dtype not in _DTYPES:
+        raise TypeError(f"{tensor.dtype} is too coarse; convert the tensor to float32 or float64")
+    if not tensor.detach().isfinite().all():
+        raise ValueError("the tensor holds NaN or infinity; check the code that built it")
+    if not tensor.detach().any():
+        raise ValueError("the tensor is empty or zero everywhere; check the code that built it")
+    return tensor
+
+
+def check_pairs(shape: Sequence[int]) -> None:
+    if not shape or len(shape) % 2 or tuple(shape[::2]) != tuple(shape[1::2]):
+        raise ValueError(
+            f"a tensor of shape {tuple(shape)} lacks a backward and a forward leg for each "
+            "direction: its order must be even, and the legs of each pair equally long"
+        )
+
+
+class ChargeViolation(ValueError):
+    """A tensor does not conserve the charges that were declared for it."""
+
+
+def with_charges(
+    tensor: Any, charges: Sequence[Any], *, modulus: int = 0, derivatives: bool = False
+) -> Site:
+    """Declare that a site tensor conserves charge, so that schemes can work on its blocks.
+
+    An entry must vanish unless its backward and its forward charges have equal sums.
+
+    Args:
+        tensor: A torch tensor or NumPy array, with axes (backward 1, forward 1, ..., forward d).
+        charges: An integer for each state of a link; or one such list for each direction.
+        modulus: N for Z_N, or 0 for U(1).
+        derivatives: Promise that the derivatives you take conserve charge too. They cannot be
+            checked, so without this promise they take the dense path.
+
+    Returns:
+        An input for any scheme, in the place of a model.
+
+    Raises:
+        ValueError: The charges do not fit the links, or an entry violates them.
+    """
+    site = bare_site(tensor)
+    data = site.factors[0].data
+    nested = len(charges) > 0 and np.ndim(charges[0]) > 0
+    lists = [np.asarray(states) for states in (charges if nested else [charges] * site.dim)]
+    if [len(states) for states in lists] != site.sizes or any(
+        s.dtype.kind not in "iu" for s in lists
+    ):
+        raise ValueError(
+            f"give an integer charge for each state of the links, of sizes {site.sizes}"
+        )
+    if not isinstance(modulus, int) or modulus < 0:
+        raise ValueError(f"modulus is N for Z_N or 0 for U(1), not {modulus!r}")
+    links = [Leg.of(states, modulus) for states in lists]
+    legs = tuple(end for leg in links for end in (leg, leg.dual))
+    mask = allowed(legs, data.device)
+    stray = data.detach().abs() * ~mask
+    if stray.max() > 64 * torch.finfo(data.dtype).eps:
+        entry = tuple(map(int, np.unravel_index(int(stray.argmax()), data.shape)))
+        raise ChargeViolation(
+            f"entry {entry} is not zero, but its backward and forward charges differ; "
+            "correct the charges, or pass the bare tensor"
+        )
+    mirrors = tuple(nu for nu in site.mirrors if links[nu] == links[nu].dual)
+    cleaned = Charged(data - data.detach() * ~mask, legs)
+    return Site((cleaned,), site.log_scale, derivatives, mirrors)
+
+
+def bare_site(tensor: Any) -> Site:
+    tensor = checked_tensor(tensor)
+    check_pairs(tensor.shape)
+    scale = tensor.detach().abs().max()
+    data = tensor / scale
+    mirrors: tuple[int, ...] = ()
+    # A derivative need not share the symmetry of the value.
+    if not (is_tracked(data) or data.is_complex()):
+        eps = torch.finfo(data.dtype).eps
+        mirrors = tuple(
+            nu
+            for nu in range(data.ndim // 2)
+            if torch.allclose(data, data.transpose(2 * nu, 2 * nu + 1), rtol=16 * eps, atol=0)
+        )
+    return Site((Charged.plain(data),), scale.log(), mirrors=mirrors)

@@ -1,0 +1,103 @@
+"""A tensor that is known only as a network, and the contractions that truncating it needs.
+
+HOTRG never forms the product of two site tensors, which has D^(4d-2) entries, nor ATRG its chain of
+four. An explicit tensor is a network of one. This file is why no truncator needs to know which.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from torch import Tensor
+
+from torchtrg.contraction import contract
+from torchtrg.linalg.eigen import Frame
+from torchtrg.linalg.operator import Operator
+from torchtrg.runtime.context import Context
+from torchtrg.tensors.legs import Charged, Labels, Leg, Term, from_columns
+from torchtrg.tensors.mirrors import completed
+from torchtrg.tensors.space import Space
+
+Frames = Mapping[int, Frame]
+_ALWAYS_FORMED = 1 << 16
+
+
+@dataclass(frozen=True)
+class Network:
+    """The tensor that `terms` contract to, whose mode r fuses the labels in `axes[r]`.
+
+    Odd modes are forward ones. They take frames by U^T where backward ones take U^H, so that
+    a shared frame puts the projector U U^H on the link.
+
+    mirrors: for a backward mode, the mirror that exchanges it with its forward partner.
+    swap: the mirror that exchanges the two factors of the product, if it is a symmetry.
+    """
+
+    terms: Sequence[Term]
+    axes: Sequence[Labels]
+    context: Context
+    mirrors: dict[int, int] = field(default_factory=dict)
+    swap: int | None = None
+
+    def space(self, mode: int) -> Space:
+        """The states of a mode, with their charges."""
+        legs = (self._legs[label] for label in self.axes[mode])
+        return Space(tuple(leg.dual if mode % 2 else leg for leg in legs), self.swap)
+
+    def gram(self, mode: int, frames: Frames) -> Tensor:
+        """The Gram matrix of one mode, with `frames` applied to the others."""
+        terms, axes, _ = self._framed(frames)
+        summed = [label for other, labels in enumerate(axes) if other != mode for label in labels]
+        sizes = [
+            len(frames[r].leg) if r in frames else len(self.space(r)) for r in range(len(axes))
+        ]
+        if math.prod(sizes) <= max(_ALWAYS_FORMED, *(t.data.numel() for t, _ in self.terms)):
+            labels = [label for labels in axes for label in labels]
+            terms = [(contract(terms, labels, self.context), labels)]
+        bra: list[Term] = [
+            (tensor.conj(), [label if label in summed else (label, "bra") for label in labels])
+            for tensor, labels in terms
+        ]
+        output = [*axes[mode], *((label, "bra") for label in axes[mode])]
+        gram = contract(terms + bra, output, self.context).data.reshape(sizes[mode], -1)
+        return gram.conj() if mode % 2 else gram
+
+    def core(self, frames: Frames) -> Charged:
+        """The tensor with `frames` applied; a mode without one is fused whole."""
+        terms, axes, halves = self._framed(frames)
+        whole = all(len(labels) == 1 for labels in axes)
+        mirrors = self.mirrors if whole else {}
+        triangles = [(axes[mode][0], axes[mode + 1][0]) for mode in mirrors]
+        output = [label for labels in axes for label in labels]
+        core = contract(terms, output, self.context, halves=halves, triangles=triangles)
+        return completed(core, mirrors) if whole else core.fused(list(map(len, axes)))
+
+    def frame_term(self, mode: int, frame: Frame) -> Term:
+        """A frame as a factor of a network; its new axis has the label `mode`."""
+        factor = from_columns(frame.matrix, self.space(mode).legs, frame.leg)
+        return factor if mode % 2 else factor.conj(), [*self.axes[mode], mode]
+
+    def detach(self) -> Network:
+        return replace(self, terms=[(tensor.detach(), labels) for tensor, labels in self.terms])
+
+    @cached_property
+    def squared_norm(self) -> float:
+        labels = [label for labels in self.axes for label in labels]
+        return Operator(self.terms, labels, [], self.context).detach().squared_norm()
+
+    def _framed(self, frames: Frames) -> tuple[list[Term], list[Labels], int | None]:
+        """The network with frames, the labels of its modes, and where its second half begins."""
+        sides = [
+            [self.frame_term(mode, frames[mode]) for mode in sorted(frames) if mode % 2 == side]
+            for side in (0, 1)
+        ]
+        terms = [self.terms[0], *sides[0], *self.terms[1:], *sides[1]]
+        axes = [[mode] if mode in frames else labels for mode, labels in enumerate(self.axes)]
+        return terms, axes, 1 + len(sides[0]) if len(self.terms) == 2 else None
+
+    @cached_property
+    def _legs(self) -> dict[Hashable, Leg]:
+        return {n: leg for t, names in self.terms for n, leg in zip(names, t.legs, strict=True)}
