@@ -145,6 +145,16 @@ def test_the_binder_cumulant_deep_in_the_ordered_phase(kind, side):
     assert found["binder"].item() == close(2 / 3, abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("scheme", "beta"),
+    [(HOTRG(4), 0.6), (HOTRG(9), 0.47), (HOTRG(10), 0.47), (TRG(9), 0.47), (ATRG(7), 0.6)],
+    ids=lambda x: f"{type(x).__name__}{getattr(x, 'bond_dim', '')}",
+)
+def test_the_susceptibility_of_the_ordered_phase_is_that_of_yangs_magnetization(scheme, beta):
+    found = observables(Ising(beta), scheme, (256, 256), "susceptibility")["susceptibility"]
+    assert found.item() == close(beta * 256**2 * (1 - math.sinh(2 * beta) ** -4) ** 0.25, rel=2e-3)
+
+
 def test_the_binder_cumulant_leaves_the_other_observables_as_they_are():
     alone = observables(Ising(0.46), HOTRG(9), (16, 16), "energy")
     both = observables(Ising(0.46), HOTRG(9), (16, 16), ["binder", "energy"])

@@ -22,6 +22,7 @@ CLEAR_GAP = 0.1
 _KINK_IN_A_PLANE, _KINK_ABOVE = 1e-2, 0.2
 _OUT_OF_RANGE = 1e-3
 _NOISY = 1e-2
+_ORDERED = 1e-2  # the square of the magnetization
 _DOUBLE_EPS = torch.finfo(torch.float64).eps
 
 
@@ -75,14 +76,30 @@ def has_narrow_crossing(record: Record) -> bool:
     )
 
 
+def may_part_ground_states(point: Point, record: Record) -> bool:
+    """Whether the phase is ordered, and a cut may run between the copies of a state.
+
+    Each ground state has its copy, and they are nearly degenerate. A field mixes them in proportion
+    to the volume of a block, so such a cut can put the susceptibility off by any factor.
+    """
+    squared_order = (
+        abs(point.d("h", 2).item()) / abs(point.beta.item()) ** 2 / math.prod(point.shape)
+    )
+    return squared_order > _ORDERED and any(step.gap < 2 * _NARROW_GAP for step in record)
+
+
+def differ(value: complex, other: complex, point: Point) -> bool:
+    """Whether two second derivatives differ by more than two fair truncations would."""
+    tolerance = _KINK_IN_A_PLANE if len(point.shape) <= 2 else _KINK_ABOVE
+    return not abs(value - other) <= tolerance * abs(other) + max(1e-6, 1e3 * _eps(point))
+
+
 def of_kinks(point: Point, wide: Point, found: Mapping[str, Tensor]) -> Iterator[str]:
     """Second derivatives that change when the cuts move to wide gaps, as they did for `wide`."""
-    tolerance = _KINK_IN_A_PLANE if len(point.shape) <= 2 else _KINK_ABOVE
     for name in found:
         if any(order == 2 for _, order in _derivative_behind(name)):
             value, other = found[name].item(), QUANTITIES[name].formula(wide).item()
-            floor = max(1e-6, 1e3 * _eps(point))
-            if abs(value - other) > tolerance * abs(other) + floor:
+            if differ(value, other, point):
                 yield (
                     f"{name} is {value:.6g}, but {other:.6g} if every cut moves to a wider gap: "
                     "two states nearly cross at a cut, which bends ln Z; try a neighbouring bond "

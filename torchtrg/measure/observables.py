@@ -107,6 +107,12 @@ def _checked(
     """The observables from one run, with a warning for each reason to doubt them."""
     orders = orders_for(names, problem.couplings)
     point, record = _point(problem, orders, differentiate)
+    follows_frames = differentiate is not by_impurities
+    if follows_frames and orders.get("h") == 2 and doubts.may_part_ground_states(point, record):
+        clear, _ = _point(_at_gaps(problem, doubts.CLEAR_GAP), {"h": 2}, differentiate)
+        if doubts.differ(point.d("h", 2).item(), clear.d("h", 2).item(), point):
+            repaired = {"h": [point.d("h"), clear.d("h", 2)]}
+            point = replace(point, derivatives={**point.derivatives, **repaired})
     found = {name: QUANTITIES[name].formula(point) for name in names}
     for name, value in found.items():
         if not value.detach().isfinite():
@@ -115,7 +121,7 @@ def _checked(
     checks.warn(doubts.of_ranges(problem, point, found))
     steps = {n: step_for(problem, n) for n in orders} if differentiate is by_differences else {}
     checks.warn(doubts.of_round_off(point, found, steps))
-    if differentiate is by_impurities:  # frozen frames do not turn
+    if not follows_frames:
         return found, record
     second = {name: order for name, order in orders.items() if order == 2}
     if max(orders.values(), default=0) > 2:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -18,7 +19,7 @@ class Spellings:
         self._numbers: list[tuple[float, int, complex]] = []
         for rank, value in enumerate(values):
             if isinstance(value, str):
-                self._texts.setdefault(value.lower(), value)
+                self._texts.setdefault(_folded(value), value)
             elif value is not None:
                 self._numbers.append((abs(value), rank, value))
         self._numbers.sort()
@@ -26,9 +27,13 @@ class Spellings:
     def usual(self, value: Any) -> Any:
         """The spelling given for this value; or the value itself, if it is a new one."""
         if value is None or isinstance(value, str):
-            return value and self._texts.get(value.lower(), value)
+            return value and self._texts.get(_folded(value), value)
         reach = 2 * _SAME * abs(value)
         start, stop = (bisect.bisect(self._numbers, (abs(value) + r,)) for r in (-reach, reach))
         near = self._numbers[start : stop + 1]
         same = [(rank, x) for _, rank, x in near if abs(x - value) <= _SAME * abs(value)]
         return min(same)[1] if same else value
+
+
+def _folded(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).lower().rstrip(".")
