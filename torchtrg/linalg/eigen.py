@@ -38,7 +38,7 @@ class Frame:
 
 def _diagonalize(gram: Tensor, sectors: list[Sector]) -> tuple[list[Tensor], list[Tensor]]:
     wide = in_double(gram.detach())
-    pairs = [solvers.eigh(sector.restrict(sector.restrict(wide), 1)) for sector in sectors]
+    pairs = [solvers.eigh(sector.block(wide)) for sector in sectors]
     return [values for values, _ in pairs], [vectors for _, vectors in pairs]
 
 

@@ -43,10 +43,15 @@ def positive_root(gram: Tensor, shift: Tensor) -> Tensor:
     return vectors * (values.clamp_min(0) + shift).sqrt()
 
 
+def generic_vector(matrix: Tensor) -> Tensor:
+    """A fixed vector as long as the matrix, with no symmetry that would hide anything from it."""
+    places = torch.arange(1, len(matrix) + 1, dtype=torch.float64, device=matrix.device)
+    return places.sin().to(matrix.dtype)
+
+
 def phases(vectors: Tensor) -> Tensor:
     """Factors that fix the columns' arbitrary phases, so that they vary smoothly with the input."""
-    probe = torch.arange(1, len(vectors) + 1, dtype=torch.float64, device=vectors.device).sin()
-    overlap = probe.to(vectors.dtype) @ vectors
+    overlap = generic_vector(vectors) @ vectors
     return torch.where(overlap == 0, 1, overlap.sgn().conj())
 
 

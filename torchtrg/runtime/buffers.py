@@ -9,11 +9,14 @@ from __future__ import annotations
 import ctypes
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchtrg.tensors.autodiff import is_tracked, is_transformed
 
 _trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 _BYTES_BETWEEN_TRIMS = 16 << 20
@@ -35,6 +38,17 @@ def allocate(like: Tensor, shape: Sequence[int], *, zeroed: bool) -> Tensor:
     raw = (np.zeros if zeroed else np.empty)(size + 64, dtype=np.uint8)
     start = -raw.ctypes.data % 64  # BLAS rounds alike only on data that is aligned alike
     return torch.from_numpy(raw[start : start + size].view(_NUMPY_TYPES[like.dtype]).reshape(shape))
+
+
+def elementwise(operation: Callable[..., Tensor], tensor: Tensor, *others: Any) -> Tensor:
+    """operation(tensor, *others), written into a buffer of ours unless a derivative follows it."""
+    given = [tensor, *(other for other in others if isinstance(other, Tensor))]
+    is_small = tensor.numel() * tensor.element_size() < _HUGE_PAGES_FROM_BYTES
+    if is_small or any(
+        is_transformed(t) or is_tracked(t) or t.dtype != tensor.dtype for t in given
+    ):
+        return operation(tensor, *others)
+    return operation(tensor, *others, out=allocate(tensor, tensor.shape, zeroed=False))
 
 
 def release_free_pages(allocated: int) -> None:

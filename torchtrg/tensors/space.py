@@ -40,6 +40,13 @@ class Sector:
         weights = _beside(matrix, self.weights if axis else self.weights[..., None])
         return (parts.unflatten(axis, (2, -1)) * weights).sum(axis)
 
+    def block(self, matrix: Tensor) -> Tensor:
+        """Both axes of a square matrix in this sector's basis."""
+        if self.weights is not None or len(self) == len(matrix):
+            return self.restrict(self.restrict(matrix), 1)
+        places = _beside(matrix, self.places[0])
+        return matrix[places[:, None], places]
+
     def embed(self, vectors: Tensor, into: Tensor) -> None:
         """Add columns given in this sector's basis to columns in that of the whole leg."""
         if self.weights is not None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtrg.linalg.eigen import Frame, leading
+from torchtrg.runtime.buffers import elementwise
 from torchtrg.runtime.context import Context
 from torchtrg.tensors.space import Space
 from torchtrg.truncators.network import Frames, Network
@@ -97,7 +98,7 @@ class Modes:
     def super_gram(self, pair: Pair, frames: Frames = _NONE) -> Tensor:
         """(Q_b + Q_f) / 2, half the SuperQ matrix of a direction."""
         back, ahead = (self.gram(mode, frames) for mode in pair)
-        return back if ahead is back else back.lerp(ahead, 0.5)
+        return back if ahead is back else elementwise(torch.lerp, back, ahead, 0.5)
 
     def leading(self, mode: int, gram: Tensor, rank: int | None = None) -> Frame:
         """The frame of the leading eigenvectors of `gram`, with safe derivatives.

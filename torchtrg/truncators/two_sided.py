@@ -61,7 +61,8 @@ def biorthogonal(tensor: Modes, pair: Pair) -> tuple[Frame, Frame]:
 
 def _loses_too_much(tensor: Modes, pair: Pair, frames: Frames) -> bool:
     back, ahead = (in_double(tensor.gram(mode).detach()) for mode in pair)
-    if torch.dist(back, ahead) <= tensor.eps**0.75 * torch.linalg.matrix_norm(back):
+    probe = solvers.generic_vector(back)
+    if torch.dist(image := back @ probe, ahead @ probe) <= tensor.eps**0.75 * image.norm():
         return False  # the two ends agree, so one frame can serve both
     w, p = (in_double(frames[mode].matrix.detach()) for mode in pair)
     shifts = [noise_floor(tensor.eps) * gram.trace().real for gram in (back, ahead)]
@@ -71,7 +72,7 @@ def _loses_too_much(tensor: Modes, pair: Pair, frames: Frames) -> bool:
         space = Space((Leg.plain(len(space)),))
     for sector in space.sectors():
         root_b, root_f = (
-            solvers.positive_root(sector.restrict(sector.restrict(gram), 1), shift)
+            solvers.positive_root(sector.block(gram), shift)
             for gram, shift in zip((back, ahead), shifts, strict=True)
         )
         overlap = root_f.mH @ root_b

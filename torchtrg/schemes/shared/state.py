@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtrg.linalg.rank import Cut
+from torchtrg.runtime.buffers import elementwise
 from torchtrg.tensors.legs import Charged, Leg
 
 SITE = "site"
@@ -169,5 +170,7 @@ class State:
         """Move a factor from a tensor that occurs `copies` times into `log_scale`."""
         tensor = self.tensors[name]
         log_scale = self.log_scale + factor.log() * (copies / self.volume)
-        tensors = self.tensors | {name: tensor.like(tensor.data * (1 / factor))}
+        tensors = self.tensors | {
+            name: tensor.like(elementwise(torch.mul, tensor.data, 1 / factor))
+        }
         return replace(self, tensors=tensors, log_scale=log_scale)
