@@ -269,8 +269,19 @@ def test_the_helicity_modulus_against_spin_waves():
 @pytest.mark.parametrize("scheme", [HOTRG(15), TRG(15)], ids=lambda s: type(s).__name__)
 def test_too_few_currents_for_spin_waves_are_flagged(scheme):
     """A cold link carries more currents than 15 states hold, and the modulus comes out 12% low."""
-    with pytest.warns(AccuracyWarning, match="early cuts drop"):
+    with pytest.warns(AccuracyWarning, match="early cuts drop|currents around"):
         observables(O2(5.0), scheme, (8, 8), "helicity_modulus")
+
+
+def test_the_helicity_modulus_vanishes_in_the_massive_phase():
+    found = observables(O2(0.7, n_max=4), HOTRG(15), (32, 32), "helicity_modulus")
+    assert abs(found["helicity_modulus"]) < 1e-3
+
+
+def test_a_stiffness_that_many_steps_wear_down_is_flagged():
+    """It is 0.80 on every large lattice, and comes out as 0.72."""
+    with pytest.warns(AccuracyWarning, match="currents around the whole lattice"):
+        observables(O2(1.5, n_max=4), TRG(16), (256, 256), "helicity_modulus")
 
 
 def test_the_helicity_modulus_against_a_transfer_matrix_of_twisted_angles():

@@ -305,6 +305,16 @@ def test_a_point_stays_one_however_a_spreadsheet_spells_it(digits, tmp_path):
         assert [row["model"] for row in estimate(results).rows] == ["ising"] * 22
 
 
+def test_a_single_run_has_an_error_bar_only_if_it_lost_nothing():
+    def bar(**settings):
+        (row,) = estimate(scan(Study("ising", observables="ln_z", scheme="trg", **settings))).rows
+        return row["discarded"], row["ln_z_uncertainty"]
+
+    assert bar(beta=0.4, shape="4x4")[1] < 1e-12
+    discarded, uncertainty = bar(beta=0.15, shape="64x64")
+    assert discarded < 1e-13 and uncertainty is None
+
+
 def test_a_doubt_reaches_the_results_file_and_leaves_no_error_bar(tmp_path):
     study = Study("potts", beta=2.5, q=20, shape="64x64", bond_dim="8,16", observables="ln_z")
     scan(study, tmp_path / "scan.csv")

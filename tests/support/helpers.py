@@ -33,7 +33,9 @@ TRUNCATORS = ORTHOGONAL | {"oblique": Oblique()}
 
 
 # For tests of the machinery, which run at bond dimensions too small for the physics.
-coarse = pytest.mark.filterwarnings("ignore:the early cuts drop", "ignore:.*states nearly cross")
+coarse = pytest.mark.filterwarnings(
+    "ignore:the early cuts drop", "ignore:.*states nearly cross", "ignore:.*currents around"
+)
 
 
 def each(truncators):

@@ -22,6 +22,8 @@ CLEAR_GAP = 0.1
 _KINK_IN_A_PLANE, _KINK_ABOVE = 1e-2, 0.2
 _OUT_OF_RANGE = 1e-3
 _NOISY = 1e-2
+# The stiffness of 2D O(2) falls by 0.5% for each tolerated loss that the steps add up to.
+_STIFF, _WINDING_LOSS = 0.05, 6
 _ORDERED = 1e-2  # the square of the magnetization
 _DOUBLE_EPS = torch.finfo(torch.float64).eps
 
@@ -66,6 +68,21 @@ def of_round_off(
             if spread > max(_NOISY * value, max(1e-9, 1e3 * eps) * _scale(point)):
                 remedy = "method='backprop'" if steps else "float64, or a less extreme beta"
                 yield f"{name} is {value:.1e}, but round-off is about {spread:.0e}; use {remedy}"
+
+
+def of_stiffness(problem: Problem, found: Mapping[str, Tensor], record: Record) -> Iterator[str]:
+    """Currents that wind around the lattice lose at every step, the last as much as the first."""
+    names = ["helicity_modulus"] + ["number_susceptibility"] * bool(
+        problem.couplings.get("mu") == 0
+    )
+    loss = sum(step.heaviest for step in record) / problem.scheme.tolerated_loss(len(problem.shape))
+    for name in names:
+        if name in found and abs(found[name].item()) > _STIFF and loss > _WINDING_LOSS:
+            yield (
+                f"{name} counts currents around the whole lattice, and over {len(record)} steps "
+                "the cuts have lost enough of them to make it several percent low; raise the bond "
+                "dimension, or take a smaller lattice"
+            )
 
 
 def has_narrow_crossing(record: Record) -> bool:

@@ -87,14 +87,18 @@ def measure(problem: Problem, names: Sequence[str] | None, differentiate: Method
     names = available(couplings) if names is None else [names] if isinstance(names, str) else names
     names = [checks.known("observable", name, QUANTITIES) for name in names]
     _check_dependence(problem, orders_for(names, couplings))
-    # Fourth derivatives explode at a narrow gap, so they get a run of their own, at wide ones.
-    steep = [name for name in names if max(QUANTITIES[name].needs.values(), default=0) > 2]
-    plain = [name for name in names if name not in steep]
+    own_runs = {
+        # A fourth derivative explodes at a narrow gap.
+        "binder": _at_gaps(problem, WIDE_GAP),
+        # A twist is a change of gauge on each doubled link, which one frame cannot follow.
+        "helicity_modulus": replace(problem, scheme=problem.scheme.with_two_sided_cuts()),
+    }
+    runs = [(own_runs[name], [name]) for name in own_runs if name in names]
+    if (plain := [name for name in names if name not in own_runs]) or not runs:
+        runs.append((problem, plain))
     values: dict[str, Tensor] = {}
-    if steep:
-        values, record = _checked(_at_gaps(problem, WIDE_GAP), steep, differentiate)
-    if plain or not steep:
-        more, record = _checked(problem, plain, differentiate)
+    for variant, wanted in runs:
+        more, record = _checked(variant, wanted, differentiate)
         values |= more
     found = Observables({name: values[name] for name in names})
     found.record = record
@@ -119,6 +123,7 @@ def _checked(
             raise ArithmeticError(f"{name} overflowed; use float64, or a smaller lattice")
     checks.warn(problem.scheme.doubts(problem.model, problem.shape, point.z.detach(), record))
     checks.warn(doubts.of_ranges(problem, point, found))
+    checks.warn(doubts.of_stiffness(problem, found, record))
     steps = {n: step_for(problem, n) for n in orders} if differentiate is by_differences else {}
     checks.warn(doubts.of_round_off(point, found, steps))
     if not follows_frames:

@@ -60,6 +60,7 @@ class HOTRG(Scheme):
     """
 
     can_freeze_frames = True
+    always_two_sided = False
 
     def __init__(
         self,
@@ -81,6 +82,9 @@ class HOTRG(Scheme):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, order={self.order!r}"
+
+    def with_two_sided_cuts(self) -> Self:
+        return self.with_options(always_two_sided=True)
 
     def in_cubes(self) -> Self:
         return self.with_options(order="cyclic")
@@ -143,7 +147,7 @@ class HOTRG(Scheme):
             chosen = self.truncator.choose(product)
             if any(frame.bare for frame in chosen.values()) and _has_symmetry(state):
                 return self.step(_without_symmetry(state), tools)
-            chosen = repaired(product, _merged(chosen))
+            chosen = repaired(product, _merged(chosen), self.always_two_sided)
             frames[kind] = shared | chosen
             tensors[kind] = product.network.core(frames[kind])
             used += chosen.values()

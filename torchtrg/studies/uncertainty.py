@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchtrg.studies.files.results import Results, Row
+from torchtrg.studies.study import NO_TRUNCATOR
 from torchtrg.studies.values import shape
 
 # About the slowest that the errors of the Ising and O(2) models are seen to fall.
@@ -37,9 +38,11 @@ def estimate(results: Results) -> Results:
         single = "float32" in row["settings"].lower()
         roundoff = _ROUNDOFF * float(np.finfo(np.float32 if single else np.float64).eps)
         exponent = _EXPONENT_IN_A_PLANE if len(shape(row["shape"])) <= 2 else _EXPONENT_ABOVE
+        # A scheme without a truncator splits tensors, and counts the squares of what it loses.
+        lost = row["discarded"] ** (0.5 if row["truncator"] == NO_TRUNCATOR else 1)
         for name in results.observables:
             value, spread = converged(dims, [group[d][name] for d in dims], exponent, roundoff)
-            if spread is not None or (row["discarded"] < roundoff and not row["message"]):
+            if spread is not None or (lost < roundoff and not row["message"]):
                 spread = (spread or 0.0) + roundoff * max(abs(value), 1)
             row[name], row[f"{name}_uncertainty"] = value, spread
         rows.append(row)

@@ -30,14 +30,14 @@ _TOLERATED_LOSS = 10.0
 _SMALL = 100
 
 
-def repaired(tensor: Modes, frames: Frames) -> dict[int, Frame]:
-    """`frames`, with two-sided projectors on each link where they lose far more than these."""
+def repaired(tensor: Modes, frames: Frames, everywhere: bool) -> dict[int, Frame]:
+    """`frames`, with two-sided projectors on each link where they lose far more, or everywhere."""
     result = dict(frames)
     for b, f in tensor.pairs:
         truncates = len(frames[b].leg) < len(tensor.space(b))
         if tensor.is_mirrored((b, f)) or frames[b].dual is not None or not truncates:
             continue
-        if tensor.context.decide(_loses_too_much(tensor, (b, f), frames)):
+        if everywhere or tensor.context.decide(_loses_too_much(tensor, (b, f), frames)):
             result[b], result[f] = biorthogonal(tensor, (b, f))
     return result
 

@@ -217,6 +217,10 @@ class Scheme(nn.Module):
         """The mean share that cuts may drop unflagged. Above two dimensions they all drop much."""
         return 0.05 if dim <= 2 else 0.25
 
+    def with_two_sided_cuts(self) -> Self:
+        """This scheme, set to treat the two ends of every link apart, if it does not already."""
+        return self
+
     def in_cubes(self) -> Self:
         """This scheme, set to take the directions in turn, so that d steps make a cube."""
         return self

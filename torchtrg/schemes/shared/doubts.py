@@ -11,7 +11,7 @@ from torchtrg.schemes.shared.state import Record
 # Step k enters ln Z per site with the weight 2^-k. A loss that then weighs less is harmless.
 _HARMLESS = 1e-2
 _MOST = 0.5
-_CRAMPED = 0.05
+_CRAMPED = 0.04
 _LITTLE_SURVIVES = 0.03
 _OUT_OF_BOUNDS = 1e-3
 
@@ -23,7 +23,7 @@ def of_cuts(record: Record, tolerated: float) -> Iterator[str]:
         is mostly local, and says little about the error.
     """
     for number, step in enumerate(record):
-        if step.forgone > _CRAMPED and math.ldexp(step.forgone, -number) > _HARMLESS:
+        if math.ldexp(step.forgone, -number) > _CRAMPED:
             yield (
                 f"step {number} dropped {step.heaviest:.0%} of the weight, because a multiplet of "
                 f"equal states does not fit; raise the bond dimension to {step.wanted} or more"
