@@ -7,7 +7,7 @@ from functools import partial
 
 import click
 import torch
-from benchmarks.accuracy import methods, transitions, uncertainties
+from benchmarks.accuracy import binder, methods, transitions, uncertainties
 from benchmarks.large import cases, large
 from benchmarks.processes import processes
 from benchmarks.schemes import scaling, schemes
@@ -29,6 +29,7 @@ SECTIONS: dict[str, Callable[[str], Rows]] = {
         processes,
         large,
         methods,
+        binder,
         uncertainties,
         transitions,
     )

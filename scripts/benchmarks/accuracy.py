@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from benchmarks.tools import Rows
 from torchtrg import ATRG, HOTRG, TRG, AccuracyWarning, critical, observables, spectrum
 from torchtrg.exact import BETA_C
+from torchtrg.linalg.rank import WIDE_GAP
 from torchtrg.measure.observables import METHODS
 from torchtrg.models import O2, Ising
 from torchtrg.studies import Study, estimate, scan
@@ -57,6 +59,22 @@ def uncertainties(device: str) -> Rows:
             f"{np.mean(errors <= stated):.0%}",
             f"{np.median(stated) / np.median(errors):.1f}",
         ]
+
+
+def binder(device: str) -> Rows:
+    """The Binder cumulant of 2D Ising by HOTRG, at every D from 6 to 20. It takes half an hour."""
+    yield ["β", "side", "least", "most"]
+    for beta, side in itertools.product((0.35, 0.5), (8, 16, 32, 64, 256, 1024)):
+        model, shape = Ising(beta).to(device), (side, side)
+        # Bond dimensions that keep the same ranks at every step are the same computation.
+        distinct = {
+            tuple(step.ranks for step in HOTRG(d, min_gap=WIDE_GAP).run(model, shape).record): d
+            for d in range(6, 21)
+        }
+        found = [
+            observables(model, HOTRG(d), shape, ["binder"])["binder"] for d in distinct.values()
+        ]
+        yield [str(beta), str(side), f"{min(found):.4f}", f"{max(found):.4f}"]
 
 
 def transitions(device: str) -> Rows:

@@ -56,7 +56,7 @@ def test_an_ordered_antiferromagnet_has_a_positive_z_on_which_the_schemes_agree(
 
 
 def test_repulsion_in_three_dimensions():
-    """Hard cubes at activity e^-2: the series in the activity starts 3 + 0.135 - 0.064."""
+    """The staggered state gives 3, and every second spin can flip with the weight e^-2."""
     model = Ising(-1, h=5, dim=3)
     found = HOTRG(6)(model, (8, 8, 8)).item()
     assert found == close(ATRG(12)(model, (8, 8, 8)), abs=5e-4)

@@ -270,6 +270,16 @@ def test_outdated_rows_are_computed_again_on_request_and_none_is_lost(name, fini
     assert scan(small(), path, recompute=True, progress=interrupt) == read_results(path)
 
 
+def test_an_outdated_row_outlives_a_failure_to_compute_it_again(tmp_path, monkeypatch):
+    shutil.copy(DATA / "format1" / "scan.csv", path := tmp_path / "scan.csv")
+    before = [row["density"] for row in read_results(path).rows]
+    monkeypatch.setattr(HOTRG, "entries", lambda *_: (10**15, 0))
+    with pytest.warns(AccuracyWarning, match="6 of 6 rows predate"):
+        scan(small(), path, recompute=True)
+    assert [row["density"] for row in read_results(path).rows] == before
+    assert "again failed: this run needs" in read_results(path).rows[0]["message"]
+
+
 def test_an_outdated_checkpoint_is_dropped_on_request(tmp_path):
     shutil.copytree(DATA / "format1", tmp_path, dirs_exist_ok=True)
     (row,) = scan(long_run(), tmp_path / "run.csv", recompute=True).rows

@@ -60,9 +60,7 @@ def of_round_off(
                 noise = eps if beta < 8 * eps else max(eps * min(beta, 1), _DOUBLE_EPS)
             else:
                 continue
-            exact = point.d(coupling, order).detach().item()
-            spread = abs(_with(point, name, exact + noise * 2**20) - _with(point, name, exact))
-            spread /= 2**20
+            spread = abs(_with(point, name, noise) - _with(point, name, 0.0))
             value = abs(tensor.item())
             # Zero to within round-off is a good answer, where that is small on the natural scale.
             if spread > max(_NOISY * value, max(1e-9, 1e3 * eps) * _scale(point)):
@@ -72,9 +70,9 @@ def of_round_off(
 
 def of_stiffness(problem: Problem, found: Mapping[str, Tensor], record: Record) -> Iterator[str]:
     """Currents that wind around the lattice lose at every step, the last as much as the first."""
-    names = ["helicity_modulus"] + ["number_susceptibility"] * bool(
-        problem.couplings.get("mu") == 0
-    )
+    names = ["helicity_modulus"]
+    if problem.couplings.get("mu") == 0:  # then it is the stiffness along time
+        names.append("number_susceptibility")
     loss = sum(step.heaviest for step in record) / problem.scheme.tolerated_loss(len(problem.shape))
     for name in names:
         if name in found and abs(found[name].item()) > _STIFF and loss > _WINDING_LOSS:
@@ -99,10 +97,9 @@ def may_part_ground_states(point: Point, record: Record) -> bool:
     Each ground state has its copy, and they are nearly degenerate. A field mixes them in proportion
     to the volume of a block, so such a cut can put the susceptibility off by any factor.
     """
-    squared_order = (
-        abs(point.d("h", 2).item()) / abs(point.beta.item()) ** 2 / math.prod(point.shape)
-    )
-    return squared_order > _ORDERED and any(step.gap < 2 * _NARROW_GAP for step in record)
+    variance = abs(point.d("h", 2).item()) / abs(point.beta.item()) ** 2
+    is_ordered = variance > _ORDERED * math.prod(point.shape)
+    return is_ordered and any(step.gap < 2 * _NARROW_GAP for step in record)
 
 
 def differ(value: complex, other: complex, point: Point) -> bool:
@@ -140,11 +137,10 @@ def _range(problem: Problem, point: Point, name: str) -> tuple[float, float]:
     return -math.inf, math.inf
 
 
-def _with(point: Point, name: str, derivative: complex) -> float:
+def _with(point: Point, name: str, derivative: float) -> float:
     """The observable, were its derivative this."""
     ((coupling, order),) = _derivative_behind(name)
-    kind = torch.complex128 if isinstance(derivative, complex) else torch.float64
-    tensor = torch.tensor(derivative, dtype=kind, device=point.z.device)
+    tensor = torch.tensor(derivative, dtype=torch.float64, device=point.z.device)
     return QUANTITIES[name].formula(replace(point, derivatives={coupling: [tensor] * order})).item()
 
 

@@ -52,8 +52,9 @@ class Problem:
         return Run(self.scheme.ln_z(last.state), last.record)
 
     def derivative_range(self, name: str, order: int) -> tuple[float, float]:
-        if name == TILT:  # a chemical potential along another direction has the same bounds
-            name = "mu"
+        if name == TILT:  # a variance of currents, if the weights are positive as they are for mu
+            is_positive = math.isfinite(self.derivative_range("mu", 2)[0])
+            return 0.0 if is_positive else -math.inf, math.inf
         if name not in self.couplings:
             return -math.inf, math.inf
         return self.model.derivative_range(name, order, math.prod(self.shape))

@@ -15,7 +15,7 @@ from torchtrg.studies.evaluate import POINT_FAILURES, evaluate, failed_row
 from torchtrg.studies.files.checkpoint import Checkpoint
 from torchtrg.studies.files.results import Results, Row
 from torchtrg.studies.files.results_file import ResultsFile, blank_row, open_results
-from torchtrg.studies.files.versions import is_outdated, outdated_rows
+from torchtrg.studies.files.versions import VERSIONS, is_outdated, outdated_rows
 from torchtrg.studies.ranks import Ranks, joined
 from torchtrg.studies.study import Point, Study
 
@@ -98,10 +98,10 @@ def _row(
     progress: Progress,
 ) -> Row:
     began, saved, earlier = time.perf_counter(), None, 0.0
-    begun: Row = {}
+    begun = {"versions": VERSIONS}
     if path is not None:
         checkpoint = Checkpoint(path, blank_row(study, point))
-        saved = checkpoint.saved(study.device, ranks.leads or not together, recompute)
+        saved = checkpoint.passes(study.device, ranks.leads or not together, recompute)
         earlier = checkpoint.seconds
         begun = {"versions": checkpoint.versions}
         steps = [len(series.state.record) for series in saved.states.values()]
@@ -113,6 +113,6 @@ def _row(
         row, _ = evaluate(study, point, saved=saved, distributed=together, progress=progress)
     except POINT_FAILURES as error:
         return failed_row(study, point, error, time.perf_counter() - began)
-    # A run that an outdated version began is no better than that version.
-    row |= begun if begun and is_outdated(begun) else {}
+    if is_outdated(begun):  # such a run is no better than the version that began it
+        row |= begun
     return row | {"seconds": row["seconds"] + earlier}

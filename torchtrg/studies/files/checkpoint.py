@@ -42,7 +42,7 @@ class Checkpoint:
         self.versions = blank["versions"]
         self._began = self._saved = time.monotonic()
 
-    def saved(self, device: torch.device, writes: bool, recompute: bool) -> Passes:
+    def passes(self, device: torch.device, writes: bool, recompute: bool) -> Passes:
         saved = Passes(save=self._save_if_due) if writes else Passes()
         if self.path.exists():
             try:

@@ -64,9 +64,11 @@ class ResultsFile:
         return row is not None and not (self.recompute and is_outdated(row))
 
     def add(self, row: Row) -> None:
-        replaces = identity(row, self.study.inputs) in self.rows
+        outdated = self.rows.get(identity(row, self.study.inputs))
+        if outdated and row["status"] == "failed":
+            row = outdated | {"message": f"computing it again failed: {row['message']}"}
         self.rows[identity(row, self.study.inputs)] = row
-        if replaces:  # a reader must never find a point twice
+        if outdated:  # a reader must never find a point twice
             self._rewrite()
         elif self.log is not None:
             _append(self.log, to_csv(list(self.template), [row]).encode())
