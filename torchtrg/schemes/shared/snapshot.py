@@ -65,7 +65,8 @@ class Snapshot:
     def ln_z(self) -> Tensor:
         """ln Z per site, a 0-d tensor in the graph. That of the last snapshot is the result.
 
-        Before that, it is the value for a periodic lattice of just one of the present blocks.
+        Before that, it is the value for a periodic lattice of just one of the present blocks. If a
+        side is not a power of two, the blocks differ, and it is only a rough one.
 
         Raises:
             ArithmeticError: The truncated Z of a real tensor is zero or negative.
