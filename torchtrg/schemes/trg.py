@@ -74,18 +74,28 @@ class TRG(Scheme):
         return 5 * max(tensors), 2 * sum(tensors)
 
     def begin(self, site: Site, state: State, tools: Tools) -> State:
-        state = _with_unit_weights(replace(state, mirrors=()), site.whole())
+        whole = site.whole()
+        data = whole.data
+        weights = {
+            name: Charged(
+                torch.eye(len(leg), dtype=data.dtype, device=data.device), (leg, leg.dual)
+            )
+            for name, leg in zip("xy", whole.legs[::2], strict=True)
+        }
+        state = replace(state, tensors={SITE: whole, **weights}, mirrors=())
         return rescaled(state, SITE, state.volume, self.block(state))
 
     def block(self, state: State) -> list[Term]:
+        if "x" not in state.tensors:  # a ring has taken in the weights
+            return super().block(state)
         site, x, y = (state.tensors[name] for name in (SITE, "x", "y"))
         return [(site, ["b0", "r", "b1", "u"]), (x, ["r", "f0"]), (y, ["u", "f1"])]
 
     def step(self, state: State, tools: Tools) -> State:
         context = tools.context
-        site, x, y = (state.tensors[name] for name in (SITE, "x", "y"))
-        if state.sides == (2, 2) or (state.sides == (1, 2) and len(x.data) == 1):
+        if state.sides == (2, 2) or "x" not in state.tensors:
             return self._close(state, context)
+        site, x, y = (state.tensors[name] for name in (SITE, "x", "y"))
         splits = [
             split(
                 Operator([(site, "lrdu")], rows, columns, context),
@@ -127,14 +137,5 @@ class TRG(Scheme):
         site = Charged(ring.data[None, None], (single, single, *ring.legs))
         sides = state.halved(direction)
         step = Step.of(None, (1, len(ring.data)), [])
-        state = _with_unit_weights(state, site).after(step, sides)
+        state = replace(state, tensors={SITE: site}).after(step, sides)
         return rescaled(state, SITE, math.prod(sides), self.block(state))
-
-
-def _with_unit_weights(state: State, site: Charged) -> State:
-    like = site.data
-    weights = {
-        name: Charged(torch.eye(len(leg), dtype=like.dtype, device=like.device), (leg, leg.dual))
-        for name, leg in zip("xy", site.legs[::2], strict=True)
-    }
-    return replace(state, tensors={SITE: site, **weights})
