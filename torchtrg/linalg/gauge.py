@@ -155,7 +155,7 @@ def _least_norm(links: _Links, masks: list[Tensor]) -> tuple[Gauge, bool]:
     """
     gauge = _rescaling(links)
     links, log_norm = links.regauged(gauge).normalized()[0], 0.0
-    path, length = [(log_norm, gauge)], 0.0
+    path, left_over = [(log_norm, gauge)], 0.0
     # A tensor that has vanished is left for the scheme to report.
     for _ in range(_MOST_STEPS if links.squared_norm > 1e-200 else 0):
         imbalance = [part * mask for part, mask in zip(links.imbalance(), masks, strict=True)]
@@ -168,11 +168,11 @@ def _least_norm(links: _Links, masks: list[Tensor]) -> tuple[Gauge, bool]:
             break
         growth = trial.squared_norm / links.squared_norm
         # The share of the imbalance that is left falls to zero only where there is a minimum.
-        length = float(_flat(trial.imbalance()).abs().max()) / trial.squared_norm / size
-        length *= size > 100 * _IMBALANCE
+        left_over = float(_flat(trial.imbalance()).abs().max()) / trial.squared_norm / size
+        left_over *= size > 100 * _IMBALANCE
         links, gauge = trial.normalized()[0], _then(gauge, step)
         path.append((log_norm := log_norm + math.log(growth), gauge))
-    if length < 0.05:
+    if left_over < 0.05:
         return gauge, True
     return next(early for value, early in path if value < log_norm + _NEARLY_LEAST), False
 

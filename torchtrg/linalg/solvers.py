@@ -1,7 +1,7 @@
 """Dense decompositions of matrices without a graph, made reproducible and robust.
 
-Every call of a LAPACK or cuSOLVER routine that can fail, or that returns arbitrary signs, goes
-through this file, so that the remedy stands in one place.
+The eigenvectors and singular vectors of a cut come from here. A GPU's solvers can fail on them,
+and all solvers give them arbitrary signs, so the remedies stand in one place.
 """
 
 from __future__ import annotations

@@ -23,7 +23,7 @@ class Tools:
 
     They take and give the tensors of a `State`: each has its entries in `.data`, and
     `.like(entries)` makes another with the same charges. They skip the zeros that charges imply,
-    and have derivatives of any order, also at degenerate singular values.
+    and have the scheme's `derivative_order` of derivatives, also at degenerate singular values.
 
     Attributes:
         limit: The bond dimension of this step.
