@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtrg import checks
+from torchtrg.models.spins import Spins
 from torchtrg.tensors.autodiff import in_double
 from torchtrg.tensors.site import Site
 
@@ -119,6 +120,23 @@ class Model(nn.Module):
         device = self.anisotropy.device
         return self.map_inputs(lambda _, value: in_double(value.detach()).to(device))
 
+    @property
+    def precision(self) -> torch.dtype:
+        """That of the model's results: float32 or float64."""
+        real = reduce(torch.promote_types, (x.real.dtype for x in self.named_inputs().values()))
+        if real not in (torch.float32, torch.float64):
+            raise TypeError(f"{real} is too coarse; convert the model to float32 or float64")
+        return real
+
+    def in_double(self) -> Self:
+        """A copy in double precision that stays in the graph. Weights are built from this one."""
+        for name, value in self.named_inputs().items():
+            if not value.detach().isfinite().all():
+                raise ValueError(f"{name} must be finite, not {value.tolist()}")
+        # Copies, because a tensor made in inference mode cannot enter a graph.
+        device = self.anisotropy.device
+        return self.map_inputs(lambda _, value: in_double(value).to(device, copy=True))
+
     def site_for_run(self, bond_dim: int | None, order: int) -> Site:
         """What a scheme starts from: the site tensor with its scale and symmetries.
 
@@ -126,17 +144,8 @@ class Model(nn.Module):
             bond_dim: The most states that the scheme can use on a link, if that is known.
             order: How many derivatives must be exact; 0 if that is not known.
         """
-        inputs = self.named_inputs()
-        for name, value in inputs.items():
-            if not value.detach().isfinite().all():
-                raise ValueError(f"{name} must be finite, not {value.tolist()}")
-        real = reduce(torch.promote_types, (value.real.dtype for value in inputs.values()))
-        if real not in (torch.float32, torch.float64):
-            raise TypeError(f"{real} is too coarse; convert the model to float32 or float64")
-        # Copies, because a tensor made in inference mode cannot enter a graph.
-        device = self.anisotropy.device
-        double = self.map_inputs(lambda _, value: in_double(value).to(device, copy=True))
-        site = double.build_site(bond_dim, order or _DEFAULT_ORDER)
+        real = self.precision
+        site = self.in_double().build_site(bond_dim, order or _DEFAULT_ORDER)
         is_complex = any(factor.data.is_complex() for factor in site.factors)
         dtype = real.to_complex() if is_complex or site.log_scale.is_complex() else real
         factors = tuple(factor.like(factor.data.to(dtype)) for factor in site.factors)
@@ -145,6 +154,15 @@ class Model(nn.Module):
     def build_site(self, bond_dim: int | None, order: int) -> Site:
         """The part of `site_for_run` that each kind of model implements, in double precision."""
         raise NotImplementedError("derive your model from SpinModel or TensorModel")
+
+    def build_spins(self, bond_dim: int | None, order: int) -> Spins | None:
+        """The model as spins with nearest neighbours; None if it is not one of those."""
+        return None
+
+    def build_marked_site(self, bond_dim: int | None, order: int) -> Site:
+        """The site for an infinite plane: with its `spin`, and with no charge that hides an order."""
+        spins = self.build_spins(bond_dim, order)
+        return self.build_site(bond_dim, order) if spins is None else spins.site()
 
     def ln_z_bounds(self, shape: Sequence[int], bond_dim: int) -> Interval:
         """Rigorous bounds on ln Z per site on this lattice; infinite where none is known."""

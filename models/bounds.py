@@ -19,7 +19,7 @@ _MOST_STARTS = 8
 _RANGE = 600.0
 
 
-def upper_bound(site: Tensor, links: Tensor, shape: Sequence[int]) -> float:
+def upper_bound(site: Tensor, links: Tensor, shape: Sequence[float]) -> float:
     """Each spin lies on one chain of each direction, so Hoelder's inequality parts the chains."""
     dim, total = len(shape), 0.0
     for link, side in zip(links, shape, strict=True):
@@ -32,17 +32,18 @@ def upper_bound(site: Tensor, links: Tensor, shape: Sequence[int]) -> float:
     return total / dim
 
 
-def lower_bound(site: Tensor, links: Tensor, shape: Sequence[int]) -> float:
+def lower_bound(site: Tensor, links: Tensor, shape: Sequence[float]) -> float:
     """Any distribution of independent spins bounds ln Z from below (Gibbs and Bogoliubov).
 
-    The spins on even and odd sites differ, which suits antiferromagnets, along the even sides.
+    The spins on even and odd sites differ, which suits antiferromagnets, along the even and
+    the infinite sides.
     """
     site, links = site.clamp_min(-1e6), links.clamp_min(-1e6)
     sides = list(zip(links, shape, strict=True))
     none = torch.zeros_like(links[0])
     site = site + sum(link.diagonal() for link, side in sides if side == 1)
-    across = sum((link + link.T for link, side in sides if side % 2 == 0), none) / 2
-    alike = sum((link + link.T for link, side in sides if side % 2 and side > 1), none) / 2
+    across = sum((link + link.T for link, side in sides if side % 2 != 1), none) / 2
+    alike = sum((link + link.T for link, side in sides if side % 2 == 1 and side > 1), none) / 2
 
     def value(even: Tensor, odd: Tensor) -> Tensor:
         own = (p @ site + (p @ alike * p - torch.xlogy(p, p)).sum(1) for p in (even, odd))
@@ -86,7 +87,7 @@ def derivative_range(
     blur = sum(map(_spread, bends)) * step  # finite differences are exact only for straight lines
     if order == 2:
         least, most = (float(sum(map(end, bends))) for end in (torch.min, torch.max))
-        return least - blur, most + blur + volume * (high - low) ** 2 / 4
+        return least - blur, most + blur + (volume * (high - low) ** 2 / 4 if high > low else 0)
     if through_zero and blur < 1e-6:
         # z is convex, and with the coupling at zero all configurations are equally likely.
         mean = float(sum(slope.mean() for slope in slopes))

@@ -30,5 +30,11 @@ class Clock(CyclicModel):
     ) -> None:
         super().__init__(beta, h, q, dim, anisotropy)
 
+    def spin(self) -> Tensor:
+        """(cos t, sin t), so that a correlator is the mean of cos(t - t')."""
+        states = torch.arange(self.q, dtype=torch.float64, device=self.anisotropy.device)
+        angles = 2 * math.pi / self.q * states
+        return torch.stack([angles.cos(), angles.sin()], 1)
+
     def _alignment(self, distance: Tensor) -> Tensor:
         return torch.cos(2 * math.pi / self.q * distance)

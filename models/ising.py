@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchtrg.models.cyclic import CyclicModel
@@ -21,6 +22,9 @@ class Ising(CyclicModel):
 
     def __init__(self, beta: Any, h: Any = 0, dim: int = 2, *, anisotropy: Any = None) -> None:
         super().__init__(beta, h, 2, dim, anisotropy)
+
+    def spin(self) -> Tensor:
+        return torch.tensor([1, -1], device=self.anisotropy.device)
 
     def _alignment(self, distance: Tensor) -> Tensor:
         return 1 - 2 * distance

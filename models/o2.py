@@ -17,12 +17,14 @@ from torchtrg.linalg.rank import choose_rank
 from torchtrg.models import links
 from torchtrg.models.base import UNBOUNDED, Interval, Model
 from torchtrg.models.bessel import scaled_bessel
+from torchtrg.models.spins import Link, Spins
 from torchtrg.tensors.autodiff import is_tracked
 from torchtrg.tensors.legs import Leg
 from torchtrg.tensors.site import Site
 
 Currents = NDArray[np.int64]
 _SMALLEST_BESSEL = 1e-290
+_ALIASED = 1e-9
 
 
 class O2(Model):
@@ -96,6 +98,48 @@ class O2(Model):
         site = links.site(back, ahead, log_scale, legs, bond, conserved=not is_tracked(self.h))
         symmetric = not ahead.is_complex() and all(map(torch.equal, backs, aheads))
         return replace(site, balanced=symmetric)
+
+    def build_marked_site(self, bond_dim: int | None, order: int) -> Site:
+        """exp(i t) adds a unit to the current through the site. The spin is (cos t, i sin t)."""
+        site = self.build_site(bond_dim, order)
+        shift = torch.diag(self.anisotropy.real.new_ones(site.factors[0].data.shape[-1] - 1), 1)
+        return replace(site, spin=torch.stack([shift + shift.T, shift - shift.T]) / 2)
+
+    def build_spins(self, bond_dim: int | None, order: int) -> Spins:
+        """On a grid of angles, fine enough that no current through a site can wind around it."""
+        betas = self.beta * self.anisotropy
+        pull = 2 * betas.detach().abs().sum() + (self.beta * self.h).detach().abs()
+        pull += 2 * betas[-1].detach().abs() * (self.mu.detach().real.cosh() - 1)
+        counts = np.arange(4, 1000, 2)
+        count = counts[np.argmax(ive(counts, float(pull)) < _ALIASED * ive(0, float(pull)))]
+        angles = 2 * math.pi / count * torch.arange(count).to(betas.real)
+        found: list[tuple[Link, Tensor]] = []
+        for nu, beta in enumerate(betas):
+            is_tilted = nu == self.dim - 1 and (self.mu != 0 or is_tracked(self.mu))
+            if nu and not (is_tilted or is_tracked(self.anisotropy)) and beta == betas[0]:
+                found.append(found[0])
+            else:
+                found.append(self._link(angles, beta, self.mu if is_tilted else None))
+        field = self.beta * self.h
+        peak = field.detach().real.abs()
+        log_scale = sum((scale for _, scale in found), peak - math.log(count))
+        weights, values = (field * angles.cos() - peak).exp(), [angles.cos(), angles.sin()]
+        return Spins(weights, tuple(link for link, _ in found), log_scale, torch.stack(values, 1))
+
+    def _link(self, angles: Tensor, beta: Tensor, mu: Tensor | None) -> tuple[Link, Tensor]:
+        """With its scale. Without mu its states are real: 1, cos t, sin t, cos 2t, ..."""
+        tilt = torch.zeros_like(beta.real) if mu is None else mu
+        currents = self._currents(beta, tilt, len(angles) - 1)
+        back, ahead, scale = _link_roots(currents, beta, tilt)
+        n = torch.from_numpy(currents).to(angles)
+        phases = angles[:, None] * n
+        waves = torch.exp(1j * phases)
+        if mu is None:
+            waves = torch.where(n < 0, phases.sin(), phases.cos()) * (1 + n.abs().sign()).sqrt()
+        # Rounded, so that round-off does not decide between currents of equal weight.
+        order = back.detach().abs().log().round(decimals=9).argsort(descending=True, stable=True)
+        is_positive = not back.is_complex() and bool(beta >= 0)
+        return Link((waves.conj() * ahead)[:, order], (waves * back)[:, order], is_positive), scale
 
     def derivative_range(self, name: str, order: int, volume: int) -> Interval:
         beta, mu, h, *factors = (x.item() for x in (self.beta, self.mu, self.h, *self.anisotropy))

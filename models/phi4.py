@@ -67,6 +67,9 @@ class Phi4(SpinModel):
     def symmetry(self) -> list[int]:
         return list(reversed(range(self.grid()[1])))
 
+    def spin(self) -> Tensor:
+        return self._nodes()
+
     def log_offset(self) -> float:
         spacing, _, peak = self.grid()
         return float(np.log(spacing)) + peak

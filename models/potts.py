@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchtrg.models.cyclic import CyclicModel
@@ -27,6 +28,10 @@ class Potts(CyclicModel):
         self, beta: Any, h: Any = 0, dim: int = 2, *, q: int, anisotropy: Any = None
     ) -> None:
         super().__init__(beta, h, q, dim, anisotropy)
+
+    def spin(self) -> Tensor:
+        """A unit vector for each state, so that a correlator is the mean of delta(s, s')."""
+        return torch.eye(self.q, device=self.anisotropy.device)
 
     def _alignment(self, distance: Tensor) -> Tensor:
         return (distance == 0).to(distance.dtype)

@@ -17,6 +17,7 @@ from torchtrg.models import bounds, links
 from torchtrg.models.base import UNBOUNDED, Interval
 from torchtrg.models.fourier import fourier_basis
 from torchtrg.models.shares import Shares
+from torchtrg.models.spins import Link, Spins, steadying_turn
 from torchtrg.models.weighted import WeightedModel, logarithms
 from torchtrg.runtime.context import Context
 from torchtrg.tensors.autodiff import in_double, is_tracked
@@ -25,6 +26,7 @@ from torchtrg.tensors.site import Site
 
 _SYMMETRIC_LINK = 1e-13
 _SYMMETRIC_SITE = 1e-15
+_FIELD_STEP = 1e-2
 
 
 class SpinModel(WeightedModel):
@@ -60,6 +62,20 @@ class SpinModel(WeightedModel):
     def symmetry(self) -> Sequence[int] | None:
         """A permutation of the states. Wherever it leaves the weights alone, it gives charges."""
         return None
+
+    def spin(self) -> Tensor | None:
+        """The spin that `correlator` multiplies: a number for each state, or a row of components.
+
+        By default it is what the coupling `h` multiplies in `site_weight`, over beta.
+        """
+        if not {"beta", "h"} <= self.couplings.keys():
+            return None
+        model, logs = self.held_constant(), []
+        for step in (_FIELD_STEP, -_FIELD_STEP):
+            moved = model.with_couplings(h=model.h + step)
+            logs.append(in_double(moved.weight_tensors()[0]).log() + moved.log_offset())
+        values = ((logs[0] - logs[1]) / (2 * _FIELD_STEP * model.beta)).nan_to_num(0, 0, 0)
+        return values if values.any() else None
 
     def _state_limit(self, bond_dim: int | None) -> int | None:
         return self.states
@@ -106,6 +122,27 @@ class SpinModel(WeightedModel):
         site = links.site(back, ahead, log_scale, legs, bond if charged else None, conserved)
         return replace(site, mirrors=tuple(mirrors), balanced=all(even_ends))
 
+    def build_spins(self, bond_dim: int | None, order: int) -> Spins:
+        self.check_graph()
+        here, near = _matrices(self), _matrices(self.nudged(1e-3))
+        shares = Shares.of(here)
+        here, near = shares.applied(here), shares.applied(near)
+        foreseeable = not any(map(is_tracked, near))
+        found: list[Link] = []
+        for nu, pair in enumerate(zip(here[1:], near[1:], strict=True)):
+            alike = (
+                found[other]
+                for other in range(nu * foreseeable)
+                if here[1 + other].equal(pair[0]) and near[1 + other].equal(pair[1])
+            )
+            if (link := next(alike, None)) is None:
+                parts = self._split(pair[0], Leg.plain(len(pair[0])), bond_dim, order)
+                self._check_rank(nu, pair[0], parts, bond_dim, shares)
+                link = _link(parts, all(_same(w.mH, w, _SYMMETRIC_LINK) for w in pair))
+            found.append(link)
+        log_scale = self.anisotropy.real.new_zeros(()) + self.log_offset() + shares.log_scale
+        return Spins(here[0].diagonal(), tuple(found), log_scale, self._checked_spin(len(here[0])))
+
     def weight_tensors(self) -> list[Tensor]:
         name = type(self).__name__
         weights = [self.link_weight(direction) for direction in range(self.dim)]
@@ -144,6 +181,13 @@ class SpinModel(WeightedModel):
             raise ValueError(f"symmetry must return a permutation of range({count}), not {shift}")
         return shift
 
+    def _checked_spin(self, count: int) -> Tensor | None:
+        if (values := self.spin()) is None:
+            return None
+        if not (isinstance(values, Tensor) and values.ndim in (1, 2) and len(values) == count):
+            raise ValueError(f"{type(self).__name__}.spin must return a tensor of {count} rows")
+        return in_double(values.detach()).reshape(count, -1).to(self.anisotropy.device)
+
     def _split(self, link: Tensor, bond: Leg, bond_dim: int | None, order: int) -> Split:
         context = Context(order=order, conserved=False)
         operator = Operator([(Charged(link, (bond, bond.dual)), "ij")], "i", "j", context)
@@ -165,6 +209,16 @@ class SpinModel(WeightedModel):
                     "the link weight is singular at these couplings (as at beta = 0), so it has no "
                     "derivative in split form; move them slightly, say to beta = 1e-6"
                 )
+
+
+def _link(parts: Split, is_hermitian: bool) -> Link:
+    ahead, back = (half.data for half in parts.halves())
+    turn = steadying_turn(back)
+    ahead, back = ahead @ turn.conj(), back @ turn
+    if is_hermitian and _same(ahead.conj(), back, 1e-7):
+        back = (back + ahead.conj()) / 2
+        return Link(back.conj(), back, True)
+    return Link(ahead, back, False)
 
 
 def _matrices(model: SpinModel) -> list[Tensor]:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtrg.schemes.shared.lattice import checked_shape
+from torchtrg.schemes.shared.lattice import checked_shape, stand_in
 
 BETA_C = math.log(1 + math.sqrt(2)) / 2
 """The critical coupling of the square-lattice Ising model."""
@@ -32,7 +32,7 @@ def onsager(beta: Any) -> Tensor:
     return (_log_prefactor(beta) + (weights * _energies(beta, k)).sum()) / 2
 
 
-def kaufman(beta: Any, shape: Sequence[int]) -> Tensor:
+def kaufman(beta: Any, shape: Sequence[float]) -> Tensor:
     """ln Z per site of the Ising model on a periodic lattice of two sides, as a 0-d tensor.
 
     `beta` is a number, or a 0-d tensor that may be differentiated (Kaufman, Phys. Rev. 76, 1232).
@@ -40,7 +40,7 @@ def kaufman(beta: Any, shape: Sequence[int]) -> Tensor:
     Raises:
         ValueError: `beta` is not real or not between 0 and 170, or `shape` is not two sides.
     """
-    beta, shape = _positive(beta), checked_shape(shape)
+    beta, shape = _positive(beta), stand_in(checked_shape(shape))
     if len(shape) != 2:
         raise ValueError(f"Kaufman's solution is for two dimensions, not for the shape {shape}")
     width, length = sorted(shape)

@@ -23,7 +23,7 @@ def by_differences(problem: Problem, orders: Orders) -> Derivatives:
     if max(orders.values()) > 2:
         raise ValueError("finite differences go up to second order; use method='backprop'")
     zero, derivatives = problem.zero(), {}
-    eps = torch.finfo(zero.dtype).eps
+    eps = problem.scheme.resolution(zero.dtype)
     for name, order in orders.items():
         step = step_for(problem, name)
         with torch.no_grad():
@@ -46,7 +46,7 @@ def by_differences(problem: Problem, orders: Orders) -> Derivatives:
 
 def step_for(problem: Problem, name: str) -> float:
     size = abs(problem.couplings[name].item()) if name == "beta" else 1.0
-    return (size or 1.0) * torch.finfo(problem.zero().dtype).eps ** (1 / 4)
+    return (size or 1.0) * problem.scheme.resolution(problem.zero().dtype) ** (1 / 4)
 
 
 def _stencil(problem: Problem, name: str, shifts: list[Tensor]) -> tuple[list[Tensor], Record]:
@@ -57,7 +57,7 @@ def _stencil(problem: Problem, name: str, shifts: list[Tensor]) -> tuple[list[Te
         choices=choices, symmetry=problem.scheme.symmetry and len(structures) == 1
     )
     for shift in shifts:
-        runs.append(replace(problem, scheme=scheme).run({name: shift}))
+        runs.append(replace(problem, scheme=scheme.aside() if runs else scheme).run({name: shift}))
         choices.rewind()
     return [run.ln_z for run in runs], runs[0].record
 

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from torchtrg import checks
 from torchtrg.linalg.rank import WIDE_GAP
-from torchtrg.measure import doubts
+from torchtrg.measure import doubts, infinite
 from torchtrg.measure.backprop import by_backprop, by_impurities
+from torchtrg.measure.correlations import correlation_length
 from torchtrg.measure.differences import by_differences, step_for
 from torchtrg.measure.forward_mode import by_forward_mode
 from torchtrg.measure.problem import Derivatives, Orders, Problem
@@ -21,6 +22,7 @@ from torchtrg.measure.quantities import QUANTITIES, Point, available, orders_for
 from torchtrg.runtime.context import full_precision
 from torchtrg.schemes.shared.base import Progress, Scheme
 from torchtrg.schemes.shared.doubts import of_high_derivatives
+from torchtrg.schemes.shared.fixed_point import FixedPoint
 from torchtrg.schemes.shared.lattice import checked_shape
 from torchtrg.schemes.shared.state import Record
 
@@ -46,7 +48,7 @@ class Observables(dict[str, Tensor]):
 def observables(
     model: Any,
     scheme: Scheme,
-    shape: Sequence[int],
+    shape: Sequence[float],
     names: Sequence[str] | None = None,
     *,
     method: str = "backprop",
@@ -55,15 +57,17 @@ def observables(
     """Thermodynamic observables per site, from the derivatives of ln Z.
 
     If a coupling requires a gradient, the results stay in its graph and can be differentiated once
-    more.
+    more, unless they are second derivatives by `CTMRG` or `BoundaryPEPS`. On an infinite lattice
+    without a field, derivatives in the field are those at h -> 0+.
 
     Args:
         model: A model. A bare site tensor has no couplings, and so only "ln_z".
         scheme: An instance such as `HOTRG(16)`.
-        shape: The number of sites along each direction.
+        shape: The number of sites along each direction, or `math.inf`.
         names: Any of "ln_z", "free_energy", "energy", "entropy", "specific_heat", "magnetization",
-            "susceptibility", "density", "number_susceptibility", "binder" and "helicity_modulus".
-            By default, all but the last two that the model has the couplings for.
+            "susceptibility", "density", "number_susceptibility", "binder", "helicity_modulus",
+            "spontaneous_magnetization" and "correlation_length". By default, all but the last four
+            that the model has the couplings for.
         method: "backprop", "forward", "impurity" or "finite_difference".
         progress: Called with the steps done and the steps in all, for each run that is made.
 
@@ -87,12 +91,18 @@ def measure(problem: Problem, names: Sequence[str] | None, differentiate: Method
     names = available(couplings) if names is None else [names] if isinstance(names, str) else names
     names = [checks.known("observable", name, QUANTITIES) for name in names]
     _check_dependence(problem, orders_for(names, couplings))
+    infinite.check_names(problem, names)
+    if differentiate is by_differences and "spontaneous_magnetization" in names:
+        raise ValueError("finite differences straddle the kink at h = 0; use method='backprop'")
+    problem = replace(problem, scheme=problem.scheme.following())
     own_runs = {
         # A fourth derivative explodes at a narrow gap.
         "binder": _at_gaps(problem, WIDE_GAP),
         # A twist is a change of gauge on each doubled link, which one frame cannot follow.
         "helicity_modulus": replace(problem, scheme=problem.scheme.with_two_sided_cuts()),
     }
+    if "spontaneous_magnetization" in names and couplings["h"] != 0:
+        own_runs["spontaneous_magnetization"] = infinite.without_field(problem)
     runs = [(own_runs[name], [name]) for name in own_runs if name in names]
     if (plain := [name for name in names if name not in own_runs]) or not runs:
         runs.append((problem, plain))
@@ -110,7 +120,10 @@ def _checked(
 ) -> tuple[dict[str, Tensor], Record]:
     """The observables from one run, with a warning for each reason to doubt them."""
     orders = orders_for(names, problem.couplings)
-    point, record = _point(problem, orders, differentiate)
+    point, record = _point(problem, orders, differentiate, names)
+    if "correlation_length" in names:
+        assert isinstance(problem.scheme, FixedPoint)
+        point = replace(point, length=correlation_length(problem.scheme, point.z))
     follows_frames = differentiate is not by_impurities
     if follows_frames and orders.get("h") == 2 and doubts.may_part_ground_states(point, record):
         clear, _ = _point(_at_gaps(problem, doubts.CLEAR_GAP), {"h": 2}, differentiate)
@@ -123,6 +136,7 @@ def _checked(
             raise ArithmeticError(f"{name} overflowed; use float64, or a smaller lattice")
     checks.warn(problem.scheme.doubts(problem.model, problem.shape, point.z.detach(), record))
     checks.warn(doubts.of_ranges(problem, point, found))
+    checks.warn(infinite.of_other_solutions(problem, found, _by_backprop))
     checks.warn(doubts.of_stiffness(problem, found, record))
     steps = {n: step_for(problem, n) for n in orders} if differentiate is by_differences else {}
     checks.warn(doubts.of_round_off(point, found, steps))
@@ -140,7 +154,32 @@ def _checked(
     return found, record
 
 
-def _point(problem: Problem, orders: Orders, differentiate: Method) -> tuple[Point, Record]:
+def _by_backprop(problem: Problem, names: list[str]) -> dict[str, Tensor]:
+    point, _ = _point(problem, orders_for(names, problem.couplings), by_backprop)
+    return {name: QUANTITIES[name].formula(point) for name in names}
+
+
+def _point(
+    problem: Problem, orders: Orders, differentiate: Method, names: Sequence[str] = ()
+) -> tuple[Point, Record]:
+    """`names` are the observables that the point is for."""
+    if not infinite.at_kink(problem, orders) or differentiate is by_differences:
+        return _differentiated(problem, orders, differentiate)
+    leaning = infinite.leaning(problem)
+    if isinstance(problem.scheme, FixedPoint):
+        tipped, record = _differentiated(leaning, orders, differentiate)
+        point = infinite.without_its_weight(tipped)
+    else:  # blocking sums over the ordered states, and its cuts must not run between them
+        point, record = _differentiated(problem, orders, differentiate)
+        tipped = point
+        if infinite.never_settled(problem, record):
+            clear = _at_gaps(leaning, doubts.CLEAR_GAP)
+            tipped, _ = _differentiated(clear, {"h": orders["h"]}, differentiate)
+    checks.warn(infinite.of_susceptibility(problem, point, tipped, names))
+    return infinite.upright(problem, point, tipped), record
+
+
+def _differentiated(problem: Problem, orders: Orders, differentiate: Method) -> tuple[Point, Record]:
     highest = max(orders.values(), default=0)
     if highest:
         scheme = problem.scheme.with_options(derivative_order=highest + problem.is_tracked)

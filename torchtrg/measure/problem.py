@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchtrg.measure.quantities import TILT
 from torchtrg.schemes.shared.base import Progress, Run, Scheme
+from torchtrg.schemes.shared.lattice import Shape
 from torchtrg.schemes.shared.state import Record, State
 from torchtrg.tensors.autodiff import is_tracked
 
@@ -26,7 +27,7 @@ class Problem:
 
     model: Any
     scheme: Scheme
-    shape: tuple[int, ...]
+    shape: Shape
     progress: Progress | None = None
 
     @property

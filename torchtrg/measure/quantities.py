@@ -20,12 +20,16 @@ at the boundary would only count the windings that the last truncations happen t
 
 @dataclass(frozen=True)
 class Point:
-    """z at one set of couplings; `derivatives[name][k - 1]` is the k-th derivative in `name`."""
+    """z at one set of couplings; `derivatives[name][k - 1]` is the k-th derivative in `name`.
+
+    length: the correlation length, which is no derivative, if it was asked for.
+    """
 
     z: Tensor
     derivatives: Mapping[str, list[Tensor]]
     couplings: Mapping[str, Tensor]
-    shape: tuple[int, ...]
+    shape: tuple[float, ...]
+    length: Tensor | None = None
 
     @property
     def beta(self) -> Tensor:
@@ -58,13 +62,19 @@ def _binder(p: Point) -> Tensor:
     return (1 - fourth / (3 * (k2 + k1**2) ** 2)).to(p.z.dtype)
 
 
+def _length(p: Point) -> Tensor:
+    assert p.length is not None
+    return p.length
+
+
+_MAGNETIZATION = Quantity({"beta": 0, "h": 1}, lambda p: p.d("h") / p.beta, over_beta=True)
 QUANTITIES = {
     "ln_z": Quantity({}, lambda p: p.z),
     "free_energy": Quantity({"beta": 0}, lambda p: -p.z / p.beta, over_beta=True),
     "energy": Quantity({"beta": 1}, lambda p: -p.d("beta")),
     "entropy": Quantity({"beta": 1}, _entropy),
     "specific_heat": Quantity({"beta": 2}, lambda p: p.beta**2 * p.d("beta", 2)),
-    "magnetization": Quantity({"beta": 0, "h": 1}, lambda p: p.d("h") / p.beta, over_beta=True),
+    "magnetization": _MAGNETIZATION,
     "susceptibility": Quantity({"beta": 0, "h": 2}, lambda p: p.d("h", 2) / p.beta, over_beta=True),
     "density": Quantity({"mu": 1}, lambda p: p.d("mu")),
     "number_susceptibility": Quantity({"mu": 2}, lambda p: p.d("mu", 2)),
@@ -72,8 +82,10 @@ QUANTITIES = {
     "helicity_modulus": Quantity(
         {"beta": 0, TILT: 2}, lambda p: p.d(TILT, 2) / p.beta, over_beta=True
     ),
+    "spontaneous_magnetization": _MAGNETIZATION,
+    "correlation_length": Quantity({}, _length),
 }
-ON_REQUEST = ("binder", "helicity_modulus")
+ON_REQUEST = ("binder", "helicity_modulus", "spontaneous_magnetization", "correlation_length")
 
 
 def available(couplings: Mapping[str, object]) -> list[str]:

@@ -7,12 +7,13 @@ it silently lose an outer derivative. Every `jvp` in this package is therefore a
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+T = TypeVar("T")
 Derivatives = Callable[[Tensor, int], Tensor]
 Terms = tuple[tuple[int, tuple[int, ...]], ...]
 
@@ -147,3 +148,37 @@ def valid_to(order: int, tensor: Tensor) -> Tensor:
         return x.new_zeros(())
 
     return tensor + analytic(zero, tensor.sum())
+
+
+def off_graph(function: Callable[..., T], *tensors: Tensor) -> T:
+    """function(*tensors) for their bare values, unseen by every mode of differentiation.
+
+    It runs outside inference mode and the transforms of `torch.func`, so that it may use autograd
+    for its own ends. What it returns are constants.
+    """
+    call = _Call(function)
+    _OffGraph.apply(call, *(tensor.detach() for tensor in tensors))
+    return call.result
+
+
+class _Call:
+    result: Any = None
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+
+class _OffGraph(torch.autograd.Function):
+    @staticmethod
+    def forward(call: _Call, *tensors: Tensor) -> Tensor:
+        with torch.inference_mode(False), torch.no_grad():
+            call.result = call.function(*(tensor.clone() for tensor in tensors))
+        return tensors[0].new_zeros(())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def jvp(ctx: Any, *_: Any) -> None:
+        return None

@@ -42,6 +42,8 @@ class Site:
     mirrors: the directions whose two legs can be exchanged, in the derivatives too.
     balanced: the tensor is known to be in its gauge of least norm, and to stay there as its
         couplings move; as is a real one that exchanging the legs of all directions leaves alone.
+    spin: (component, bond, bond), what marks the site's spin if it stands between the two halves.
+        A correlator has it at one end, and its transpose at the other.
     """
 
     factors: tuple[Charged, ...]
@@ -49,6 +51,7 @@ class Site:
     conserved: bool = True
     mirrors: tuple[int, ...] = ()
     balanced: bool = False
+    spin: Tensor | None = None
 
     @property
     def dim(self) -> int:
@@ -76,6 +79,12 @@ class Site:
         axes = [axis for nu in range(self.dim) for axis in (nu, self.dim + nu)]
         product = Charged(data, back.legs[:-1] + ahead.legs[:-1]).permute(axes)
         return product.like(product.data.contiguous())
+
+    def marked(self, matrix: Tensor) -> Site:
+        """The site with a matrix between its halves, and so without charges."""
+        back, ahead = (factor.data for factor in self.factors)
+        factors = Charged.plain(back), Charged.plain(ahead @ matrix.to(ahead).mT)
+        return replace(self, factors=factors, mirrors=())
 
     def tilted(self, tilt: Tensor) -> Site:
         """The site with a weight exp(tilt * charge) on every link of the first direction."""

@@ -106,12 +106,12 @@ class Scheme(nn.Module):
 
     # Using a scheme
 
-    def forward(self, model: Any, shape: Sequence[int], *, twist: Any = None) -> Tensor:
+    def forward(self, model: Any, shape: Sequence[float], *, twist: Any = None) -> Tensor:
         """ln Z per site, as a 0-d tensor in the graph of the couplings. Call it as `scheme(...)`.
 
         Args:
             model: A model; or a site tensor, with axes (backward 1, forward 1, ..., forward d).
-            shape: The number of sites along each of the d directions.
+            shape: The number of sites along each of the d directions, or `math.inf`.
             twist: For each direction, the angle by which its boundary turns a unit charge.
 
         Raises:
@@ -127,7 +127,7 @@ class Scheme(nn.Module):
     def run(
         self,
         model: Any,
-        shape: Sequence[int],
+        shape: Sequence[float],
         *,
         twist: Any = None,
         progress: Progress | None = None,
@@ -140,7 +140,7 @@ class Scheme(nn.Module):
         last = self.follow(self.flow(model, shape, twist=twist), progress)
         return Run(last.ln_z, last.record)
 
-    def flow(self, model: Any, shape: Sequence[int], *, twist: Any = None) -> Iterator[Snapshot]:
+    def flow(self, model: Any, shape: Sequence[float], *, twist: Any = None) -> Iterator[Snapshot]:
         """A `Snapshot` of the start, and then one after each step, computed as it is asked for.
 
         The arguments and errors are those of `forward`. Leave the loop to stop early.
@@ -188,8 +188,8 @@ class Scheme(nn.Module):
         return lattice.step_count(shape)
 
     def is_finished(self, state: State) -> bool:
-        """Whether the run has ended. By default, once it has made `step_count` steps."""
-        return len(state.record) == self.step_count(state.shape)
+        """Whether the run has ended. By default after `step_count` steps, or once it has settled."""
+        return state.settled or len(state.record) == self.step_count(state.shape)
 
     def ln_z(self, state: State) -> Tensor:
         """ln Z per site. By default, from `state.log_scale` and the trace of one block.
@@ -217,6 +217,10 @@ class Scheme(nn.Module):
         """The mean share that cuts may drop unflagged. Above two dimensions they all drop much."""
         return 0.05 if dim <= 2 else 0.25
 
+    def resolution(self, dtype: torch.dtype) -> float:
+        """How far ln Z jitters from one run to the next. It sets the step of finite differences."""
+        return torch.finfo(dtype).eps
+
     def with_two_sided_cuts(self) -> Self:
         """This scheme, set to treat the two ends of every link apart, if it does not already."""
         return self
@@ -227,17 +231,13 @@ class Scheme(nn.Module):
 
     # Running one step at a time
 
-    def start(self, model: Any, shape: Sequence[int], twist: Any = None) -> State:
+    def start(self, model: Any, shape: Sequence[float], twist: Any = None) -> State:
         """Check the input, as `forward` does, and give the state before the first step."""
-        shape = lattice.checked_shape(shape)
-        self.check_shape(shape)
-        site = self.site_of(model)
-        if len(shape) != site.dim:
-            raise ValueError(
-                f"the shape {shape} has {len(shape)} sides, but the input has {site.dim} "
-                "dimensions; change the shape, or the model's dim"
-            )
-        twist = boundary.checked_twist(twist, site)
+        given = lattice.checked_shape(shape)
+        self.check_lattice(given)
+        site, shape, infinite = self.site_of(model), lattice.stand_in(given), lattice.infinite(given)
+        lattice.check_dimension(given, site.dim)
+        twist = boundary.checked_twist(twist, site, infinite)
         if not self.symmetry and twist is None:
             site = site.without_symmetry()
         data = site.factors[0].data
@@ -249,11 +249,18 @@ class Scheme(nn.Module):
 
         check_fits(needed, self.bond_dim, data.device)
         mirrors = site.mirrors if twist is None else ()
-        empty = State({}, site.log_scale, shape, shape, site.conserved, mirrors, twist)
+        empty = State({}, site.log_scale, shape, shape, site.conserved, mirrors, twist, infinite=infinite)
         tools = self.tools(empty)
         with full_precision(data.dtype):
             site = balanced(replace(site, mirrors=mirrors), tools.context)
             return self.begin(site, replace(empty, log_scale=site.log_scale), tools)
+
+    def check_lattice(self, shape: lattice.Shape) -> None:
+        """`check_shape`, for a lattice that may have infinite sides."""
+        try:
+            self.check_shape(sides := lattice.stand_in(shape))
+        except ValueError as error:
+            raise ValueError(str(error).replace(str(sides), str(shape))) from None
 
     def advance(self, state: State) -> State:
         """One `step`, at full precision, with a note of what closing a boundary has left."""
@@ -265,6 +272,9 @@ class Scheme(nn.Module):
                     f"{type(self).__name__}.step must return a state with one more entry in its "
                     "record; end it with tools.blocked(...) or tools.iterated(...)"
                 )
+            if after.infinite and after.sides != state.sides:
+                is_settled = boundary.is_forgotten(self.block(after), after)
+                after = replace(after, settled=tools.context.decide(is_settled))
             if after.sides.count(1) == state.sides.count(1):
                 return after
             before, now = (
@@ -282,16 +292,22 @@ class Scheme(nn.Module):
     def expected_steps(self, state: State) -> int:
         """The steps in all; where that is unknown, at least one more until the run is finished."""
         known = self.step_count(state.shape)
-        return len(state.record) + (not self.is_finished(state)) if known is None else known
+        if known is None or state.settled:
+            return len(state.record) + (not self.is_finished(state))
+        return known
 
     def doubts(
-        self, model: Any, shape: Sequence[int], ln_z: Tensor, record: Record
+        self, model: Any, shape: Sequence[float], ln_z: Tensor, record: Record
     ) -> Iterator[str]:
         """The reasons to doubt a finished run. Without a model, ln Z has no bounds to keep."""
         yield from doubts.of_cuts(record, self.tolerated_loss(len(shape)))
         yield from doubts.of_closing(record, torch.finfo(ln_z.dtype).eps)
         if self.derivative_order > 3 and is_tracked(ln_z):
             yield from doubts.of_high_derivatives(record)
+        yield from self.bound_doubts(model, shape, ln_z)
+
+    def bound_doubts(self, model: Any, shape: Sequence[float], ln_z: Tensor) -> Iterator[str]:
+        """Those of `doubts` that come from rigorous bounds on ln Z."""
         if model is not None and not ln_z.is_complex():
             with torch.no_grad():
                 if isinstance(model, Model):
@@ -327,6 +343,14 @@ class Scheme(nn.Module):
         )
         limit = self.schedule[min(len(state.record), len(self.schedule) - 1)]
         return Tools(context, limit, self.tolerance)
+
+    def following(self) -> Self:
+        """This scheme, set to start each run from its last one if it can, as a scan does."""
+        return self
+
+    def aside(self) -> Self:
+        """This scheme, for a run that later ones are not to start from."""
+        return self
 
     def with_options(self, **options: Any) -> Self:
         """A copy with other options, unchecked, which shares this scheme's parameters."""

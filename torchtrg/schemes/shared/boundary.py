@@ -17,6 +17,8 @@ from torchtrg.tensors.autodiff import is_tracked
 from torchtrg.tensors.legs import Charged, Leg, Term
 from torchtrg.tensors.site import Site, backward, forward
 
+_SMALLEST_BLOCK = 8
+
 
 def traced(block: list[Term], state: State, directions: Sequence[int]) -> Tensor:
     """Close a network on itself along these directions. What stays open is sorted by label."""
@@ -57,6 +59,26 @@ def ln_z(block: list[Term], state: State) -> Tensor:
     return state.log_scale + z.log() * (math.prod(state.sides) / state.volume)
 
 
+def is_forgotten(block: list[Term], state: State) -> bool:
+    """Whether a block is so large that it knows nothing of its boundary, in any infinite direction.
+
+    Its transfer matrices then have rank one. A settled ln Z would not do: a weak field chooses among
+    ordered states, and so moves the derivatives, long after that.
+    """
+    every = range(len(state.sides))
+    if any(side > 1 for nu, side in enumerate(state.sides) if nu not in state.infinite):
+        return False
+    if min(state.shape[nu] // state.sides[nu] for nu in state.infinite) < _SMALLEST_BLOCK:
+        return False
+    constant = [(tensor.detach(), labels) for tensor, labels in block]
+    for direction in (nu for nu in state.infinite if state.sides[nu] > 1):
+        matrix = traced(constant, state, [nu for nu in every if nu != direction])
+        square, trace = (matrix * matrix.T).sum(), matrix.trace()
+        if not (square - trace**2).abs() <= torch.finfo(matrix.dtype).eps ** 0.75 * square.abs():
+            return False
+    return True
+
+
 def rescaled(state: State, name: str, copies: int, block: list[Term] | None = None) -> State:
     """Normalise a tensor; if it is complex, so that the trace of its `block` is positive."""
     phase = None
@@ -80,7 +102,7 @@ def twisted(tensor: Charged, axis: int, state: State, direction: int) -> Charged
     return tensor.like((tensor.data.movedim(axis, -1) * phases).movedim(-1, axis))
 
 
-def checked_twist(twist: Any, site: Site) -> Tensor | None:
+def checked_twist(twist: Any, site: Site, infinite: Sequence[int]) -> Tensor | None:
     if twist is None:
         return None
     like = site.log_scale.real
@@ -98,6 +120,8 @@ def checked_twist(twist: Any, site: Site) -> Tensor | None:
     if len(angles) != site.dim or not all(a.ndim == 0 and a.detach().isfinite() for a in angles):
         raise ValueError(f"twist needs one finite angle for each of the {site.dim} directions")
     twist, modulus = torch.stack(angles), site.factors[0].legs[0].modulus
+    if any(angles[nu] != 0 or is_tracked(angles[nu]) for nu in infinite):
+        raise ValueError("an infinite side has no boundary to twist; make it finite, or its twist 0")
     if modulus == 1:
         raise ValueError("a twist needs conserved charges; switch the field off, or declare them")
     turns = twist.detach() * (modulus / (2 * math.pi))

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 
 from torchtrg.linalg.rank import WIDE_GAP
-from torchtrg.schemes.shared.state import Record
+from torchtrg.schemes.shared.state import Iteration, Record
 
 # Step k enters ln Z per site with the weight 2^-k. A loss that then weighs less is harmless.
 _HARMLESS = 1e-2
@@ -57,6 +57,15 @@ def of_closing(record: Record, eps: float) -> Iterator[str]:
                 "dimension"
             )
             return
+
+
+def of_convergence(last: Iteration, scheme: str) -> Iterator[str]:
+    if not last.converged:
+        yield (
+            f"{scheme} has not converged: after {last.sweeps} sweeps the residual is "
+            f"{last.residual:.0e}. Allow more, or try another bond dimension; if the order has a "
+            "period above two, or the weights' signs cancel, use HOTRG"
+        )
 
 
 def of_bounds(ln_z: float, low: float, high: float) -> Iterator[str]:

@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+import math
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
 from torchtrg import checks
+
+Shape = tuple[float, ...]
+"""The number of sites along each direction: a whole number, or `math.inf`."""
+_VOLUME_BITS = 54
 
 
 def halvings(side: int) -> int:
@@ -27,7 +33,31 @@ def cyclic_directions(shape: Sequence[int], pattern: Sequence[int] | None = None
     return directions
 
 
-def checked_shape(shape: Any) -> tuple[int, ...]:
+def checked_shape(shape: Any) -> Shape:
     if isinstance(shape, str) or not hasattr(shape, "__len__") or not len(shape):
         raise ValueError(f"shape must hold one side per direction, like (64, 64), not {shape!r}")
-    return tuple(checks.whole_number("each side of the lattice", side) for side in shape)
+    return tuple(
+        math.inf
+        if isinstance(side, numbers.Real) and side == math.inf
+        else checks.whole_number("each side of the lattice, unless it is inf,", side)
+        for side in shape
+    )
+
+
+def check_dimension(shape: Shape, dim: int) -> None:
+    if len(shape) != dim:
+        raise ValueError(
+            f"the shape {shape} has {len(shape)} sides, but the input has {dim} dimensions; change "
+            "the shape, or the model's dim"
+        )
+
+
+def infinite(shape: Sequence[float]) -> tuple[int, ...]:
+    """The directions without end."""
+    return tuple(nu for nu, side in enumerate(shape) if side == math.inf)
+
+
+def stand_in(shape: Sequence[float]) -> tuple[int, ...]:
+    """The shape with infinite sides so long that the boundary is below round-off per site."""
+    side = 2 ** math.ceil(_VOLUME_BITS / max(len(infinite(shape)), 1))
+    return tuple(side if n == math.inf else int(n) for n in shape)

@@ -79,9 +79,9 @@ class Snapshot:
             value = self.scheme.ln_z(state)
         if self.is_last:
             model = self.model if state.twist is None else None
-            checks.warn(self.scheme.doubts(model, state.shape, value, self.record))
+            checks.warn(self.scheme.doubts(model, state.lattice, value, self.record))
         else:
-            checks.warn(doubts.of_cuts(self.record, self.scheme.tolerated_loss(len(self.sides))))
+            checks.warn(doubts.of_cuts(self.record.blocking, self.scheme.tolerated_loss(len(self.sides))))
         return value
 
     def __repr__(self) -> str:

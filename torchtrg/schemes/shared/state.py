@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -70,19 +71,67 @@ class Step:
         )
 
 
+@dataclass(frozen=True)
+class Iteration(Step):
+    """A step of `CTMRG` or `BoundaryPEPS`: some sweeps, for one phase at one size.
+
+    Its `ranks` are the size of the environment, after that of the boundary state if there is one.
+
+    Attributes:
+        phase: Which of the run's starting points it continues, from 0.
+        sweeps: Those made so far at this size.
+        ln_z: The real part of ln Z per site in this phase.
+        residual: What is left to converge: how far local averages may still move, or the gradient.
+        converged: Whether that is small beside what the truncation loses anyway.
+        shift: How far ln Z moved when the environment last grew.
+        drift: How far local averages did.
+        cramped: The share of a link that the boundary state's bonds had no room for.
+    """
+
+    phase: int = 0
+    sweeps: int = 0
+    ln_z: float = 0.0
+    residual: float = 0.0
+    converged: bool = True
+    shift: float = 0.0
+    drift: float = 0.0
+    cramped: float = 0.0
+
+
 class Record(tuple[Step, ...]):
     """The steps of a run: a tuple of `Step`, which prints as a table."""
 
     @property
+    def blocking(self) -> Record:
+        """The steps that are no `Iteration`."""
+        return Record(step for step in self if not isinstance(step, Iteration))
+
+    @property
+    def lasting(self) -> Record:
+        """The steps whose cuts are in the result: an `Iteration` outdates those before it."""
+        return Record((*self.blocking, *(s for s in self[-1:] if isinstance(s, Iteration))))
+
+    @property
     def discarded(self) -> float:
-        """The largest weight that any step discarded."""
-        return max((step.discarded for step in self), default=0.0)
+        """The largest weight that any lasting step discarded."""
+        return max((step.discarded for step in self.lasting), default=0.0)
 
     def __str__(self) -> str:
-        lines = [f"{'step':>4}  {'direction':>9}  {'discarded':>9}  {'gap':>7}  ranks"]
+        blocking, lines = self.blocking, []
+        if blocking or not self:
+            lines.append(f"{'step':>4}  {'direction':>9}  {'discarded':>9}  {'gap':>7}  ranks")
+        if len(blocking) < len(self):
+            heads = f"{'ln Z':>15}  {'residual':>8}  {'discarded':>9}"
+            header = f"{'step':>4}  phase  sweeps  {heads}  ranks"
         for number, step in enumerate(self):
+            ranks = " ".join(map(str, step.ranks))
+            if isinstance(step, Iteration):
+                lines += [header] * (number == len(blocking))
+                figures = f"{step.ln_z:15.12f}  {step.residual:8.1e}  {step.discarded:9.2e}"
+                lines.append(f"{number:4}  {step.phase:5}  {step.sweeps:6}  {figures}  {ranks}")
+                continue
             direction = "diagonal" if step.direction is None else step.direction
-            ranks = " ".join(map(str, step.ranks)) + "  (two-sided)" * step.two_sided
+            ranks += "  (two-sided)" * step.two_sided
             lines.append(
                 f"{number:4}  {direction:>9}  {step.discarded:9.2e}  {step.gap:7.1e}  {ranks}"
             )
@@ -98,12 +147,15 @@ class State:
     Attributes:
         tensors: The scheme's tensors by name. Each has its entries in `.data`.
         log_scale: What has been taken out of the tensors so far, in ln Z per site.
-        shape: The lattice, in sites.
+        shape: The lattice, in sites. An infinite side has a huge finite one in its place.
         sides: The lattice, in the blocks made so far.
         conserved: Whether the derivatives of the tensors conserve charge, as their values do.
         mirrors: The directions that can be reversed without changing the tensors.
         twist: The angle by which each boundary turns a unit charge, if any does.
         record: The steps so far.
+        infinite: The directions that stand for infinite ones.
+        settled: Whether more steps would change nothing.
+        search: The solutions so far, if the scheme iterates to a fixed point. They are constants.
     """
 
     tensors: dict[str, Charged]
@@ -114,10 +166,18 @@ class State:
     mirrors: tuple[int, ...] = ()
     twist: Tensor | None = None
     record: Record = Record()  # noqa: RUF009 (immutable)
+    infinite: tuple[int, ...] = ()
+    settled: bool = False
+    search: Any = None
 
     @property
     def volume(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def lattice(self) -> tuple[float, ...]:
+        """`shape`, with `math.inf` for the sides that stand for it."""
+        return tuple(math.inf if nu in self.infinite else n for nu, n in enumerate(self.shape))
 
     def halved(self, direction: int) -> tuple[int, ...]:
         """`sides`, once the blocks are joined in pairs along a direction."""

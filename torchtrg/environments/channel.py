@@ -1,0 +1,137 @@
+"""A row of sites between its upper and lower edges: correlators, and the correlation length."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import islice, pairwise
+
+import numpy as np
+import torch
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
+from torch import Tensor
+
+from torchtrg.environments.cell import Cell
+from torchtrg.environments.corners import Environment
+from torchtrg.environments.planes import Plane, pick
+from torchtrg.environments.growth import Growth, rounds
+from torchtrg.environments.sweeps import Limit, truncated
+
+Mark = tuple[Plane, Plane]
+"""The plane with one component of the spin on its site, for either end of a correlator."""
+_LEVELS = 10
+_SHARES = (0.75, 0.55, 0.4)
+_LIGHTEST = 1e-13
+_ROUNDS, _MOST_CHECKS, _STEADY = 5, 20, 2e-4
+_DIAGONALISED_WHOLE = 200
+
+
+def correlators(
+    environment: Environment,
+    plane: Plane,
+    marks: Sequence[Mark],
+    square: Plane,
+    distances: Sequence[int],
+    direction: int,
+) -> Tensor:
+    """The sum over the components of <s_0 s_r>, as a mean over the cell. `square` holds s^2."""
+    cell = Cell(environment.cell.sites, 4)
+    environment = environment.on(cell)
+    halves = environment.halves()
+    closing = pick(halves, cell.turned).transpose(2, 4)
+    below = pick(environment.edges, cell.opposite).transpose(2, 4).flatten(1, 3)
+
+    def crossed(left: Tensor, site: Plane) -> Tensor:
+        """The half plane to the left of each view, with that view's column."""
+        column = site.absorb(cell, left, environment.edges).transposed.times(below)
+        return column.view_as(left).transpose(2, 4)
+
+    def closed(left: Tensor) -> Tensor:
+        return (left * closing).flatten(1).sum(1)
+
+    plain = pick(halves, cell.unturned)
+    found = {0: closed(crossed(plain, square)) / closed(crossed(plain, plane))}
+    marked = [crossed(plain, first) for first, _ in marks]
+    plain = crossed(plain, plane)
+    wanted = set(distances)
+    for distance in range(1, max(distances) + 1):
+        scale = torch.linalg.vector_norm(plain, dim=(1, 2, 3, 4), keepdim=True)
+        plain, *marked = (pick(left / scale, cell.beside) for left in (plain, *marked))
+        plain = crossed(plain, plane)
+        if distance in wanted:
+            ends = (crossed(left, last) for left, (_, last) in zip(marked, marks, strict=True))
+            found[distance] = sum(map(closed, ends)) / closed(plain)
+        marked = [crossed(left, plane) for left in marked]
+    # The right of a view that has turned three times is the second direction.
+    return torch.stack([found[distance][3 * direction :: 4].mean() for distance in distances])
+
+
+def slowest_decay(environment: Environment, plane: Plane, states: int) -> tuple[float, float]:
+    """The inverse correlation length: extrapolated, and as an environment of `states` has it.
+
+    The true channel has a band of rates, which a finite environment breaks into levels. The lowest
+    level moves in proportion to their spacing (Rams et al., Phys. Rev. X 8, 041033). Both are
+    infinite if there is no level at all.
+    """
+    environment, rates = _steady_rates(environment, plane, states)
+    if not rates:
+        return math.inf, math.inf
+    points, rank = [(_spacing(rates), rates[0])], environment.rank
+    for size in sorted({round(share * rank) for share in _SHARES} - {0, 1, 2}, reverse=True):
+        environment, fewer = _steady_rates(truncated(environment, size), plane, size)
+        points += [(_spacing(fewer), fewer[0])] if fewer else []
+    spacing, lowest = points[0]
+    # The line runs through the best point. Across less than this, its slope would be noise.
+    rises = [(x - spacing, y - lowest) for x, y in points if spacing and 1.1 < x / spacing < 4]
+    slope = sum(x * y for x, y in rises) / sum(x * x for x, _ in rises) if rises else 1 / 3
+    return lowest - max(slope, 0) * spacing, lowest
+
+
+def _steady_rates(
+    environment: Environment, plane: Plane, states: int
+) -> tuple[Environment, list[float]]:
+    """The lightest states matter most here, and converge last."""
+    growth, rates = rounds(Growth(environment), plane, Limit(states, _LIGHTEST)), [0.0]
+    for last in islice(growth, _ROUNDS - 1, _ROUNDS * _MOST_CHECKS, _ROUNDS):
+        before, rates = rates, _decay_rates(last.environment)
+        if not rates or math.isclose(rates[0], before[0], rel_tol=_STEADY):
+            break
+    return last.environment, rates
+
+
+def _spacing(rates: list[float]) -> float:
+    """From the lowest level to the next, past the rest of its multiplet; 0 if there is none."""
+    gaps = [rate - rates[0] for rate in rates]
+    pairs = pairwise([*gaps, gaps[-1]])
+    return next((gap for gap, wider in pairs if gap > max(wider / 4, 1e-3 * rates[0])), 0.0)
+
+
+def _decay_rates(environment: Environment) -> list[float]:
+    """The slowest rates per site, along the first direction, of the channel between two edges."""
+    cell, size = environment.cell, environment.size
+    views = [0] if cell.sites == 1 else [0, cell.beside[0]]
+    pairs = [(environment.edges[view], environment.edges[cell.facing[view]]) for view in views]
+
+    def advanced(vectors: Tensor) -> Tensor:
+        for top, bottom in pairs:
+            vectors = torch.einsum("nkcbj,clbk->njl", torch.einsum("nik,cibj->nkcbj", vectors, top), bottom)
+        return vectors
+
+    like = environment.edges
+    if size**2 <= _DIAGONALISED_WHOLE:
+        basis = torch.eye(size**2, dtype=like.dtype, device=like.device)
+        values = torch.linalg.eigvals(advanced(basis.view(-1, size, size)).flatten(1).cpu()).numpy()
+    else:
+
+        def product(vector: np.ndarray) -> np.ndarray:
+            return advanced(torch.from_numpy(vector).to(like).view(1, size, size)).cpu().numpy()
+
+        kind = complex if like.is_complex() else float
+        operator = LinearOperator((size**2, size**2), product, dtype=kind)
+        start = np.sin(np.arange(1, size**2 + 1)).astype(kind)
+        try:
+            values = eigs(operator, _LEVELS + 1, v0=start, tol=1e-10, return_eigenvectors=False)
+        except ArpackNoConvergence as partly:
+            values = partly.eigenvalues
+    first, *others = sorted(np.abs(values), reverse=True)[: _LEVELS + 1]
+    return [math.log(first / value) / len(views) for value in others if value > 1e-14 * first]

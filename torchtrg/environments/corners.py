@@ -1,0 +1,111 @@
+"""Corners and edges: the environment of a site, how it grows, and ln Z per site from it.
+
+```text
+    corner --- edge --- corner          Every tensor's axes run clockwise. The corner and the edge
+      |         |         |             of a view lie to the upper left of its site, and above it.
+     edge ---- site ---- edge
+      |         |         |
+    corner --- edge --- corner
+```
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtrg.environments.cell import Cell
+from torchtrg.environments.planes import Corner, Plane, pick
+from torchtrg.linalg.rank import Cut
+
+
+@dataclass(frozen=True)
+class Environment:
+    """corners: (view, i, j). edges: (view, coupling, i, bond, j).
+
+    kept, probes: the last projectors P, and the vectors that found them. The next ones start from
+        these, and keep their basis, so that a converged environment repeats entry by entry.
+    spectra: the singular values of the last cuts, over the largest; negative where dropped.
+    """
+
+    cell: Cell
+    corners: Tensor
+    edges: Tensor
+    kept: Tensor
+    probes: Tensor
+    spectra: Tensor
+
+    @staticmethod
+    def of_boundary(cell: Cell, boundary: Tensor) -> Environment:
+        """That of one state: `boundary` holds the vector (coupling, bond) above each view."""
+        edges = boundary[:, :, None, :, None]
+        corners = torch.ones_like(boundary[:, :1, :1])
+        return Environment(cell, corners, edges, edges, edges, corners[:, 0].real)
+
+    @property
+    def size(self) -> int:
+        return self.corners.shape[-1]
+
+    @property
+    def rank(self) -> int:
+        """The most states that a cut keeps."""
+        return int((self.spectra > 0).sum(1).max())
+
+    @property
+    def dropped(self) -> float:
+        """The largest singular value that a cut dropped. Local averages feel about its square."""
+        return max(0.0, -float(self.spectra.min()))
+
+    @property
+    def cut(self) -> Cut:
+        """The worst of the last cuts. A singular value weighs its square."""
+        weights, kept = self.spectra.square(), self.spectra > 0
+        discarded = float(((weights * ~kept).sum(1) / weights.sum(1)).max())
+        last = torch.where(kept, self.spectra, 1).amin(1)
+        gap = 1 - float(((-self.spectra).amax(1).clamp_min(0) / last).max())
+        return Cut(self.rank, discarded, gap)
+
+    def on(self, cell: Cell) -> Environment:
+        """The same environment, on a cell with less symmetry."""
+        tensors = self.corners, self.edges, self.kept, self.probes, self.spectra
+        return Environment(cell, *(pick(tensor, cell.among(self.cell)) for tensor in tensors))
+
+    def enlarged(self, plane: Plane) -> Corner:
+        """Each corner, with its two edges and its site."""
+        left = pick(self.edges, self.cell.unturned).flatten(1, 3) @ self.corners
+        return plane.absorb(self.cell, left.view_as(self.edges), self.edges)
+
+    def halves(self) -> Tensor:
+        """The half plane above each view: its edge between two corners."""
+        right = self.edges.flatten(1, 3) @ pick(self.corners, self.cell.turned)
+        return torch.einsum("vhi,vcibj->vchbj", self.corners, right.view_as(self.edges))
+
+    def link_densities(self) -> Tensor:
+        """The whole plane with the link above each view cut open, at a trace of 1."""
+        halves = self.halves()
+        cut = torch.einsum("vcibj,vCjBi->vcbCB", halves, pick(halves, self.cell.facing))
+        cut = cut.flatten(3).flatten(1, 2)
+        return cut / torch.einsum("vii->v", cut)[:, None, None]
+
+    def around(self, plane: Plane) -> Tensor:
+        """For each view, the contraction of its site with the ring of eight."""
+        cell = self.cell
+        right = pick(self.halves(), cell.turned)
+        bottom = pick(self.edges, cell.opposite).flatten(1, 3) @ pick(self.corners, cell.unturned)
+        image = self.enlarged(plane).times(right.flatten(1, 3)).view_as(right)
+        return (image * bottom.view_as(right).transpose(2, 4)).flatten(1).sum(1)
+
+    def kappa(self, plane: Plane) -> Tensor:
+        """Z per unit cell. The scale of every corner and edge cancels, and errors enter squared.
+
+        Per site it is the 3 by 3 patch, times the four corners, over the two patches of 2 by 3.
+        """
+        cell, halves = self.cell, self.halves()
+        pairs = self.corners @ pick(self.corners, cell.following)
+        across = [cell.following[view] for view in cell.following]
+        four = (pairs * pick(pairs, across).mT).sum((1, 2))
+        six = (halves * pick(halves, cell.facing).transpose(2, 4)).flatten(1).sum(1)
+        ratios = self.around(plane) * four / (six * pick(six, cell.turned))
+        return ratios[:: cell.turns].prod()

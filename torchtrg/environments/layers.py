@@ -1,0 +1,129 @@
+"""The operator from one layer of a cubic lattice to the next, and a PEPS for it to act on.
+
+The operator is symmetric, so its largest eigenvalue is the maximum of <A|T|A> / <A|A>. Both are
+planes of tensors: the sandwich and the norm. A state A has the axes (time link, left, up, right,
+down), and the symmetry of the layer. Where the time link is complex, as with a chemical potential,
+so is A, and its bonds need no metric of signs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtrg.environments.cell import Cell
+from torchtrg.environments.corners import Environment
+from torchtrg.environments.planes import Layers, Whole
+from torchtrg.environments.sweeps import resized
+from torchtrg.linalg import solvers
+
+_MOST_ITERATIONS = 500
+_SAME_VALUE = 1e-8
+_MOST_PHASES = 3
+
+
+@dataclass(frozen=True)
+class Layer:
+    """weights: of each state s of a spin. arms: as in `Layers`, and real in value.
+
+    time: (s, state). The time link from s to s' weighs sum conj(time[s]) time[s'].
+    """
+
+    weights: Tensor
+    time: Tensor
+    arms: Tensor
+
+    @property
+    def tensors(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.weights, self.time, self.arms
+
+    @property
+    def cell(self) -> Cell:
+        return Cell(1, len(self.arms))
+
+    def planes(self, state: Tensor) -> tuple[Layers, Whole]:
+        """The sandwich and the norm."""
+        ket = torch.tensordot(self.time, state, 1)
+        sandwich = Layers(ket * self.weights.view(-1, 1, 1, 1, 1), ket.conj(), self.arms.to(ket))
+        pair = torch.einsum("slurd,sLURD->lLuUrRdD", state, state.conj())
+        return sandwich, Whole(pair.reshape([state.shape[-1] ** 2] * 4))
+
+    def symmetric(self, state: Tensor) -> Tensor:
+        """The part of a state that the layer's mirrors, and its turns if it has any, leave alone."""
+        state = (state + state.transpose(1, 3)) / 2
+        state = (state + state.transpose(2, 4)) / 2
+        return (state + state.movedim(1, -1)) / 2 if len(self.arms) == 1 else state
+
+    def fresh_environments(self, state: Tensor) -> tuple[Environment, ...]:
+        """For both planes: a boundary that holds the first state of every link."""
+        boundaries = [state.new_zeros(len(self.cell), *plane.link) for plane in self.planes(state)]
+        for boundary in boundaries:
+            boundary[:, 0, 0] = 1
+        return tuple(Environment.of_boundary(self.cell, boundary) for boundary in boundaries)
+
+    def widened(self, state: Tensor, size: int) -> tuple[Tensor, float]:
+        """T times a state, with bonds cut to `size`; and the largest share that a bond drops.
+
+        New bond states of zero would stay zero, since it takes two sites to use one.
+        """
+        ket = torch.tensordot(self.time, state, 1) * self.weights.view(-1, 1, 1, 1, 1)
+        arms = self.arms.expand(2, -1, -1)
+        overlaps = arms @ arms.mT
+        frames, losses = [], []
+        for nu in range(len(self.arms)):
+            rest = (self.time.conj() @ self.time.mT) * overlaps[nu] * overlaps[1 - nu] ** 2
+            open_leg = ket.movedim(1 + nu, 1).flatten(2)
+            bonds = torch.einsum("slx,tLx,st->sltL", open_leg, open_leg.conj(), rest).real
+            gram = torch.einsum("sc,sltL,tC->clCL", arms[nu], bonds, arms[nu]).flatten(2)
+            weights, vectors = solvers.eigh(gram.flatten(0, 1))
+            frame = resized(vectors, size).view(-1, state.shape[-1], size)
+            frames.append(torch.einsum("sc,cln->sln", arms[nu], frame).to(ket))
+            losses.append(float(weights[size:].sum() / weights.sum()))
+        for frame in (frames * 4)[:4]:
+            ket = torch.einsum("slurd,sln->surdn", ket, frame)
+        wide = self.symmetric(torch.tensordot(self.time.mH, ket, 1))
+        return wide / wide.norm(), max(losses)
+
+    def product_states(self) -> list[tuple[Tensor, Tensor]]:
+        """The phases of belief propagation, best first, and then its most symmetric one.
+
+        Each is a state with bonds of size 1, and the probabilities of the spin's states.
+        """
+        count = len(self.weights)
+        starts = torch.eye(count, count + 1, dtype=self.time.dtype, device=self.time.device)
+        starts[:, -1] = 1
+        roots = [*self.arms.expand(2, -1, -1).to(self.time), self.time]
+        messages = [root.mH @ (self.weights[:, None] * starts) for root in roots]
+        for iteration in range(_MOST_ITERATIONS):
+            fields = [root @ message for root, message in zip(roots, messages, strict=True)]
+            new = [_unit(root.mH @ self._cavity(fields, nu)) for nu, root in enumerate(roots)]
+            if iteration == 3:  # later it would be lost to round-off, where it is unstable
+                symmetric = new[-1][:, -1], self._probabilities(fields)[:, -1]
+            change = max((a - b).abs().nan_to_num(0).max() for a, b in zip(new, messages, strict=True))
+            messages = new
+            if change < 1e-9 and iteration >= 3:
+                break
+        fields = [root @ message for root, message in zip(roots, messages, strict=True)]
+        values = (self._cavity(fields, 0) * fields[0]).sum(0).abs().log().nan_to_num(-torch.inf)
+        found: list[tuple[Tensor, Tensor]] = []
+        last = torch.inf
+        for value, place in sorted(zip(values.tolist(), range(0, -count - 1, -1), strict=True))[::-1]:
+            if last - value > _SAME_VALUE and len(found) < _MOST_PHASES and value > -1e300:
+                found.append((messages[-1][:, -place], self._probabilities(fields)[:, -place]))
+                last = value
+        return [(vector.view(-1, 1, 1, 1, 1), odds) for vector, odds in (*found, symmetric)]
+
+    def _cavity(self, fields: list[Tensor], nu: int) -> Tensor:
+        """What a spin passes on along one direction: all that it hears, but from ahead."""
+        others = [field.abs().square() for other, field in enumerate(fields) if other != nu]
+        return self.weights[:, None] * fields[nu] * others[0] * others[1]
+
+    def _probabilities(self, fields: list[Tensor]) -> Tensor:
+        belief = (self._cavity(fields, 2) * fields[2].conj()).real
+        return belief / belief.sum(0)
+
+
+def _unit(columns: Tensor) -> Tensor:
+    return columns / torch.linalg.vector_norm(columns, dim=0)

@@ -1,0 +1,105 @@
+"""The boundaries that environments grow from: one for each phase that might be the stable one.
+
+An environment settles in whichever phase its boundary favours, metastable or not, and on too small
+a cell it cannot hold an order that doubles it. So belief propagation, which is an environment of
+one state, first lists the phases. It runs from many random boundaries, on cells of growing size.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchtrg.environments.cell import Cell
+from torchtrg.environments.corners import Environment
+from torchtrg.environments.planes import in_views
+
+_SEED = 19350703
+_MOST_ITERATIONS = 150
+_CONVERGED, _EXACT = 1e-6, 1e-9
+_UNDAMPED = 3
+_SAME_VALUE = 1e-8
+_MOST_PHASES = 3
+_NUDGE = 1e-3
+_LEAN = 0.1
+
+
+def first_environments(tensor: Tensor) -> list[Environment]:
+    """The likeliest phases of a whole tensor, best first, and then its most symmetric boundary."""
+    random = torch.Generator().manual_seed(_SEED)
+
+    def noise(*shape: int) -> Tensor:
+        drawn = torch.randn(shape, generator=random, dtype=tensor.dtype, device="cpu")
+        return drawn.to(tensor.device)
+
+    cells, size = _cells(tensor), len(tensor)
+    values: list[float] = []
+    phases: list[tuple[Cell, Tensor]] = []
+    for cell in cells:
+        # On the smallest cell, enough to find the one among equal states that a field prefers.
+        count = 12 * size if cell == cells[0] else 8
+        messages, found = _propagated(tensor, cell, noise(len(cell), size, count))
+        for value, place in sorted(found, reverse=True):
+            if all(abs(value - other) > _SAME_VALUE for other in values):
+                values.append(value)
+                phases.append((cell, messages[..., place]))
+    phases = [phases[n] for n in sorted(range(len(values)), key=values.__getitem__, reverse=True)]
+    if phases:  # one that stands only because its cell forbids the order is no phase
+        spread = torch.stack([messages[cells[-1].among(cell)] for cell, messages in phases], 2)
+        _, found = _propagated(tensor, cells[-1], spread + _NUDGE * noise(*spread.shape))
+        values.sort(reverse=True)
+        stable = [place for value, place in found if abs(value - values[place]) < _NUDGE**2]
+        phases = [phases[place] for place in stable][:_MOST_PHASES]
+
+    # Belief propagation orders too early. This boundary leans so little that it orders if it must.
+    cell, lean = phases[0] if phases else (cells[-1], _unit(noise(1, size)))
+    legs = in_views(tensor, cell).movedim(2, 1).flatten(2)
+    leading = torch.linalg.eigh(legs @ legs.mH).eigenvectors[..., -1].conj()
+    phases.append((cell, _in_phase(leading, lean) + _LEAN * lean))
+    return [Environment.of_boundary(cell, boundary[:, None]) for cell, boundary in phases]
+
+
+def _cells(tensor: Tensor) -> list[Cell]:
+    """From the most symmetric that the tensor allows to the most general."""
+    turned = in_views(tensor, Cell(1, 4))
+    turns = next(
+        (k for k in (1, 2) if torch.dist(turned[k], tensor) <= 1e-13 * tensor.norm()),
+        4,
+    )
+    return list(dict.fromkeys([Cell(1, turns), Cell(1, 4), Cell(2, turns), Cell(2, 4), Cell(4, 4)]))
+
+
+def _propagated(
+    tensor: Tensor, cell: Cell, messages: Tensor
+) -> tuple[Tensor, list[tuple[float, int]]]:
+    """messages: (view, state, start), from above. The value and place of those that converge."""
+    size = len(tensor)
+    sites = in_views(tensor, cell).reshape(len(cell), size**2, size**2).mT
+
+    def passed_down(messages: Tensor) -> Tensor:
+        pairs = (messages[cell.unturned][:, :, None] * messages[:, None]).flatten(1, 2)
+        rest = (sites @ pairs).unflatten(1, (size, size))
+        return (rest * messages[cell.turned][:, :, None]).sum(1)
+
+    for iteration in range(_MOST_ITERATIONS):
+        new = _in_phase(_unit(passed_down(messages)[cell.above]), messages)
+        changes = (new - messages).abs().amax((0, 1))
+        # The first steps sharpen a random boundary. Damping then ends the swing between sublattices.
+        messages = new if iteration < _UNDAMPED else _unit(3 * new + messages)
+        if changes.nan_to_num(0).max() < _EXACT:
+            break
+    whole = (passed_down(messages) * messages[cell.opposite]).sum(1)
+    links = (messages * messages[cell.facing]).sum(1)
+    values = (whole.abs().log() - 2 * links.abs().log()).mean(0)
+    usable = (changes < _CONVERGED) & values.isfinite() & (links.abs().amin(0) > _CONVERGED)
+    places = usable.nonzero()[:, 0]
+    return messages, list(zip(values[places].tolist(), places.tolist(), strict=True))
+
+
+def _in_phase(messages: Tensor, others: Tensor) -> Tensor:
+    phase = (messages.conj() * others).sum(1, keepdim=True).sgn()
+    return messages * torch.where(phase == 0, 1, phase)
+
+
+def _unit(messages: Tensor) -> Tensor:
+    return messages / torch.linalg.vector_norm(messages, dim=1, keepdim=True)

@@ -1,0 +1,137 @@
+"""What observables mean on an infinite lattice, and the checks that are special to it.
+
+Without a field, an ordered phase has a kink in ln Z. Derivatives in the field are then those at
+h -> 0+, and so those of the one pure state that a field prefers.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchtrg.measure.problem import Orders, Problem
+from torchtrg.measure.quantities import QUANTITIES, Point
+from torchtrg.schemes.shared.fixed_point import FixedPoint, Trail
+from torchtrg.schemes.shared.lattice import infinite, stand_in
+from torchtrg.schemes.shared.state import Record
+
+# Far above round-off, so that it chooses the state, and far below what shows in any observable.
+_FIELD = {torch.float64: 1e-12, torch.float32: 1e-6}
+_ORDERED, _HUGE = 1e-3, 1e4
+_AGREEMENT = {0: 1e-2, 1: 1e-2, 2: 5e-2}
+_NEGLIGIBLE = 1e-4
+
+
+def check_names(problem: Problem, names: list[str]) -> None:
+    endless = infinite(problem.shape)
+    if endless and "binder" in names:
+        raise ValueError("binder is 0 or 2/3 on an infinite lattice; give the sides a size")
+    if not endless and "spontaneous_magnetization" in names:
+        raise ValueError(
+            "no symmetry breaks on a finite lattice, so spontaneous_magnetization needs infinite "
+            "sides, as in the shape (inf, inf)"
+        )
+    if "correlation_length" in names and not isinstance(problem.scheme, FixedPoint):
+        raise ValueError(
+            "correlation_length needs CTMRG or BoundaryPEPS, on an infinite lattice; that of a "
+            "finite slice comes from `spectrum`"
+        )
+
+
+def without_field(problem: Problem) -> Problem:
+    return replace(problem, model=problem.model.with_couplings(h=problem.couplings["h"] * 0))
+
+
+def at_kink(problem: Problem, orders: Orders) -> bool:
+    """Whether a derivative in the field could depend on the side that it is taken from."""
+    return "h" in orders and len(infinite(problem.shape)) >= 2 and problem.couplings["h"] == 0
+
+
+def leaning(problem: Problem) -> Problem:
+    """With a field that just tips the balance."""
+    field = problem.couplings["h"] + _FIELD[problem.model.precision]
+    return replace(problem, model=problem.model.with_couplings(h=field))
+
+
+def without_its_weight(tipped: Point) -> Point:
+    """A point of the `leaning` problem, with ln Z as it is without the field."""
+    return replace(tipped, z=tipped.z - (tipped.couplings["h"] * tipped.d("h")).detach())
+
+
+def never_settled(problem: Problem, record: Record) -> bool:
+    """Whether blocking went on to the end, as it does where several states are equally good."""
+    return len(record) == problem.scheme.step_count(stand_in(problem.shape))
+
+
+def upright(problem: Problem, point: Point, tipped: Point) -> Point:
+    """The point, with the derivatives in the field that `tipped` has."""
+    first, *higher = tipped.derivatives["h"]
+    # No continuous symmetry breaks in a plane (Mermin and Wagner), though a truncation breaks it.
+    if len(infinite(problem.shape)) == 2 and _has_continuous_symmetry(problem):
+        first = first - first.detach()
+    derivatives = {**point.derivatives, "h": [first, *higher]}
+    return replace(point, derivatives=derivatives, couplings=problem.couplings)
+
+
+def of_susceptibility(
+    problem: Problem, point: Point, tipped: Point, names: Sequence[str]
+) -> Iterator[str]:
+    if "susceptibility" not in names:
+        return
+    beta = point.beta.item()
+    is_stiff = abs(tipped.d("h").item() / beta) > _ORDERED or abs(tipped.d("h", 2) / beta) > _HUGE
+    if is_stiff and _has_continuous_symmetry(problem):
+        yield (
+            "the susceptibility is infinite in this phase, or beyond the reach of this bond "
+            "dimension, and only the truncation makes it finite; add a field, or leave it out"
+        )
+    elif abs((tipped.d("h") - point.d("h")).item() / beta) > _ORDERED:
+        yield (
+            "blocking cannot resolve the susceptibility of one ordered state, which may be off by "
+            "any factor; use CTMRG or BoundaryPEPS, add a field, or leave it out"
+        )
+
+
+def of_other_solutions(
+    problem: Problem, found: Mapping[str, Tensor], compute: Callable[[Problem, list[str]], Mapping[str, Tensor]]
+) -> Iterator[str]:
+    """Observables that differ in a smaller environment, or in a phase that may be the stable one."""
+    scheme = problem.scheme
+    if not isinstance(scheme, FixedPoint) or scheme.trail is None:
+        return
+    orders = {name: max(QUANTITIES[name].needs.values(), default=0) for name in found}
+    orders = {name: order for name, order in orders.items() if order}
+
+    def differing(trail: Trail, names: list[str]) -> Iterator[tuple[str, complex, complex]]:
+        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+            others = compute(replace(problem, scheme=scheme.following(trail), progress=None), names)
+        for name in names:
+            value, other = found[name].item(), others[name].item()
+            if not abs(value - other) <= _AGREEMENT[orders[name]] * abs(value) + _NEGLIGIBLE:
+                yield name, value, other
+
+    first = [name for name, order in orders.items() if order == 1]
+    for rival in scheme.trail.rivals():
+        doubtful = [name for name in orders if name not in first]
+        doubtful += [f"{n} ({a:.5g} here, {b:.5g} there)" for n, a, b in differing(rival, first)] if first else []
+        if doubtful:
+            yield (
+                "another phase has the same ln Z within its error, as at a transition, which puts "
+                f"{' and '.join(doubtful)} in doubt; raise the bond dimension"
+            )
+    large = [name for name in orders if abs(found[name].item()) > _NEGLIGIBLE]
+    if large and (coarser := scheme.trail.coarser()) is not None:
+        for name, value, other in differing(coarser, large):
+            yield (
+                f"{name} is {value:.5g}, but {other:.5g} in a smaller environment, as near a "
+                "critical point; enlarge the environment"
+            )
+
+
+@torch.no_grad()
+def _has_continuous_symmetry(problem: Problem) -> bool:
+    return problem.model.held_constant().site_for_run(None, 0).factors[0].legs[0].modulus == 0

@@ -1,0 +1,291 @@
+"""A variational boundary state for three dimensions.
+
+Nishino et al., Prog. Theor. Phys. 105, 409; Vanderstraeten et al., Phys. Rev. E 98, 042145.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtrg import checks
+from torchtrg.environments import ascent
+from torchtrg.environments.ascent import Ascent
+from torchtrg.environments.corners import Environment
+from torchtrg.environments.layers import Layer
+from torchtrg.environments.planes import Plane
+from torchtrg.environments.sweeps import Limit, resized
+from torchtrg.models import Model
+from torchtrg.models.spins import Spins
+from torchtrg.runtime.memory import check_fits
+from torchtrg.schemes.shared import lattice
+from torchtrg.schemes.shared.fixed_point import NO_SPIN, FixedPoint, Prepared, Tensors
+from torchtrg.schemes.shared.search import Branch, Solution, distance
+from torchtrg.schemes.shared.state import Iteration, State
+from torchtrg.schemes.shared.tools import Tools
+from torchtrg.tensors.legs import Term
+
+_LIGHTEST, _ALWAYS_KEPT = 1e-7, 4
+_ITERATIONS_IN_A_STEP = 8
+_EXACT = 1e-8
+_CONFIRMED = 1e-7
+_CRAMPED = 0.03
+_TOO_SMALL = 2e-5
+
+
+class BoundaryPEPS(FixedPoint):
+    """A variational boundary state, for spin models on the infinite cubic lattice.
+
+    ln Z per site is the largest eigenvalue of the operator T from one layer to the next along time.
+    The run maximises <A|T|A> / <A|A> over a PEPS A with `bond_dim` states on a bond, and contracts
+    both planes by corner transfer matrices. The result is a lower bound on ln Z. It is evaluated
+    in a larger environment than the optimiser had, so that no error of that one is exploited.
+
+    The weight of every link must be a positive matrix, symmetric in space and Hermitian in time.
+    That holds for ferromagnets, and for O(2) with a real chemical potential. The run looks for the
+    stable phase itself, and computes in double precision.
+
+    Args:
+        bond_dim: The states on a bond of the PEPS. 2 gives about three digits of an energy, and 3
+            gives four. O(2) needs 3.
+        environment_dim: The states of the environments while optimising; by default 2 bond_dim^2.
+        max_iterations: For each bond dimension. A run that has not converged by then warns.
+        **options: Those of `Scheme`. `derivative_order` is at most 2.
+
+    Raises:
+        ValueError: An option is out of its range; in a run, the shape is not three infinite sides,
+            or the model is not of this kind.
+    """
+
+    def __init__(
+        self,
+        bond_dim: int,
+        *,
+        environment_dim: int | None = None,
+        max_iterations: int = 400,
+        **options: Any,
+    ) -> None:
+        super().__init__(checks.whole_number("bond_dim", bond_dim), **options)
+        if environment_dim is not None:
+            environment_dim = checks.whole_number("environment_dim", environment_dim)
+        self.environment_dim = environment_dim
+        self.max_iterations = checks.whole_number("max_iterations", max_iterations)
+
+    def extra_repr(self) -> str:
+        return f"bond_dim={self.bond_dim}, environment_dim={self.environment_dim}"
+
+    @property
+    def environment_size(self) -> int:
+        return self._sizes(self.bond_dim)[1]
+
+    def check_lattice(self, shape: lattice.Shape) -> None:
+        if shape != (math.inf,) * 3:
+            is_plane = len(lattice.infinite(shape)) == 2 and len(shape) <= 3
+            raise ValueError(
+                f"BoundaryPEPS needs the shape (inf, inf, inf), not {shape}; use "
+                f"{'CTMRG' if is_plane else 'HOTRG'}"
+            )
+
+    def resolution(self, dtype: torch.dtype) -> float:
+        return max(super().resolution(dtype), 1e-10)
+
+    def prepare(self, model: Any, shape: lattice.Shape, tools: Tools) -> Prepared:
+        spins = _checked_spins(model, shape, tools.context.order)
+        *space, time = spins.links
+        arms = [_heavy(link.back) for link in space[: 1 if space[0] is space[1] else 2]]
+        size = max(arm.shape[1] for arm in arms)
+        parts = spins.weights, _heavy(time.back), torch.stack([resized(arm, size) for arm in arms])
+        peaks = [part.detach().abs().max() for part in parts]
+        layer = Layer(*(part / peak for part, peak in zip(parts, peaks, strict=True)))
+
+        def needed(bond_dim: int) -> int:
+            block = (self._sizes(bond_dim)[1] * bond_dim**2) ** 2
+            return layer.time.itemsize * 16 * len(layer.cell) * len(layer.weights) * block
+
+        check_fits(needed, self.bond_dim, layer.time.device)
+        log_scale = spins.log_scale + peaks[0].log() + 2 * peaks[1].log() + 4 * peaks[2].log()
+        return Prepared(dict(zip(("weights", "time", "arms"), layer.tensors, strict=True)), log_scale)
+
+    def block(self, state: State) -> list[Term]:
+        raise ValueError("BoundaryPEPS forms no site tensor; call the model for that")
+
+    def solver(self, tensors: Tensors) -> _Solver:
+        layer = Layer(**tensors)
+        # A bond that parts the links' first multiplet would break the symmetry for good.
+        lengths = torch.linalg.vector_norm(layer.arms, dim=1)[:, 1:]
+        least = 1 + int((lengths > (1 - 1e-6) * lengths[:, :1]).sum(1).max())
+        bonds = range(min(least, self.bond_dim), self.bond_dim + 1)
+        rungs = [(bond, self.limit(self._sizes(bond)[0])) for bond in bonds]
+        rungs = [(1, self.limit(1)), *rungs, (self.bond_dim, self.limit(self._sizes(self.bond_dim)[1]))]
+        return _Solver(layer, rungs, self.max_iterations)
+
+    def value(self, tensors: Tensors, branch: Branch, curved: bool) -> Tensor:
+        layer, point = Layer(**tensors), branch.now.work.ascent.point
+        value = ascent.ln_z(layer, point.state, point.environments)
+        # The state is stationary in the environments that it was optimised in.
+        return value + ascent.give(layer, (branch.before or branch.now).work.ascent) if curved else value
+
+    def layer(self, tensors: Tensors, branch: Branch) -> tuple[Environment, Plane]:
+        point = branch.now.work.ascent.point
+        return point.environments[0], Layer(**tensors).planes(point.state)[0]
+
+    def marks(self, model: Any, shape: lattice.Shape) -> tuple[list[tuple[Tensor, Tensor]], Tensor]:
+        if (values := _checked_spins(model, shape, 1).values) is None:
+            raise ValueError(NO_SPIN)
+        return [(column, column) for column in values.T], values.square().sum(1)
+
+    def marked(self, tensors: Tensors, mark: Tensor) -> Tensors:
+        return {**tensors, "weights": tensors["weights"] * mark}
+
+    def size_doubts(self, last: Iteration) -> Iterator[str]:
+        if max(abs(last.shift), last.discarded) > _TOO_SMALL:
+            yield (
+                f"the environment is too small: in one of {last.ranks[-1]} states, which drops "
+                f"{last.discarded:.0e} of the weight, ln Z moves by {last.shift:.0e}; raise "
+                "environment_dim"
+            )
+        if last.cramped > _CRAMPED:
+            yield (
+                f"{last.ranks[0]} states on a bond have no room for {last.cramped:.0%} of a link's "
+                "weight, which puts observables off by a percent or more; raise the bond dimension"
+            )
+
+    def _sizes(self, bond_dim: int) -> tuple[int, int]:
+        """Of the environments while optimising, and of those that confirm the optimum."""
+        usual = max(2 * bond_dim**2, 6)
+        size = self.environment_dim or usual
+        size = size if bond_dim == self.bond_dim else min(size, usual)
+        return size, max(math.ceil(1.5 * size), usual)
+
+
+def _checked_spins(model: Any, shape: lattice.Shape, order: int) -> Spins:
+    spins = model.in_double().build_spins(None, order) if isinstance(model, Model) else None
+    if spins is None:
+        raise ValueError(
+            "BoundaryPEPS needs a model of spins, such as O2 or a SpinModel, and not a site tensor, "
+            "as which the twist of a helicity modulus comes too; use HOTRG or ATRG"
+        )
+    lattice.check_dimension(shape, len(spins.links))
+    causes = [
+        f"the link weight of direction {nu} is not a positive, symmetric matrix"
+        for nu, link in enumerate(spins.links)
+        if not link.is_positive or (nu < 2 and link.back.is_complex())
+    ]
+    if spins.weights.is_complex() or spins.weights.detach().min() < 0:
+        causes.append("a site weight is negative or complex")
+    if causes:
+        raise ValueError(
+            f"BoundaryPEPS needs a symmetric, positive operator from layer to layer, but {causes[0]}, "
+            "as for an antiferromagnet or a complex coupling; use HOTRG or ATRG"
+        )
+    return spins
+
+
+def _heavy(root: Tensor) -> Tensor:
+    """Without the states of a link that weigh next to nothing."""
+    weights = root.detach().abs().square().sum(0)
+    return root[:, : max(int((weights > _LIGHTEST * weights[0]).sum()), _ALWAYS_KEPT)]
+
+
+@dataclass(frozen=True)
+class Climb:
+    """flattest: the least slope of the last step. cramped: as for an `Iteration`."""
+
+    ascent: Ascent
+    iterations: int = 0
+    flattest: float = math.inf
+    cramped: float = 0.0
+
+
+@dataclass(frozen=True)
+class _Solver:
+    """The first rung is belief propagation, and the last only confirms the one before it."""
+
+    layer: Layer
+    rungs: list[tuple[int, Limit]]
+    max_iterations: int
+    loyalty: float = math.inf
+
+    @property
+    def top(self) -> int:
+        return len(self.rungs) - 1
+
+    def starts(self) -> list[Solution]:
+        found = []
+        for state, odds in self.layer.product_states():
+            begun = ascent.begun(self.layer, state, self.layer.fresh_environments(state), self.rungs[0][1], 1.0)
+            solution = self._solution(0, Climb(begun))
+            # No error is known yet; but equal starts are one.
+            found.append(replace(solution, done=True, averages=odds, signature=odds.sort().values, error=1e300))
+        return found
+
+    def moved(self, solution: Solution, rung: int) -> Solution:
+        (bond, limit), old = self.rungs[rung], solution.work
+        state, near, cramped = old.ascent.point.state, old.ascent.point.environments, old.cramped
+        if rung == self.top:
+            begun = ascent.begun(self.layer, state, near, limit, _CONFIRMED)
+            return replace(self._solution(rung, Climb(begun, cramped=cramped)), entry=solution.entry)
+        if solution.rung < rung:
+            state, cramped = self.layer.widened(state, bond)
+            begun = ascent.begun(self.layer, state, self.layer.fresh_environments(state), limit)
+        else:  # a neighbour knows the curvature too
+            begun = ascent.begun(self.layer, state, near, limit)
+            begun = replace(begun, steps=old.ascent.steps, falls=old.ascent.falls)
+        return self._solution(rung, Climb(begun, cramped=cramped))
+
+    def improved(self, solution: Solution) -> Solution:
+        climb, rung = solution.work, solution.rung
+        if rung == self.top:
+            found = self._solution(rung, climb)
+            is_still = climb.ascent.point.change < 100 * _CONFIRMED
+            converged = solution.entry.converged and is_still
+            entry = replace(found.entry, residual=solution.entry.residual, converged=converged)
+            return replace(found, entry=entry, done=True, unsettled=0.0, error=self._error(rung, climb))
+
+        now, slopes, failures = climb.ascent, [], 0
+        count = min(_ITERATIONS_IN_A_STEP, self.max_iterations - climb.iterations)
+        while len(slopes) < count and failures < 2 and now.slope > _EXACT:
+            higher = ascent.climbed(self.layer, now, self.rungs[rung][1])
+            failures = 0 if higher else failures + 1
+            now = higher or replace(now, steps=(), falls=())
+            slopes.append(now.slope)
+        flattest = min(slopes, default=now.slope)
+        found = self._solution(rung, Climb(now, climb.iterations + len(slopes), flattest, climb.cramped))
+        # The environment's own error bends the gradient by about its largest dropped value.
+        noise, drift = max(now.point.dropped, 1e-6), distance(found.averages, solution.averages)
+        converged = flattest < noise and drift < noise or now.slope <= _EXACT
+        is_slow = flattest > 0.5 * climb.flattest or rung < self.top - 1
+        done = (converged and is_slow) or now.slope <= _EXACT or failures == 2
+        done = done or found.work.iterations >= self.max_iterations
+        if failures == 2:
+            converged = flattest < 3 * noise
+        unsettled = 3 * abs(found.entry.ln_z - solution.entry.ln_z) * (not done) + 30 * flattest**2
+        entry = replace(found.entry, converged=converged)
+        return replace(found, entry=entry, done=done, unsettled=unsettled, error=unsettled + self._error(rung, climb))
+
+    def _error(self, rung: int, climb: Climb) -> float:
+        """Generous, from the errors of ln Z that each bond dimension has for Ising and O(2)."""
+        return 4e-3 / 6 ** self.rungs[rung][0] + climb.cramped**2
+
+    def _solution(self, rung: int, climb: Climb) -> Solution:
+        point = climb.ascent.point
+        cut = point.environments[0].cut
+        entry = Iteration(
+            None,
+            (point.state.shape[-1], cut.rank),
+            cut.discarded,
+            cut.gap,
+            0.0,
+            heaviest=cut.discarded,
+            sweeps=climb.ascent.sweeps,
+            ln_z=point.value,
+            residual=climb.ascent.slope,
+            cramped=climb.cramped,
+        )
+        odds = point.probabilities
+        return Solution(rung, climb, entry, False, odds, odds.sort().values)

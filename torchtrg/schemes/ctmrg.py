@@ -1,0 +1,284 @@
+"""The corner transfer matrix renormalization group (Nishino, Okunishi, cond-mat/9507087)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtrg import checks
+from torchtrg.environments.cell import Cell
+from torchtrg.environments.corners import Environment
+from torchtrg.environments.growth import SWEEPS_IN_A_ROUND, Growth, rounds, separation
+from torchtrg.environments.planes import Plane, Whole
+from torchtrg.environments.response import relaxation
+from torchtrg.environments.starts import first_environments
+from torchtrg.environments.sweeps import Limit, resized
+from torchtrg.linalg.gauge import balanced
+from torchtrg.models import Model
+from torchtrg.runtime.memory import check_fits
+from torchtrg.schemes.shared import lattice, slab
+from torchtrg.schemes.shared.fixed_point import NO_SPIN, FixedPoint, Prepared, Tensors
+from torchtrg.schemes.shared.search import Branch, Solution
+from torchtrg.schemes.shared.state import SITE, Iteration, Record, State, Step
+from torchtrg.schemes.shared.tools import Tools
+from torchtrg.tensors.autodiff import in_double
+from torchtrg.tensors.legs import Charged, Term
+from torchtrg.tensors.site import Site
+
+_SMALLEST_RUNG = 6
+_SLAB_LINK = 20
+_LIGHTEST_IN_A_PLANE, _LIGHTEST_IN_A_SLAB = 1e-12, 1e-6
+_ROUNDS_IN_A_STEP = 10
+_MOST_CIRCLING = 4
+_EXACT, _STILL = 1e-11, 1e-5
+# A slow run may stop once what is left is this far below the largest dropped singular value.
+_BELOW_THE_CUT = 0.05
+_TOO_SMALL = 1e-4
+_SLAB_LOSS = 0.03
+
+
+class CTMRG(FixedPoint):
+    """Corner transfer matrices, for any tensor on an infinite plane, and for slabs of three sides.
+
+    Four corners and four edges stand for the plane around a site. They grow, row by row, and are
+    cut back to `bond_dim` states, until they stand still. Off a critical point the result is exact
+    to round-off. A sweep takes O(D^3 d^2 + D^2 d^4) time, for d states on a link.
+
+    The run looks for the stable phase itself, also where its order doubles the cell. In an ordered
+    phase the result is that of one pure state. It computes in double precision.
+
+    Args:
+        bond_dim: The most states of the environment, often called chi. The run doubles its way up
+            to that; a sequence gives the sizes to pass through instead.
+        link_dim: The most states on a link of the plane. In a slab, whose finite side is blocked
+            first with two-sided projectors, the default is 20.
+        max_sweeps: For each size. A run that has not converged by then warns.
+        **options: Those of `Scheme`. `derivative_order` is at most 2.
+
+    Raises:
+        ValueError: An option is out of its range; in a run, the shape is not two infinite sides
+            and at most one finite one.
+    """
+
+    def __init__(
+        self,
+        bond_dim: int | Sequence[int],
+        *,
+        link_dim: int | None = None,
+        max_sweeps: int = 4000,
+        **options: Any,
+    ) -> None:
+        super().__init__(bond_dim, **options)
+        self.link_dim = None if link_dim is None else checks.whole_number("link_dim", link_dim)
+        self.max_sweeps = checks.whole_number("max_sweeps", max_sweeps)
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, link_dim={self.link_dim}"
+
+    @property
+    def environment_size(self) -> int:
+        return self.bond_dim
+
+    def check_lattice(self, shape: lattice.Shape) -> None:
+        if len(lattice.infinite(shape)) != 2 or len(shape) > 3:
+            other = "BoundaryPEPS or HOTRG" if shape == (math.inf,) * 3 else "HOTRG"
+            raise ValueError(
+                f"CTMRG needs the shape (inf, inf), or a slab such as (inf, inf, 4), not {shape}; "
+                f"use {other}"
+            )
+
+    def prepare(self, model: Any, shape: lattice.Shape, tools: Tools) -> Prepared:
+        (tensor,), log_scale, record = self._planes(self._site(model, shape, tools), [], shape, tools)
+
+        def needed(bond_dim: int) -> int:
+            return tensor.itemsize * 4 * len(tensor) ** 2 * (8 * bond_dim**2 + 3 * len(tensor) ** 2)
+
+        check_fits(needed, self.bond_dim, tensor.device)
+        return Prepared({SITE: tensor}, log_scale, record)
+
+    def block(self, state: State) -> list[Term]:
+        left, up = state.infinite
+        return [(state.tensors[SITE], [f"b{left}", f"f{up}", f"f{left}", f"b{up}"])]
+
+    def solver(self, tensors: Tensors) -> _Solver:
+        sizes = sorted(set(self.schedule))
+        while len(self.schedule) == 1 and (sizes[0] >= 2 * _SMALLEST_RUNG or len(sizes) == 1):
+            sizes.insert(0, max(sizes[0] // 2, 1))
+        return _Solver(Whole(tensors[SITE]), list(map(self.limit, sizes)), self.max_sweeps)
+
+    def value(self, tensors: Tensors, branch: Branch, curved: bool) -> Tensor:
+        environment, plane = self.layer(tensors, branch)
+        value = _ln_z(environment, plane)
+        if curved:  # the change need not have the symmetry of the tensor
+            tolerance = min(max(environment.dropped**2, 1e-11), 1e-4)
+            value = value + relaxation(environment.on(Cell(environment.cell.sites)), plane, tolerance)
+        return value
+
+    def layer(self, tensors: Tensors, branch: Branch) -> tuple[Environment, Plane]:
+        return branch.now.work.growth.environment, Whole(tensors[SITE])
+
+    def marks(self, model: Any, shape: lattice.Shape) -> tuple[list[tuple[Tensor, Tensor]], Tensor]:
+        tools = self.plain_tools()
+        site = self._site(model, shape, tools)
+        if (spin := site.spin) is None:
+            raise ValueError(NO_SPIN)
+        matrices = [(spin @ spin.mT).sum(0), *spin, *([] if spin.equal(spin.mT) else spin.mT)]
+        _, square, *ends = self._planes(site, list(map(site.marked, matrices)), shape, tools)[0]
+        return list(zip(ends[: len(spin)], ends[-len(spin) :], strict=True)), square
+
+    def marked(self, tensors: Tensors, mark: Tensor) -> Tensors:
+        return {SITE: mark}
+
+    def doubts(
+        self, model: Any, shape: Sequence[float], ln_z: Tensor, record: Record
+    ) -> Iterator[str]:
+        lost = math.fsum(step.heaviest for step in record.blocking)
+        if len(shape) == 2 and lost > _TOO_SMALL:
+            yield f"the states kept on a link miss {lost:.2%} of its weight; raise link_dim"
+        if len(shape) == 3 and (mean := lost / min(shape)) > _SLAB_LOSS:
+            yield (
+                f"blocking the finite side drops {mean:.1%} of the weight for each layer, which "
+                "puts observables off by about a percent or more; raise link_dim"
+            )
+        yield from super().doubts(model, shape, ln_z, record)
+
+    def size_doubts(self, last: Iteration) -> Iterator[str]:
+        if last.discarded > _TOO_SMALL:
+            yield (
+                f"the environment is too small: its {last.ranks[-1]} states drop "
+                f"{last.discarded:.0e} of the weight, and ln Z is off by that or more; raise the "
+                "bond dimension"
+            )
+
+    def _site(self, model: Any, shape: lattice.Shape, tools: Tools) -> Site:
+        if isinstance(model, Model):
+            site = model.in_double().build_marked_site(self.link_dim, tools.context.order)
+        else:
+            site = self.site_of(model)
+            factors = tuple(factor.like(in_double(factor.data)) for factor in site.factors)
+            site = replace(site, factors=factors, log_scale=in_double(site.log_scale))
+        lattice.check_dimension(shape, site.dim)
+        site = site if self.symmetry else site.without_symmetry()
+        return balanced(site, replace(tools.context, conserved=site.conserved))
+
+    def _planes(
+        self, site: Site, marked: list[Site], shape: lattice.Shape, tools: Tools
+    ) -> tuple[list[Tensor], Tensor, Record]:
+        """The plane's tensor and its marked versions; their scale; and the cuts that made them."""
+        is_slab = len(shape) == 3
+        lightest = _LIGHTEST_IN_A_SLAB if is_slab else _LIGHTEST_IN_A_PLANE
+        sites, lost = slab.trimmed([site, *marked], self.link_dim, lightest, tools.context)
+        cut = Step(None, tuple(sites[0].sizes), lost, 1.0, 0.0, heaviest=lost)
+        steps, log_scale = [cut] if sites[0].sizes != site.sizes else [], site.log_scale
+        if is_slab:
+            direction = next(nu for nu, side in enumerate(shape) if side < math.inf)
+            context = replace(tools.context, conserved=site.conserved)
+            tools = Tools(context, self.link_dim or _SLAB_LINK, self.tolerance)
+            tensors, scale, record = slab.stacked(sites, direction, int(shape[direction]), tools)
+            steps, log_scale = [*steps, *record], log_scale + scale
+        else:
+            tensors = [each.whole().data for each in sites]
+        size = max(tensors[0].shape)
+        for axis in range(4):
+            tensors = [resized(tensor, size, axis) for tensor in tensors]
+        return [t.permute(0, 3, 1, 2).contiguous() for t in tensors], log_scale, Record(steps)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """slowest: the least pace of change so far, to a factor of two.
+
+    anchor: the links' densities at that time. path: the way that they have gone since.
+    circling: the steps since then that ended far nearer to the anchor than that.
+    """
+
+    growth: Growth
+    slowest: float = math.inf
+    anchor: Tensor | None = None
+    path: float = 0.0
+    circling: int = 0
+
+    def after(self, growth: Growth, pace: float, path: float) -> Progress:
+        densities = growth.environment.link_densities()
+        if self.anchor is None or pace < self.slowest / 2:
+            return Progress(growth, pace, densities)
+        path += self.path
+        circling = self.circling + (not separation(densities, self.anchor) > path / 4)
+        return Progress(growth, self.slowest, self.anchor, path, circling)
+
+
+@dataclass(frozen=True)
+class _Solver:
+    plane: Whole
+    limits: list[Limit]
+    max_sweeps: int
+    loyalty: float = 0.05
+
+    @property
+    def top(self) -> int:
+        return len(self.limits) - 1
+
+    def starts(self) -> list[Solution]:
+        return [self._solution(0, Progress(Growth(e)), 0) for e in first_environments(self.plane.tensor)]
+
+    def moved(self, solution: Solution, rung: int) -> Solution:
+        return self._solution(rung, Progress(Growth(solution.work.growth.environment)), 0)
+
+    def improved(self, solution: Solution) -> Solution:
+        before, progress, changes = solution.entry, solution.work, []
+        is_last, stir = solution.rung == self.top, progress.growth.stir
+        count = min(_ROUNDS_IN_A_STEP, math.ceil((self.max_sweeps - before.sweeps) / SWEEPS_IN_A_ROUND))
+        for growth in islice(rounds(progress.growth, self.plane, self.limits[solution.rung]), count):
+            changes.append(growth.change if growth.pull < math.inf else max(growth.change, _EXACT))
+            sweeps = before.sweeps + SWEEPS_IN_A_ROUND * len(changes)
+            # As far as it would go at this pace, in as long again as it has run.
+            pace = max(changes[-3:])
+            residual = pace * max(sweeps / SWEEPS_IN_A_ROUND, _ROUNDS_IN_A_STEP)
+            if residual < _EXACT and not (is_last and growth.stir > _STILL):
+                break
+        progress = progress.after(growth, pace, sum(changes))
+        if progress.circling >= _MOST_CIRCLING:  # it goes no further than it swings
+            residual = sum(changes)
+        found = self._solution(solution.rung, progress, sweeps)
+        dropped, unsettled = growth.environment.dropped, abs(found.entry.ln_z - before.ln_z)
+        if not math.isfinite(found.entry.ln_z):
+            raise ArithmeticError("the environment gives Z = 0; check the tensor, or use HOTRG")
+        is_slow = residual > 0.3 * before.residual or not is_last
+        # The lightest states show in no local average, but in second derivatives and far correlators.
+        is_exact = residual < _EXACT and not (is_last and _STILL < growth.stir < stir / 2)
+        is_stuck = sweeps >= self.max_sweeps or progress.circling >= _MOST_CIRCLING
+        done = is_exact or (is_slow and _EXACT <= residual < _BELOW_THE_CUT * dropped) or is_stuck
+        entry = replace(found.entry, residual=residual, converged=residual < max(dropped, 1e-6))
+        unsettled = min(residual, 10 * unsettled + residual**2) if before.sweeps else residual
+        error = unsettled + 10 * entry.discarded + 1e-13
+        return replace(found, entry=entry, done=done, unsettled=unsettled, error=error)
+
+    def _solution(self, rung: int, progress: Progress, sweeps: int) -> Solution:
+        environment = progress.growth.environment
+        cut, densities = environment.cut, environment.link_densities().nan_to_num(0, 0, 0)
+        entry = Iteration(
+            None,
+            (cut.rank,),
+            cut.discarded,
+            cut.gap,
+            0.0,
+            heaviest=cut.discarded,
+            sweeps=sweeps,
+            ln_z=float(_ln_z(environment, self.plane).real.nan_to_num(-math.inf, -math.inf, -math.inf)),
+            residual=math.inf,
+        )
+        averages = densities[Cell(4, 4).among(environment.cell)].flatten(0, 1)
+        signature = torch.linalg.eigvals(densities.cpu()).abs().sort().values.mean(0)
+        return Solution(rung, progress, entry, False, averages, signature)
+
+
+def _ln_z(environment: Environment, plane: Plane) -> Tensor:
+    """A real Z that is negative per cell is positive on every even lattice."""
+    kappa = environment.kappa(plane)
+    return (kappa if kappa.is_complex() else kappa.abs()).log() / environment.cell.sites
