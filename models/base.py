@@ -160,15 +160,15 @@ class Model(nn.Module):
         return None
 
     def build_marked_site(self, bond_dim: int | None, order: int) -> Site:
-        """The site for an infinite plane: with its `spin`, and with no charge that hides an order."""
+        """The site for an infinite plane: with its `spin`, and no charge that hides an order."""
         spins = self.build_spins(bond_dim, order)
         return self.build_site(bond_dim, order) if spins is None else spins.site()
 
-    def ln_z_bounds(self, shape: Sequence[int], bond_dim: int) -> Interval:
+    def ln_z_bounds(self, shape: Sequence[float], bond_dim: int) -> Interval:
         """Rigorous bounds on ln Z per site on this lattice; infinite where none is known."""
         return self.held_constant().site_for_run(bond_dim, 0).ln_z_bounds(shape)
 
-    def derivative_range(self, name: str, order: int, volume: int) -> Interval:
+    def derivative_range(self, name: str, order: int, volume: float) -> Interval:
         """Rigorous bounds on the first or second derivative of ln Z per site in a coupling."""
         return UNBOUNDED
 

@@ -61,7 +61,7 @@ def lower_bound(site: Tensor, links: Tensor, shape: Sequence[float]) -> float:
 
 
 def derivative_range(
-    logs: Sequence[list[Tensor] | None], value: float, step: float, order: int, volume: int
+    logs: Sequence[list[Tensor] | None], value: float, step: float, order: int, volume: float
 ) -> Interval:
     """Bounds on the first or second derivative of ln Z per site in one coupling.
 

@@ -53,7 +53,7 @@ class CyclicModel(SpinModel):
         offsets = [self._relative_weights(coupling)[1] for coupling in couplings]
         return sum(offsets[1:], offsets[0])
 
-    def derivative_range(self, name: str, order: int, volume: int) -> Interval:
+    def derivative_range(self, name: str, order: int, volume: float) -> Interval:
         low, high = super().derivative_range(name, order, volume)
         is_plain = type(self).site_weight is CyclicModel.site_weight
         if (name, order) != ("h", 1) or not (is_plain and math.isfinite(low)):

@@ -24,7 +24,7 @@ from torchtrg.tensors.site import Site
 
 Currents = NDArray[np.int64]
 _SMALLEST_BESSEL = 1e-290
-_ALIASED = 1e-9
+_ALIASED = 1e-7
 
 
 class O2(Model):
@@ -141,7 +141,7 @@ class O2(Model):
         is_positive = not back.is_complex() and bool(beta >= 0)
         return Link((waves.conj() * ahead)[:, order], (waves * back)[:, order], is_positive), scale
 
-    def derivative_range(self, name: str, order: int, volume: int) -> Interval:
+    def derivative_range(self, name: str, order: int, volume: float) -> Interval:
         beta, mu, h, *factors = (x.item() for x in (self.beta, self.mu, self.h, *self.anisotropy))
         if any(isinstance(x, complex) for x in (beta, mu, h, *factors)):
             return UNBOUNDED

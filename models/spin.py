@@ -72,7 +72,7 @@ class SpinModel(WeightedModel):
             return None
         model, logs = self.held_constant(), []
         for step in (_FIELD_STEP, -_FIELD_STEP):
-            moved = model.with_couplings(h=model.h + step)
+            moved = model.with_couplings(h=model.couplings["h"] + step)
             logs.append(in_double(moved.weight_tensors()[0]).log() + moved.log_offset())
         values = ((logs[0] - logs[1]) / (2 * _FIELD_STEP * model.beta)).nan_to_num(0, 0, 0)
         return values if values.any() else None
@@ -168,7 +168,7 @@ class SpinModel(WeightedModel):
         log_scale = torch.stack(peaks).log().sum() + self.log_offset() + shares.log_scale
         return math.prod(steps, start=site.diagonal()[:, None]), log_scale
 
-    def ln_z_bounds(self, shape: Sequence[int], bond_dim: int) -> Interval:
+    def ln_z_bounds(self, shape: Sequence[float], bond_dim: int) -> Interval:
         if (logs := logarithms(self.held_constant())) is None:
             return UNBOUNDED
         site, steps = logs[0], torch.stack(logs[1:])

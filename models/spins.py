@@ -1,7 +1,8 @@
 """A model as spins: weights on the sites, and the weight of each link split in two.
 
-Blocking wants a site tensor with charges. The schemes for infinite lattices want this form, in which
-every ordered state is a real boundary, a spin can be marked, and a site is a short sum of products.
+Blocking wants a site tensor with charges. The schemes for infinite lattices want this form, in
+which every ordered state is a real boundary, a spin can be marked, and a site is a short sum of
+products.
 """
 
 from __future__ import annotations
@@ -47,7 +48,9 @@ class Spins:
         ahead = links.star([link.ahead for link in self.links]) * self.weights
         site = links.site(back, ahead, self.log_scale, (), None, True)
         mirrors = [
-            nu for nu, link in enumerate(self.links) if link.is_positive and not link.back.is_complex()
+            nu
+            for nu, link in enumerate(self.links)
+            if link.is_positive and not link.back.is_complex()
         ]
         spin = None if self.values is None else torch.diag_embed(self.values.T)
         return replace(site, mirrors=tuple(mirrors), spin=spin)

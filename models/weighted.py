@@ -73,7 +73,7 @@ class WeightedModel(Model):
                 "alone: math, NumPy, float(), .item() and torch.tensor([...]) all cut the graph"
             ) from cause
 
-    def derivative_range(self, name: str, order: int, volume: int) -> Interval:
+    def derivative_range(self, name: str, order: int, volume: float) -> Interval:
         model, value = self.held_constant(), self.couplings[name].item()
         step = 1e-2 * min(max(abs(value), 1e-2), 1.0)
         try:

@@ -3,17 +3,19 @@
 import itertools
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy.sparse.linalg import LinearOperator, eigs
 
-from torchtrg import ATRG, HOTRG, TRG, AccuracyWarning, observables
+from torchtrg import ATRG, CTMRG, HOTRG, TRG, AccuracyWarning, observables
 from torchtrg.models import SpinModel
 
 KINDS = ("symmetric", "asymmetric", "balanced repulsion", "gauged", "3D")
 # Beyond these a result is wrong: by dimension, for ln Z and for the energy, in units of max(1, it).
 TOLERANCES = {2: (2e-3, 2e-2), 3: (1e-2, 1e-1)}
+INFINITE_TOLERANCES = 1e-5, 1e-5
 
 
 class Drawn(SpinModel):
@@ -156,22 +158,62 @@ def computed(case, scheme):
     return with_energy(lambda beta: scheme(model.tensor(beta, case.gauges), case.shape), model.beta)
 
 
+def outcome(case, scheme, truths, tolerances):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        try:
+            values = computed(case, scheme)
+        except ArithmeticError as error:
+            return Outcome(case, type(scheme).__name__, (math.inf,), str(error))
+    errors = tuple(
+        abs(value - truth) / max(abs(truth), 1) / tolerance
+        for value, truth, tolerance in zip(values, truths, tolerances, strict=True)
+    )
+    return Outcome(case, type(scheme).__name__, errors, str(caught[0].message) if caught else None)
+
+
 def outcomes(seed):
     case = draw(seed)
     truths = exact(case)
     for scheme in case.schemes():
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", AccuracyWarning)
-            try:
-                values = computed(case, scheme)
-            except ArithmeticError as error:
-                yield Outcome(case, type(scheme).__name__, (math.inf,), str(error))
-                continue
-        errors = tuple(
-            abs(value - truth) / max(abs(truth), 1) / tolerance
-            for value, truth, tolerance in zip(
-                values, truths, TOLERANCES[len(case.shape)], strict=True
-            )
-        )
-        flag = str(caught[0].message) if caught else None
-        yield Outcome(case, type(scheme).__name__, errors, flag)
+        yield outcome(case, scheme, truths, TOLERANCES[len(case.shape)])
+
+
+def strip_ln_z(log_links, log_site, width):
+    """ln Z per site of an endless strip, from the largest eigenvalue of its row-to-row matrix."""
+    count = len(log_site)
+    spins = torch.cartesian_prod(*[torch.arange(count)] * width)
+    within = (log_site[spins] + log_links[0][spins, spins.roll(-1, 1)]).sum(1)
+    peaks = within.detach().max(), log_links[1].detach().max()
+    root, step = ((within - peaks[0]) / 2).exp(), (log_links[1] - peaks[1]).exp()
+
+    def times(vector, root, step):
+        vector = vector * root
+        for _ in range(width):
+            vector = (step @ vector.reshape(count, -1)).T
+        return vector.reshape(-1) * root
+
+    def leading(step):
+        def product(vector):
+            return times(vector, root.detach().numpy(), step.detach().numpy())
+
+        matrix = LinearOperator((len(root),) * 2, product, dtype=float)
+        vector = eigs(matrix, 1, which="LR", v0=np.ones(len(root)), tol=1e-13)[1][:, 0]
+        return torch.tensor(abs(vector))
+
+    left, right = leading(step.T), leading(step)
+    return ((left @ times(right, root, step) / (left @ right)).log() + peaks[0]) / width + peaks[1]
+
+
+def infinite_outcomes(seed):
+    """CTMRG against strips of two widths, for the plane models where those agree."""
+    case = replace(draw(seed), shape=(math.inf, math.inf))
+    model = case.model
+    if model.dim > 2:
+        return
+    narrow, wide = (
+        with_energy(lambda b, w=width: strip_ln_z(b * model.links, b * model.field, w), model.beta)
+        for width in {2: (10, 12), 3: (6, 8), 4: (4, 6)}[len(model.field)]
+    )
+    if np.allclose(narrow, wide, rtol=1e-5, atol=1e-5):
+        yield outcome(case, CTMRG(16), wide, INFINITE_TOLERANCES)

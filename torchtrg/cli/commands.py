@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import math
 from pathlib import Path
 from typing import Any
 
@@ -84,7 +85,7 @@ def run(as_json: bool, record: bool, **options: Any) -> None:
     point = _only_point(study)
     if not as_json:
         say(f"{described(study, point)}\n")
-    with joined(study.device), progress_bar("blocking") as progress:
+    with joined(study.device), progress_bar("running") as progress:
         row, steps = evaluate(study, point, distributed=True, progress=progress)
     if as_json:
         say(json.dumps(row | {"record": list(map(dataclasses.asdict, steps))}, default=repr))
@@ -167,8 +168,10 @@ def plot(results: Path, x: str | None, y: str | None, out: Path | None) -> None:
 @_RECOMPUTE
 def compare(as_json: bool, figure: Path, recompute: bool, **options: Any) -> None:
     """Compare the error and cost of several truncators, schemes, bond dimensions and methods."""
-    fallback = {"method": "backprop", "bond_dim": "4,8,12,16", "observables": "ln_z"}
-    study = make_study(fallback=fallback, **options)
+    fallback = {"method": "backprop", "observables": "ln_z"}
+    usual = make_study(fallback=fallback, **options).bond_dims[0]
+    ladder = sorted({math.ceil(usual * quarter / 4) for quarter in (1, 2, 3, 4)})
+    study = make_study(fallback=fallback | {"bond_dim": ladder}, **options)
     with progress_bar("comparing") as progress:
         results = studies.compare(study, recompute=recompute, progress=progress)
     if as_json:
@@ -193,11 +196,11 @@ def compare(as_json: bool, figure: Path, recompute: bool, **options: Any) -> Non
 def critical(
     as_json: bool, between: str, coupling: str, dim: int, width: float, **options: Any
 ) -> None:
-    """Bracket a phase transition, by bisection on the Gu-Wen ratio."""
+    """Bracket a phase transition, by bisection on the Gu-Wen ratio or on the magnetization."""
     ends = [values.number(end).real for end in between.replace(",", ":").split(":")]
     if len(ends) != 2:
         raise ValueError(f"--between takes LOW:HIGH, not {between!r}")
-    options |= {coupling: ends[0], "shape": [[4] * dim], "observables": "ln_z"}
+    options |= {coupling: ends[0], "shape": [[math.inf] * dim], "observables": "ln_z"}
     study = make_study(fallback={}, **options)
     problem = study.problem(_only_point(study), distributed=True)
     with joined(study.device), progress_bar("bisecting") as progress:
@@ -214,6 +217,34 @@ def critical(
     else:
         say(f"{found.low:.10g} < {coupling}_c < {found.high:.10g} at D = {study.bond_dims[0]}")
         say("The truncation shifts the transition; another bond dimension shows by how much.")
+
+
+@main.command()
+@study_options("observables", "method", "order", "truncator")
+@click.option("--distances", required=True, help="Whole numbers, like 1,2,10 or 0:20:21.")
+@click.option("--direction", type=int, default=0, show_default=True, help="Counted from 0.")
+def correlator(as_json: bool, distances: str, direction: int, **options: Any) -> None:
+    """Compute <s_0 s_r> within a layer of an infinite lattice."""
+    steps: list[Any] = list(map(values.whole_if_possible, values.numbers_or_ranges(distances)))
+    is_cubic = options["shape"] and values.shape(options["shape"]) == (math.inf,) * 3
+    fallback = {"scheme": "boundary_peps" if is_cubic else "ctmrg"}
+    study = make_study(fallback=fallback, observables="ln_z", **options)
+    problem = study.problem(point := _only_point(study))
+    with progress_bar("running") as progress:
+        arguments = problem.model, problem.scheme, problem.shape
+        found = torchtrg.correlator(
+            *arguments, steps, direction=direction, progress=progress
+        ).tolist()
+    if as_json:
+        say(
+            json.dumps(
+                {"direction": direction, "distances": steps, "correlator": found}, default=repr
+            )
+        )
+    else:
+        say(f"{described(study, point)}\n")
+        rows = ([str(r), cell("correlator", value)] for r, value in zip(steps, found, strict=True))
+        show_table(["distance", "correlator"], rows)
 
 
 def _only_point(study: Study) -> Point:

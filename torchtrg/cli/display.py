@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -56,9 +57,10 @@ def described(study: Study, point: Point) -> str:
 
     shape = point["shape"]
     kind = "a chain in 1 dimension" if len(shape) == 1 else f"{len(shape)} dimensions"
+    ends = "" if min(shape) == math.inf else ", periodic"
     return (
         f"model    {listing(study.source.name, arguments)}\n"
-        f"lattice  {shape_text(shape)} ({kind}, periodic)\n"
+        f"lattice  {shape_text(shape)} ({kind}{ends})\n"
         f"scheme   {listing(point['scheme'], options)}"
     )
 

@@ -25,11 +25,9 @@ from torchtrg.linalg.implicit import dot, quadratic
 from torchtrg.tensors.autodiff import off_graph
 
 _MEMORY = 50
-_MOST_TRIALS = 4
+_MOST_TRIALS = 3
 _LONGEST_STEP = 0.2
 _MOST_ROUNDS = 40
-# Environments converge this much further than the gradient has.
-_SHARPER = 0.05
 _MOST_PRODUCTS = 60
 
 
@@ -61,6 +59,7 @@ class Ascent:
     """A point, and the last steps with the fall of the gradient over each.
 
     slope: the length of the gradient in the damped metric. sweeps: of all points so far.
+    sharpness: environments converge until a round moves them this share of the slope.
     """
 
     point: Point
@@ -68,6 +67,11 @@ class Ascent:
     falls: tuple[Tensor, ...] = ()
     slope: float = 1e-2
     sweeps: int = 0
+    sharpness: float = 0.05
+
+    @property
+    def tolerance(self) -> float:
+        return self.sharpness * min(self.slope, 1e-2)
 
 
 def ln_z(layer: Layer, state: Tensor, environments: Sequence[Environment]) -> Tensor:
@@ -92,7 +96,7 @@ def evaluated(
         leaf, weights = (x.clone().requires_grad_() for x in (state, layer.weights))
         planes = replace(layer, weights=weights).planes(leaf)
         value = (sandwich.kappa(planes[0]) / norm.kappa(planes[1])).abs().log()
-        gradient, hole, odds = torch.autograd.grad(value, [leaf, planes[1].tensor, weights])
+        gradient, hole, odds = torch.autograd.grad(value, [leaf, *planes[1].tensors, weights])
     if not (value.isfinite() & gradient.isfinite().all()):
         raise ArithmeticError("the boundary state has no finite norm")
     size = state.shape[-1]
@@ -122,8 +126,8 @@ def climbed(layer: Layer, ascent: Ascent, limit: Limit) -> Ascent | None:
     direction = _inverse_hessian(layer, ascent)(here.gradient)
     promise = dot(here.gradient, direction)
     length = min(1.0, _LONGEST_STEP * float(here.state.norm() / direction.norm()))
-    tolerance = _SHARPER * min(ascent.slope, 1e-2)
-    noise = 1e-14 + here.dropped**2 + 10 * (here.change**2 + tolerance**2)
+    tolerance = ascent.tolerance
+    noise = 1e-14 + here.dropped**2 / 20 + 10 * (here.change**2 + tolerance**2)
     for _ in range(_MOST_TRIALS):
         try:
             state = here.state + length * direction
@@ -140,9 +144,19 @@ def climbed(layer: Layer, ascent: Ascent, limit: Limit) -> Ascent | None:
             if left < promise:
                 steps = (*steps, length * direction)[-_MEMORY:]
                 falls = (*falls, here.gradient - there.gradient)[-_MEMORY:]
-            return _measured(layer, Ascent(there, steps, falls, ascent.slope, sweeps))
+            return _measured(
+                layer, replace(ascent, point=there, steps=steps, falls=falls, sweeps=sweeps)
+            )
         length *= min(max(promise / (promise - left), 0.1), 0.5) if left < 0 else 0.25
     return None
+
+
+def sharpened(layer: Layer, ascent: Ascent, limit: Limit) -> Ascent:
+    """After a failed step: a slow mode of an environment may have bent the last gradient."""
+    here, ascent = ascent.point, replace(ascent, sharpness=ascent.sharpness / 5)
+    point = evaluated(layer, here.state, here.environments, limit, ascent.tolerance)
+    steps, falls, sweeps = ascent.steps[:-1], ascent.falls[:-1], ascent.sweeps + point.sweeps
+    return _measured(layer, replace(ascent, point=point, steps=steps, falls=falls, sweeps=sweeps))
 
 
 def give(layer: Layer, ascent: Ascent) -> Tensor:

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchtrg.environments.cell import Cell
 from torchtrg.environments.corners import Environment
-from torchtrg.environments.planes import Plane, pick
 from torchtrg.environments.growth import Growth, rounds
+from torchtrg.environments.planes import Plane, pick
 from torchtrg.environments.sweeps import Limit, truncated
 
 Mark = tuple[Plane, Plane]
@@ -114,7 +114,9 @@ def _decay_rates(environment: Environment) -> list[float]:
 
     def advanced(vectors: Tensor) -> Tensor:
         for top, bottom in pairs:
-            vectors = torch.einsum("nkcbj,clbk->njl", torch.einsum("nik,cibj->nkcbj", vectors, top), bottom)
+            vectors = torch.einsum(
+                "nkcbj,clbk->njl", torch.einsum("nik,cibj->nkcbj", vectors, top), bottom
+            )
         return vectors
 
     like = environment.edges

@@ -103,8 +103,8 @@ def _unit_halves(environment: Environment) -> Tensor:
 def separation(new: Tensor, old: Tensor) -> float:
     """Between two sets of link densities.
 
-    With a U(1) symmetry, a weight exp(x charge) on every link maps one fixed point onto another, and
-    the cuts drift along that line for ever. The mean of an entry and its transpose does not.
+    With a U(1) symmetry, a weight exp(x charge) on every link maps one fixed point onto another,
+    and the cuts drift along that line for ever. The mean of an entry and its transpose does not.
     """
     means = [(densities * densities.mT).abs().sqrt() for densities in (new, old)]
     distance = torch.minimum((new - old).abs().max(), (means[0] - means[1]).abs().max())

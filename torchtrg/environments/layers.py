@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchtrg.environments.cell import Cell
 from torchtrg.environments.corners import Environment
-from torchtrg.environments.planes import Layers, Whole
+from torchtrg.environments.planes import Layers, Plane, Whole
 from torchtrg.environments.sweeps import resized
 from torchtrg.linalg import solvers
 
@@ -43,7 +43,7 @@ class Layer:
     def cell(self) -> Cell:
         return Cell(1, len(self.arms))
 
-    def planes(self, state: Tensor) -> tuple[Layers, Whole]:
+    def planes(self, state: Tensor) -> tuple[Plane, Plane]:
         """The sandwich and the norm."""
         ket = torch.tensordot(self.time, state, 1)
         sandwich = Layers(ket * self.weights.view(-1, 1, 1, 1, 1), ket.conj(), self.arms.to(ket))
@@ -51,7 +51,7 @@ class Layer:
         return sandwich, Whole(pair.reshape([state.shape[-1] ** 2] * 4))
 
     def symmetric(self, state: Tensor) -> Tensor:
-        """The part of a state that the layer's mirrors, and its turns if it has any, leave alone."""
+        """The part of a state that the layer's mirrors, and any turns it has, leave alone."""
         state = (state + state.transpose(1, 3)) / 2
         state = (state + state.transpose(2, 4)) / 2
         return (state + state.movedim(1, -1)) / 2 if len(self.arms) == 1 else state
@@ -101,7 +101,9 @@ class Layer:
             new = [_unit(root.mH @ self._cavity(fields, nu)) for nu, root in enumerate(roots)]
             if iteration == 3:  # later it would be lost to round-off, where it is unstable
                 symmetric = new[-1][:, -1], self._probabilities(fields)[:, -1]
-            change = max((a - b).abs().nan_to_num(0).max() for a, b in zip(new, messages, strict=True))
+            change = max(
+                (a - b).abs().nan_to_num(0).max() for a, b in zip(new, messages, strict=True)
+            )
             messages = new
             if change < 1e-9 and iteration >= 3:
                 break
@@ -109,7 +111,9 @@ class Layer:
         values = (self._cavity(fields, 0) * fields[0]).sum(0).abs().log().nan_to_num(-torch.inf)
         found: list[tuple[Tensor, Tensor]] = []
         last = torch.inf
-        for value, place in sorted(zip(values.tolist(), range(0, -count - 1, -1), strict=True))[::-1]:
+        for value, place in sorted(zip(values.tolist(), range(0, -count - 1, -1), strict=True))[
+            ::-1
+        ]:
             if last - value > _SAME_VALUE and len(found) < _MOST_PHASES and value > -1e300:
                 found.append((messages[-1][:, -place], self._probabilities(fields)[:, -place]))
                 last = value

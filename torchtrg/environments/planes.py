@@ -49,7 +49,9 @@ class Corner:
 
     def __getitem__(self, views: list[int]) -> Corner:
         parts = (self.down, self.right)
-        return Corner(pick(self.blocks, views), *(p if p is None else pick(p, views) for p in parts))
+        return Corner(
+            pick(self.blocks, views), *(p if p is None else pick(p, views) for p in parts)
+        )
 
 
 class Plane(Protocol):

@@ -84,7 +84,7 @@ def _propagated(
     for iteration in range(_MOST_ITERATIONS):
         new = _in_phase(_unit(passed_down(messages)[cell.above]), messages)
         changes = (new - messages).abs().amax((0, 1))
-        # The first steps sharpen a random boundary. Damping then ends the swing between sublattices.
+        # The first steps sharpen a random boundary. Then damping ends its swings.
         messages = new if iteration < _UNDAMPED else _unit(3 * new + messages)
         if changes.nan_to_num(0).max() < _EXACT:
             break

@@ -100,8 +100,8 @@ def correlator(
 def correlation_length(scheme: FixedPoint, like: Tensor) -> Tensor:
     """That of the scheme's last run, along the first infinite direction, extrapolated."""
     trail = scheme.trail
-    assert trail is not None and trail.tensors is not None and trail.search is not None
-    tensors, branch = trail.tensors, trail.search.branches[0]
+    assert trail is not None and trail.tensors is not None
+    tensors, branch = trail.tensors, trail.best
 
     def rates(_: Tensor) -> tuple[float, float]:
         environment, plane = scheme.layer(tensors, branch)

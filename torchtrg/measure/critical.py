@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 
 from torchtrg import checks
+from torchtrg.measure.observables import observables
 from torchtrg.measure.spectrum import blocks, gu_wen_ratio, transfer_matrix
-from torchtrg.schemes import Scheme
+from torchtrg.schemes import HOTRG, Scheme
 from torchtrg.schemes.shared import doubts
 from torchtrg.schemes.shared.base import Progress
+from torchtrg.schemes.shared.fixed_point import FixedPoint
 
 _LARGEST_VOLUME_BITS = 48
 _SETTLED = 1e-3
 _ORDERED, _DISORDERED = 1.5, 1.1
 # This far off a transition, as a share of its coupling, correlations end within so many sites.
 _AWAY, _LONG = 0.03, 1024
+_CHECKING_BOND_DIM = 12
+_MAGNETIZED = 0.05
 
 
 @dataclass(frozen=True)
@@ -53,9 +59,11 @@ def critical(
 ) -> Bracket:
     """Bracket a transition that breaks a symmetry, by bisection on the number of ground states.
 
+    With `CTMRG` or `BoundaryPEPS` it finds the onset of the spontaneous magnetization instead.
+
     Args:
         model: Its other couplings stay as they are.
-        scheme: A blocking scheme, such as `TRG(16)`.
+        scheme: An instance such as `TRG(16)`.
         between: Two values of the coupling, one in each phase.
         coupling: The name of the coupling to vary.
         width: The bisection ends once the bracket is this narrow.
@@ -78,13 +86,18 @@ def critical(
     for end in (low, high):
         _check_can_order(model.with_couplings(**{coupling: end}), scheme)
 
+    test = _magnetized(scheme) if isinstance(scheme, FixedPoint) else partial(_is_ordered, scheme)
+
     def is_ordered(value: float) -> bool:
-        return _is_ordered(model.with_couplings(**{coupling: value}), scheme)
+        return test(model.with_couplings(**{coupling: value}))
 
     low_phase = is_ordered(low)
     if is_ordered(high) == low_phase:
         phase = "ordered" if low_phase else "disordered"
-        raise ValueError(f"{coupling} = {low:g} and {high:g} are both {phase}; widen the interval")
+        hint = ", or for a staggered order use HOTRG" * isinstance(scheme, FixedPoint)
+        raise ValueError(
+            f"{coupling} = {low:g} and {high:g} are both {phase}; widen the interval{hint}"
+        )
     halvings = min(max(math.ceil(math.log2((high - low) / width)), 0), 52)
     for done in range(halvings):
         middle = (low + high) / 2
@@ -101,6 +114,10 @@ def critical(
 @torch.no_grad()
 def _doubts(model: Any, scheme: Scheme, coupling: str) -> Iterator[str]:
     """A little way off an ordinary transition, the correlation length is short."""
+    if isinstance(scheme, FixedPoint):
+        if model.dim > 2:
+            return
+        scheme = HOTRG(_CHECKING_BOND_DIM)
     for block in blocks(model, scheme, _LONG):
         if gu_wen_ratio(transfer_matrix(block)) < _DISORDERED:
             break
@@ -128,7 +145,7 @@ def _check_can_order(model: Any, scheme: Scheme) -> None:
 
 
 @torch.no_grad()
-def _is_ordered(model: Any, scheme: Scheme) -> bool:
+def _is_ordered(scheme: Scheme, model: Any) -> bool:
     """Follow the flow until the ratio has settled on the number of ground states."""
     ratios = [math.inf]
     for block in blocks(model, scheme, 2 ** (_LARGEST_VOLUME_BITS // model.dim)):
@@ -136,3 +153,28 @@ def _is_ordered(model: Any, scheme: Scheme) -> bool:
         if all(abs(ratio - round(ratios[-1])) < _SETTLED for ratio in ratios[-2:]):
             break
     return ratios[-1] > _ORDERED
+
+
+def _magnetized(scheme: FixedPoint) -> Callable[[Any], bool]:
+    """A test of whether the magnetization lies above that of the symmetric state."""
+    scheme = scheme.following()
+
+    @torch.no_grad()
+    def test(model: Any) -> bool:
+        if model.couplings.get("h") != 0:
+            raise ValueError(
+                f"{type(scheme).__name__} finds a transition by the spontaneous magnetization, so "
+                "the model needs a coupling h, and at 0; otherwise use HOTRG"
+            )
+        # Every step of a bisection comes close enough to the transition for a doubt.
+        with warnings.catch_warnings(action="ignore", category=checks.AccuracyWarning):
+            found = observables(model, scheme, (math.inf,) * model.dim, "magnetization")
+        return found["magnetization"].item() - _symmetric_magnetization(model) > _MAGNETIZED
+
+    return test
+
+
+def _symmetric_magnetization(model: Any) -> float:
+    """That of a ring of two sites, which cannot order."""
+    found = observables(model, HOTRG(4), (2,) + (1,) * (model.dim - 1), "magnetization")
+    return found["magnetization"].item()

@@ -11,6 +11,7 @@ from torchtrg import checks
 from torchtrg.measure.backprop import by_backprop
 from torchtrg.measure.problem import Derivatives, Orders, Problem
 from torchtrg.runtime.context import Choices
+from torchtrg.schemes.shared.base import Run
 from torchtrg.schemes.shared.state import Record
 
 _SMOOTH = 1e-2
@@ -50,7 +51,8 @@ def step_for(problem: Problem, name: str) -> float:
 
 
 def _stencil(problem: Problem, name: str, shifts: list[Tensor]) -> tuple[list[Tensor], Record]:
-    choices, runs = Choices(), []
+    choices = Choices()
+    runs: list[Run] = []
     # A shift that breaks a symmetry changes the sectors, and then no run may use them.
     structures = {_structure(problem, name, shift) for shift in shifts}
     scheme = problem.scheme.with_options(

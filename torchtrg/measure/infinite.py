@@ -24,6 +24,13 @@ _FIELD = {torch.float64: 1e-12, torch.float32: 1e-6}
 _ORDERED, _HUGE = 1e-3, 1e4
 _AGREEMENT = {0: 1e-2, 1: 1e-2, 2: 5e-2}
 _NEGLIGIBLE = 1e-4
+_CRITICAL = (
+    "magnetization",
+    "spontaneous_magnetization",
+    "susceptibility",
+    "specific_heat",
+    "correlation_length",
+)
 
 
 def check_names(problem: Problem, names: list[str]) -> None:
@@ -48,7 +55,7 @@ def without_field(problem: Problem) -> Problem:
 
 def at_kink(problem: Problem, orders: Orders) -> bool:
     """Whether a derivative in the field could depend on the side that it is taken from."""
-    return "h" in orders and len(infinite(problem.shape)) >= 2 and problem.couplings["h"] == 0
+    return "h" in orders and len(infinite(problem.shape)) >= 2 and not problem.couplings["h"]
 
 
 def leaning(problem: Problem) -> Problem:
@@ -97,9 +104,11 @@ def of_susceptibility(
 
 
 def of_other_solutions(
-    problem: Problem, found: Mapping[str, Tensor], compute: Callable[[Problem, list[str]], Mapping[str, Tensor]]
+    problem: Problem,
+    found: Mapping[str, Tensor],
+    compute: Callable[[Problem, list[str]], Mapping[str, Tensor]],
 ) -> Iterator[str]:
-    """Observables that differ in a smaller environment, or in a phase that may be the stable one."""
+    """Observables that differ in a smaller environment, or in a phase of equal ln Z."""
     scheme = problem.scheme
     if not isinstance(scheme, FixedPoint) or scheme.trail is None:
         return
@@ -114,10 +123,22 @@ def of_other_solutions(
             if not abs(value - other) <= _AGREEMENT[orders[name]] * abs(value) + _NEGLIGIBLE:
                 yield name, value, other
 
+    touched = [name for name in found if name in _CRITICAL]
+    with torch.no_grad():
+        if touched and scheme.is_barely_ordered(problem.model, scheme.trail.best):
+            yield (
+                "the order is so weak that this bond dimension may have made it, as close to a "
+                f"critical point; that puts {' and '.join(touched)} in doubt, so compare another"
+            )
+            return
     first = [name for name, order in orders.items() if order == 1]
     for rival in scheme.trail.rivals():
         doubtful = [name for name in orders if name not in first]
-        doubtful += [f"{n} ({a:.5g} here, {b:.5g} there)" for n, a, b in differing(rival, first)] if first else []
+        doubtful += (
+            [f"{n} ({a:.5g} here, {b:.5g} there)" for n, a, b in differing(rival, first)]
+            if first
+            else []
+        )
         if doubtful:
             yield (
                 "another phase has the same ln Z within its error, as at a transition, which puts "

@@ -179,7 +179,9 @@ def _point(
     return infinite.upright(problem, point, tipped), record
 
 
-def _differentiated(problem: Problem, orders: Orders, differentiate: Method) -> tuple[Point, Record]:
+def _differentiated(
+    problem: Problem, orders: Orders, differentiate: Method
+) -> tuple[Point, Record]:
     highest = max(orders.values(), default=0)
     if highest:
         scheme = problem.scheme.with_options(derivative_order=highest + problem.is_tracked)

@@ -6,7 +6,7 @@ Nishino et al., Prog. Theor. Phys. 105, 409; Vanderstraeten et al., Phys. Rev. E
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -30,12 +30,14 @@ from torchtrg.schemes.shared.state import Iteration, State
 from torchtrg.schemes.shared.tools import Tools
 from torchtrg.tensors.legs import Term
 
-_LIGHTEST, _ALWAYS_KEPT = 1e-7, 4
+_LIGHTEST, _ALWAYS_KEPT = 1e-6, 4
 _ITERATIONS_IN_A_STEP = 8
+_MOST_FAILURES = 3
 _EXACT = 1e-8
 _CONFIRMED = 1e-7
 _CRAMPED = 0.03
 _TOO_SMALL = 2e-5
+_DISORDERED, _ROUNDED = 1e-3, 0.28
 
 
 class BoundaryPEPS(FixedPoint):
@@ -61,6 +63,8 @@ class BoundaryPEPS(FixedPoint):
         ValueError: An option is out of its range; in a run, the shape is not three infinite sides,
             or the model is not of this kind.
     """
+
+    usual_bond_dim = 3
 
     def __init__(
         self,
@@ -109,7 +113,9 @@ class BoundaryPEPS(FixedPoint):
 
         check_fits(needed, self.bond_dim, layer.time.device)
         log_scale = spins.log_scale + peaks[0].log() + 2 * peaks[1].log() + 4 * peaks[2].log()
-        return Prepared(dict(zip(("weights", "time", "arms"), layer.tensors, strict=True)), log_scale)
+        return Prepared(
+            dict(zip(("weights", "time", "arms"), layer.tensors, strict=True)), log_scale
+        )
 
     def block(self, state: State) -> list[Term]:
         raise ValueError("BoundaryPEPS forms no site tensor; call the model for that")
@@ -121,14 +127,22 @@ class BoundaryPEPS(FixedPoint):
         least = 1 + int((lengths > (1 - 1e-6) * lengths[:, :1]).sum(1).max())
         bonds = range(min(least, self.bond_dim), self.bond_dim + 1)
         rungs = [(bond, self.limit(self._sizes(bond)[0])) for bond in bonds]
-        rungs = [(1, self.limit(1)), *rungs, (self.bond_dim, self.limit(self._sizes(self.bond_dim)[1]))]
+        rungs = [
+            (1, self.limit(1)),
+            *rungs,
+            (self.bond_dim, self.limit(self._sizes(self.bond_dim)[1])),
+        ]
         return _Solver(layer, rungs, self.max_iterations)
 
     def value(self, tensors: Tensors, branch: Branch, curved: bool) -> Tensor:
         layer, point = Layer(**tensors), branch.now.work.ascent.point
         value = ascent.ln_z(layer, point.state, point.environments)
         # The state is stationary in the environments that it was optimised in.
-        return value + ascent.give(layer, (branch.before or branch.now).work.ascent) if curved else value
+        return (
+            value + ascent.give(layer, (branch.before or branch.now).work.ascent)
+            if curved
+            else value
+        )
 
     def layer(self, tensors: Tensors, branch: Branch) -> tuple[Environment, Plane]:
         point = branch.now.work.ascent.point
@@ -141,6 +155,15 @@ class BoundaryPEPS(FixedPoint):
 
     def marked(self, tensors: Tensors, mark: Tensor) -> Tensors:
         return {**tensors, "weights": tensors["weights"] * mark}
+
+    def is_barely_ordered(self, model: Any, branch: Branch) -> bool:
+        """A PEPS orders a little too early, and then as in mean-field theory."""
+        spins = _checked_spins(model, (math.inf,) * 3, 1)
+        if (values := spins.values) is None or model.couplings.get("h", 0) != 0:
+            return False
+        odds = branch.now.averages
+        order = (odds @ values - values.mean(0)).norm() / (odds @ values.square().sum(1)).sqrt()
+        return bool(_DISORDERED < order < (_ROUNDED if self.bond_dim > 2 else 1.5 * _ROUNDED))
 
     def size_doubts(self, last: Iteration) -> Iterator[str]:
         if max(abs(last.shift), last.discarded) > _TOO_SMALL:
@@ -167,8 +190,8 @@ def _checked_spins(model: Any, shape: lattice.Shape, order: int) -> Spins:
     spins = model.in_double().build_spins(None, order) if isinstance(model, Model) else None
     if spins is None:
         raise ValueError(
-            "BoundaryPEPS needs a model of spins, such as O2 or a SpinModel, and not a site tensor, "
-            "as which the twist of a helicity modulus comes too; use HOTRG or ATRG"
+            "BoundaryPEPS needs a model of spins, such as O2 or a SpinModel, and takes neither a "
+            "site tensor nor the twist of a helicity modulus; use HOTRG or ATRG"
         )
     lattice.check_dimension(shape, len(spins.links))
     causes = [
@@ -180,8 +203,8 @@ def _checked_spins(model: Any, shape: lattice.Shape, order: int) -> Spins:
         causes.append("a site weight is negative or complex")
     if causes:
         raise ValueError(
-            f"BoundaryPEPS needs a symmetric, positive operator from layer to layer, but {causes[0]}, "
-            "as for an antiferromagnet or a complex coupling; use HOTRG or ATRG"
+            "BoundaryPEPS needs a symmetric, positive operator from layer to layer, but "
+            f"{causes[0]}, as for an antiferromagnet or a complex coupling; use HOTRG or ATRG"
         )
     return spins
 
@@ -218,10 +241,16 @@ class _Solver:
     def starts(self) -> list[Solution]:
         found = []
         for state, odds in self.layer.product_states():
-            begun = ascent.begun(self.layer, state, self.layer.fresh_environments(state), self.rungs[0][1], 1.0)
+            begun = ascent.begun(
+                self.layer, state, self.layer.fresh_environments(state), self.rungs[0][1], 1.0
+            )
             solution = self._solution(0, Climb(begun))
             # No error is known yet; but equal starts are one.
-            found.append(replace(solution, done=True, averages=odds, signature=odds.sort().values, error=1e300))
+            found.append(
+                replace(
+                    solution, done=True, averages=odds, signature=odds.sort().values, error=1e300
+                )
+            )
         return found
 
     def moved(self, solution: Solution, rung: int) -> Solution:
@@ -229,7 +258,9 @@ class _Solver:
         state, near, cramped = old.ascent.point.state, old.ascent.point.environments, old.cramped
         if rung == self.top:
             begun = ascent.begun(self.layer, state, near, limit, _CONFIRMED)
-            return replace(self._solution(rung, Climb(begun, cramped=cramped)), entry=solution.entry)
+            return replace(
+                self._solution(rung, Climb(begun, cramped=cramped)), entry=solution.entry
+            )
         if solution.rung < rung:
             state, cramped = self.layer.widened(state, bond)
             begun = ascent.begun(self.layer, state, self.layer.fresh_environments(state), limit)
@@ -245,28 +276,48 @@ class _Solver:
             is_still = climb.ascent.point.change < 100 * _CONFIRMED
             converged = solution.entry.converged and is_still
             entry = replace(found.entry, residual=solution.entry.residual, converged=converged)
-            return replace(found, entry=entry, done=True, unsettled=0.0, error=self._error(rung, climb))
+            return replace(
+                found, entry=entry, done=True, unsettled=0.0, error=self._error(rung, climb)
+            )
 
-        now, slopes, failures = climb.ascent, [], 0
+        slopes: list[float] = []
+        now, failures, limit = climb.ascent, 0, self.rungs[rung][1]
         count = min(_ITERATIONS_IN_A_STEP, self.max_iterations - climb.iterations)
-        while len(slopes) < count and failures < 2 and now.slope > _EXACT:
-            higher = ascent.climbed(self.layer, now, self.rungs[rung][1])
+        is_stuck = False
+        while len(slopes) < count and not is_stuck and now.slope > _EXACT:
+            higher = ascent.climbed(self.layer, now, limit)
             failures = 0 if higher else failures + 1
-            now = higher or replace(now, steps=(), falls=())
+            # Below the noise, a sharper environment would not help.
+            is_stuck = failures >= (1 if now.slope < now.point.dropped / 3 else _MOST_FAILURES)
+            if not (higher or is_stuck):
+                now = ascent.sharpened(self.layer, now, limit)
+                now = now if failures == 1 else replace(now, steps=(), falls=())
+            now = higher or now
             slopes.append(now.slope)
         flattest = min(slopes, default=now.slope)
-        found = self._solution(rung, Climb(now, climb.iterations + len(slopes), flattest, climb.cramped))
+        found = self._solution(
+            rung, Climb(now, climb.iterations + len(slopes), flattest, climb.cramped)
+        )
         # The environment's own error bends the gradient by about its largest dropped value.
-        noise, drift = max(now.point.dropped, 1e-6), distance(found.averages, solution.averages)
-        converged = flattest < noise and drift < noise or now.slope <= _EXACT
-        is_slow = flattest > 0.5 * climb.flattest or rung < self.top - 1
-        done = (converged and is_slow) or now.slope <= _EXACT or failures == 2
+        noise = max(now.point.dropped, 1e-6, climb.cramped**3 * 10)
+        drift = distance(found.averages, solution.averages)
+        converged = (flattest < noise and drift < noise) or now.slope <= _EXACT
+        gain = found.entry.ln_z - solution.entry.ln_z
+        is_spent = gain < found.entry.discarded / 20 + climb.cramped**4 / 10 + 1e-13
+        is_spent = is_spent and (flattest > climb.flattest / 3 or climb.cramped > _CRAMPED)
+        done = (converged and (is_spent or rung < self.top - 1)) or now.slope <= _EXACT or is_stuck
         done = done or found.work.iterations >= self.max_iterations
-        if failures == 2:
+        if is_stuck:
             converged = flattest < 3 * noise
-        unsettled = 3 * abs(found.entry.ln_z - solution.entry.ln_z) * (not done) + 30 * flattest**2
+        unsettled = 3 * abs(gain) * (not done) + 30 * flattest**2
         entry = replace(found.entry, converged=converged)
-        return replace(found, entry=entry, done=done, unsettled=unsettled, error=unsettled + self._error(rung, climb))
+        return replace(
+            found,
+            entry=entry,
+            done=done,
+            unsettled=unsettled,
+            error=unsettled + self._error(rung, climb),
+        )
 
     def _error(self, rung: int, climb: Climb) -> float:
         """Generous, from the errors of ln Z that each bond dimension has for Ising and O(2)."""

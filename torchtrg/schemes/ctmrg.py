@@ -28,7 +28,7 @@ from torchtrg.schemes.shared.search import Branch, Solution
 from torchtrg.schemes.shared.state import SITE, Iteration, Record, State, Step
 from torchtrg.schemes.shared.tools import Tools
 from torchtrg.tensors.autodiff import in_double
-from torchtrg.tensors.legs import Charged, Term
+from torchtrg.tensors.legs import Term
 from torchtrg.tensors.site import Site
 
 _SMALLEST_RUNG = 6
@@ -94,7 +94,9 @@ class CTMRG(FixedPoint):
             )
 
     def prepare(self, model: Any, shape: lattice.Shape, tools: Tools) -> Prepared:
-        (tensor,), log_scale, record = self._planes(self._site(model, shape, tools), [], shape, tools)
+        (tensor,), log_scale, record = self._planes(
+            self._site(model, shape, tools), [], shape, tools
+        )
 
         def needed(bond_dim: int) -> int:
             return tensor.itemsize * 4 * len(tensor) ** 2 * (8 * bond_dim**2 + 3 * len(tensor) ** 2)
@@ -117,7 +119,9 @@ class CTMRG(FixedPoint):
         value = _ln_z(environment, plane)
         if curved:  # the change need not have the symmetry of the tensor
             tolerance = min(max(environment.dropped**2, 1e-11), 1e-4)
-            value = value + relaxation(environment.on(Cell(environment.cell.sites)), plane, tolerance)
+            value = value + relaxation(
+                environment.on(Cell(environment.cell.sites)), plane, tolerance
+            )
         return value
 
     def layer(self, tensors: Tensors, branch: Branch) -> tuple[Environment, Plane]:
@@ -225,7 +229,9 @@ class _Solver:
         return len(self.limits) - 1
 
     def starts(self) -> list[Solution]:
-        return [self._solution(0, Progress(Growth(e)), 0) for e in first_environments(self.plane.tensor)]
+        return [
+            self._solution(0, Progress(Growth(e)), 0) for e in first_environments(self.plane.tensor)
+        ]
 
     def moved(self, solution: Solution, rung: int) -> Solution:
         return self._solution(rung, Progress(Growth(solution.work.growth.environment)), 0)
@@ -233,8 +239,12 @@ class _Solver:
     def improved(self, solution: Solution) -> Solution:
         before, progress, changes = solution.entry, solution.work, []
         is_last, stir = solution.rung == self.top, progress.growth.stir
-        count = min(_ROUNDS_IN_A_STEP, math.ceil((self.max_sweeps - before.sweeps) / SWEEPS_IN_A_ROUND))
-        for growth in islice(rounds(progress.growth, self.plane, self.limits[solution.rung]), count):
+        count = min(
+            _ROUNDS_IN_A_STEP, math.ceil((self.max_sweeps - before.sweeps) / SWEEPS_IN_A_ROUND)
+        )
+        for growth in islice(
+            rounds(progress.growth, self.plane, self.limits[solution.rung]), count
+        ):
             changes.append(growth.change if growth.pull < math.inf else max(growth.change, _EXACT))
             sweeps = before.sweeps + SWEEPS_IN_A_ROUND * len(changes)
             # As far as it would go at this pace, in as long again as it has run.
@@ -250,7 +260,7 @@ class _Solver:
         if not math.isfinite(found.entry.ln_z):
             raise ArithmeticError("the environment gives Z = 0; check the tensor, or use HOTRG")
         is_slow = residual > 0.3 * before.residual or not is_last
-        # The lightest states show in no local average, but in second derivatives and far correlators.
+        # The lightest states show in no local average, but in far correlators and responses.
         is_exact = residual < _EXACT and not (is_last and _STILL < growth.stir < stir / 2)
         is_stuck = sweeps >= self.max_sweeps or progress.circling >= _MOST_CIRCLING
         done = is_exact or (is_slow and _EXACT <= residual < _BELOW_THE_CUT * dropped) or is_stuck
@@ -270,11 +280,13 @@ class _Solver:
             0.0,
             heaviest=cut.discarded,
             sweeps=sweeps,
-            ln_z=float(_ln_z(environment, self.plane).real.nan_to_num(-math.inf, -math.inf, -math.inf)),
+            ln_z=float(
+                _ln_z(environment, self.plane).real.nan_to_num(-math.inf, -math.inf, -math.inf)
+            ),
             residual=math.inf,
         )
         averages = densities[Cell(4, 4).among(environment.cell)].flatten(0, 1)
-        signature = torch.linalg.eigvals(densities.cpu()).abs().sort().values.mean(0)
+        signature = torch.linalg.eigvals(densities).abs().sort().values.mean(0)
         return Solution(rung, progress, entry, False, averages, signature)
 
 

@@ -43,6 +43,8 @@ SCHEMES: dict[str, type[schemes.Scheme]] = {
     "hotrg": schemes.HOTRG,
     "trg": schemes.TRG,
     "atrg": schemes.ATRG,
+    "ctmrg": schemes.CTMRG,
+    "boundary_peps": schemes.BoundaryPEPS,
 }
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _TENSOR_FILES = (".npy", ".npz", ".pt")

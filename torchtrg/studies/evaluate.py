@@ -15,6 +15,8 @@ from torchtrg.measure.forward_mode import Passes, by_forward_mode
 from torchtrg.measure.observables import METHODS, Method, measure
 from torchtrg.measure.problem import Derivatives, Orders, Problem
 from torchtrg.schemes.shared.base import Progress
+from torchtrg.schemes.shared.fixed_point import Trail
+from torchtrg.schemes.shared.lattice import stand_in
 from torchtrg.schemes.shared.state import Record
 from torchtrg.studies.files.results import Row
 from torchtrg.studies.files.results_file import blank_row
@@ -37,20 +39,25 @@ def evaluate(
     point: Point,
     *,
     saved: Passes | None = None,
+    trail: Trail | None = None,
     distributed: bool = False,
     progress: Progress | None = None,
 ) -> tuple[Row, Record]:
-    """The point's row, with any doubts about it as its message."""
+    """The point's row, with any doubts about it as its message.
+
+    `trail` holds the last run of a scheme that iterates, to start from, and takes this one.
+    """
     began = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
         problem = replace(study.problem(point, distributed=distributed), progress=progress)
+        problem = replace(problem, scheme=problem.scheme.with_options(trail=trail))
         found = measure(problem, study.observables, _method(point["method"], saved))
     doubts = (str(w.message) for w in caught if issubclass(w.category, AccuracyWarning))
     row = blank_row(study, point) | {name: value.item() + 0.0 for name, value in found.items()}
     row |= {
         "discarded": found.record.discarded,
-        "gap": min((step.gap for step in found.record), default=1.0),
+        "gap": min((step.gap for step in found.record.lasting), default=1.0),
         "seconds": time.perf_counter() - began,
         "status": "ok",
         "message": ". ".join(dict.fromkeys(doubts)) or None,
@@ -64,11 +71,11 @@ def _method(name: str, saved: Passes | None) -> Method:
 
     def auto(problem: Problem, orders: Orders) -> Derivatives:
         scheme = problem.scheme
-        sizes = scheme.site_of(problem.model).sizes
-        is_long = (
-            scheme.entries(sizes, problem.shape, scheme.limits(problem.shape))[1]
-            > _LONG_RUN_ENTRIES
-        )
+        sizes, sides = scheme.site_of(problem.model).sizes, stand_in(problem.shape)
+        if scheme.step_count(sides) is None:  # no telling how long, so let it be saved
+            is_long = saved is not None
+        else:
+            is_long = scheme.entries(sizes, sides, scheme.limits(sides))[1] > _LONG_RUN_ENTRIES
         resumes = saved is not None and saved.states
         return (forward if is_long or resumes or not orders else by_backprop)(problem, orders)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections import defaultdict
 from collections.abc import Sequence
@@ -76,7 +77,7 @@ def plot(
             _draw(axes, curve, x, name, label, number)
         imaginary = any(isinstance(row[x], complex) for row in rows)
         axes.set(
-            xlabel="sites" if x == "shape" else "Im " * imaginary + _label(x), ylabel=_label(name)
+            xlabel="sites, along the finite sides" if x == "shape" else "Im " * imaginary + _label(x), ylabel=_label(name)
         )
     _legend(panels[0])
     return save_figure(figure, out)
@@ -139,14 +140,19 @@ def _draw(axes: Axes, curve: list[Row], x: str, name: str, label: str, number: i
 
     def position(row: Row) -> float:
         if x == "shape":
-            return float(np.prod(values.shape(row[x]), dtype=float))
+            return float(math.prod(side for side in values.shape(row[x]) if side < math.inf))
         return row[x].imag if imaginary else row[x]
 
+    colour, marker = f"C{number % 10}", MARKERS[number % len(MARKERS)]
+    for row in [row for row in curve if x == "shape" and min(values.shape(row[x])) == math.inf]:
+        axes.axhline(row[name].real, color=colour, lw=1, ls="--", label=f"{label} {row[x]}".strip())
+        curve = [other for other in curve if other is not row]
+    if not curve:
+        return
     curve = sorted(curve, key=position)
     xs, ys = list(map(position, curve)), np.array([row[name] for row in curve])
     stated = [row.get(f"{name}_uncertainty") for row in curve]
     bars = [bar or np.nan for bar in stated] if any(stated) else None
-    colour, marker = f"C{number % 10}", MARKERS[number % len(MARKERS)]
     solved = exact_value(curve[-1], name) is not None and len(curve) > 1
     parts = [(ys.real, "", colour)]
     if abs(ys.imag).max() > 1e-12 * abs(ys).max():

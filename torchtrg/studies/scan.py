@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -11,13 +12,14 @@ from pathlib import Path
 
 from torchtrg import checks
 from torchtrg.schemes.shared.base import Progress
+from torchtrg.schemes.shared.fixed_point import Trail
 from torchtrg.studies.evaluate import POINT_FAILURES, evaluate, failed_row
 from torchtrg.studies.files.checkpoint import Checkpoint
 from torchtrg.studies.files.results import Results, Row
 from torchtrg.studies.files.results_file import ResultsFile, blank_row, open_results
 from torchtrg.studies.files.versions import VERSIONS, is_outdated, outdated_rows
 from torchtrg.studies.ranks import Ranks, joined
-from torchtrg.studies.study import Point, Study
+from torchtrg.studies.study import NUMERICS, Point, Study
 
 SHARES = ("auto", "points", "slices")
 
@@ -33,7 +35,8 @@ def scan(
     """Compute the points of a study that the file `out` lacks, and return all of them.
 
     A point that fails is recorded with its reason, and tried again by the next scan. A doubt about
-    a point goes into its column `message`.
+    a point goes into its column `message`. `CTMRG` and `BoundaryPEPS` start each point from the one
+    before it.
 
     Args:
         study: The points.
@@ -66,6 +69,12 @@ def scan(
         width = 1 if together else ranks.size
         points = (point for number, point in enumerate(study) if number in todo)
 
+        trails: dict[tuple[object, ...], Trail] = defaultdict(Trail)
+
+        def row_of(point: Point, progress: Progress) -> Row:
+            trail = trails[tuple(point[name] for name in ("shape", *NUMERICS))]
+            return _row(study, point, path, ranks, together, recompute, progress, trail)
+
         def report(done: int, step: int, steps: int) -> None:
             if progress is not None:
                 progress(min(done + width * step / max(steps, 1), len(todo)), len(todo))
@@ -73,10 +82,7 @@ def scan(
         for done in range(0, len(todo), width):
             batch = [point for _, point in zip(range(width), points, strict=False)]
             mine = batch[ranks.rank % width :][:1]
-            own = [
-                _row(study, p, path, ranks, together, recompute, partial(report, done))
-                for p in mine
-            ]
+            own = [row_of(point, partial(report, done)) for point in mine]
             rows = own if together else [row for part in ranks.gather(own) for row in part]
             for point, row in zip(batch, rows, strict=True) if ranks.leads else ():
                 file.add(row)
@@ -96,6 +102,7 @@ def _row(
     together: bool,
     recompute: bool,
     progress: Progress,
+    trail: Trail,
 ) -> Row:
     began, saved, earlier = time.perf_counter(), None, 0.0
     begun = {"versions": VERSIONS}
@@ -110,7 +117,9 @@ def _row(
                 f"the processes see different {checkpoint.path}; use a shared folder"
             )
     try:
-        row, _ = evaluate(study, point, saved=saved, distributed=together, progress=progress)
+        row, _ = evaluate(
+            study, point, saved=saved, trail=trail, distributed=together, progress=progress
+        )
     except POINT_FAILURES as error:
         return failed_row(study, point, error, time.perf_counter() - began)
     if is_outdated(begun):  # such a run is no better than the version that began it

@@ -7,10 +7,12 @@ import itertools
 import math
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from torchtrg import checks
+from torchtrg.measure.infinite import check_names
 from torchtrg.measure.observables import METHODS
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import QUANTITIES, available, orders_for
@@ -25,7 +27,7 @@ NUMERICS = ("scheme", "truncator", "bond_dim", "method")
 NO_TRUNCATOR = "none"
 _DEFAULTS: dict[str, Any] = {
     "shape": None,
-    "bond_dim": 16,
+    "bond_dim": None,
     "scheme": "hotrg",
     "truncator": None,
     "method": "auto",
@@ -39,6 +41,9 @@ _DEFAULTS: dict[str, Any] = {
     "slice_bytes": None,
     "out": None,
 }
+_SCHEME_OPTIONS = ("link_dim", "max_sweeps", "environment_dim", "max_iterations")
+"""Whole numbers that go to the schemes that take them."""
+_DEFAULTS |= dict.fromkeys(_SCHEME_OPTIONS)
 
 
 class Study:
@@ -92,7 +97,6 @@ class Study:
             if given[name] is not None
         }
         self.axes["shape"] = values.shapes(given["shape"])
-        self.bond_dims = values.listed(given["bond_dim"], lambda x: values.whole("bond_dim", x))
         self.methods = named("method", ["auto", *METHODS])
         self.algorithms = [
             (scheme, truncator)
@@ -105,6 +109,17 @@ class Study:
         ]
         if given["truncator"] and all(scheme != "hotrg" for scheme, _ in self.algorithms):
             raise ValueError("only the scheme hotrg takes a truncator; leave one of them out")
+        kinds = [catalog.SCHEMES[scheme] for scheme, _ in self.algorithms]
+        if given["bond_dim"] is None:
+            given["bond_dim"] = min(kind.usual_bond_dim for kind in kinds)
+        self.bond_dims = values.listed(given["bond_dim"], lambda x: values.whole("bond_dim", x))
+        self.options = {
+            n: values.whole(n, given[n]) for n in _SCHEME_OPTIONS if given[n] is not None
+        }
+        for name in self.options:
+            if not any(_takes(kind, name) for kind in kinds):
+                takers = [n for n, kind in catalog.SCHEMES.items() if _takes(kind, name)]
+                raise ValueError(f"only the scheme {takers[0]} takes {name}; leave one of them out")
         values.check_count(len(self))
 
         first = self.problem(next(iter(self)))
@@ -141,9 +156,8 @@ class Study:
         """The settings that change results but are the same at every point."""
         names = ("observables", "order", "tolerance", "symmetry", "anisotropy", "dtype")
         arguments = [name for name in self.axes if name != "shape"] or None
-        return {"arguments": arguments, "source": self.source.digest} | {
-            name: getattr(self, name) for name in names
-        }
+        shared = {name: getattr(self, name) for name in names}
+        return {"arguments": arguments, "source": self.source.digest} | shared | self.options
 
     def problem(self, point: Point, *, distributed: bool = False) -> Problem:
         arguments = {name: point[name] for name in self.axes if name != "shape"}
@@ -157,9 +171,9 @@ class Study:
         options = {name: getattr(self, name) for name in ("tolerance", "symmetry", "slice_bytes")}
         if point["truncator"] != NO_TRUNCATOR:
             options |= {"truncator": catalog.TRUNCATORS[point["truncator"]](), "order": self.order}
-        return catalog.SCHEMES[point["scheme"]](
-            point["bond_dim"], distributed=distributed, **options
-        )
+        kind = catalog.SCHEMES[point["scheme"]]
+        options |= {name: value for name, value in self.options.items() if _takes(kind, name)}
+        return kind(point["bond_dim"], distributed=distributed, **options)
 
     def _usual_observables(self, first: Problem) -> list[str]:
         """Derivatives in a field cost the dense path, so they come unasked only if it is on."""
@@ -172,9 +186,13 @@ class Study:
         """Whatever would fail at every point of a shape or scheme fails now."""
         orders_for(self.observables, dict.fromkeys(first.couplings, 1))
         for shape, (scheme, truncator) in itertools.product(self.axes["shape"], self.algorithms):
-            self._scheme({"scheme": scheme, "truncator": truncator, "bond_dim": 1}).check_shape(
-                shape
-            )
+            built = self._scheme({"scheme": scheme, "truncator": truncator, "bond_dim": 1})
+            built.check_lattice(shape)
+            check_names(replace(first, scheme=built, shape=shape), self.observables)
+
+
+def _takes(kind: type[Scheme], option: str) -> bool:
+    return option in inspect.signature(kind).parameters
 
 
 def _optional(given: Any, parse: Any) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+import math
 import numbers
 import re
 from collections.abc import Callable, Iterable
@@ -10,11 +11,13 @@ from decimal import Decimal
 from typing import Any, TypeVar
 
 from torchtrg import checks
+from torchtrg.schemes.shared.lattice import Shape
 
 T = TypeVar("T")
 Number = int | float | complex
 MOST_POINTS = 1_000_000
 _MOST_DIMENSIONS = 5
+_INFINITE = "inf|infinity|\u221e"
 
 
 def check_count(count: int) -> None:
@@ -84,30 +87,39 @@ def whole(name: str, given: Any) -> int:
     return checks.whole_number(name, given)
 
 
-def shape(given: Any) -> tuple[int, ...]:
-    """'64x64x4' or '16^3'; or a sequence of sides.
+def shape(given: Any) -> Shape:
+    """'64x64x4', '16^3' or 'infxinfx4'; or a sequence of sides.
 
     A lone L^d is a lattice if d is at most 5. Otherwise, and always as in 2^20, it is one side.
     """
     if not isinstance(given, str):
-        return tuple(
-            whole("each side", side) for side in (given if isinstance(given, Iterable) else [given])
+        return tuple(map(_side, given if isinstance(given, Iterable) else [given]))
+    parts = re.split("[x\u00d7]", given.lower())
+    sides = [re.fullmatch(rf"(\d+|{_INFINITE})(?:\^(\d\d?))?", part.strip()) for part in parts]
+    powers = [(_side(match[1]), int(match[2] or 1)) for match in sides if match]
+    base, power = powers[0] if len(powers) == len(sides) == 1 else (2, 1)
+    if base != 2 and 1 <= power <= _MOST_DIMENSIONS:
+        return (base,) * power
+    # inf^2x4 could mean two sides or three.
+    if not all(sides) or any(base == math.inf and power != 1 for base, power in powers):
+        raise ValueError(
+            f"{given!r} is not a lattice shape, such as 64x64, 16^3, 2^20x2^20, inf^3 or infxinfx4"
         )
-    sides = [re.fullmatch(r"(\d+)(?:\^(\d\d?))?", s.strip()) for s in re.split("[xX\u00d7]", given)]
-    if not all(sides):
-        raise ValueError(f"{given!r} is not a lattice shape, such as 64x64, 16^3 or 2^20x2^20")
-    lone = sides[0] if len(sides) == 1 else None
-    if lone and lone[2] and int(lone[1]) != 2 and 1 <= int(lone[2]) <= _MOST_DIMENSIONS:
-        return (whole("each side", lone[1]),) * int(lone[2])
-    return tuple(whole("each side", int(m[1]) ** int(m[2] or 1)) for m in sides if m)
+    return tuple(base**power for base, power in powers)
 
 
-def shapes(given: Any) -> list[tuple[int, ...]]:
-    is_one = isinstance(given, list | tuple) and given and all(isinstance(s, int) for s in given)
+def _side(given: Any) -> float:
+    is_infinite = re.fullmatch(_INFINITE, str(given).strip().lower())
+    return math.inf if is_infinite else whole("each side", given)
+
+
+def shapes(given: Any) -> list[Shape]:
+    items = given if isinstance(given, list | tuple) else ()
+    is_one = items and all(isinstance(side, int) or side == math.inf for side in items)
     return listed([given] if is_one else given, shape)
 
 
-def shape_text(sides: Iterable[int]) -> str:
+def shape_text(sides: Iterable[float]) -> str:
     return "x".join(map(str, sides))
 
 

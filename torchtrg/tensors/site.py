@@ -103,7 +103,7 @@ class Site:
             factors.append(factor.like(data))
         return replace(self, factors=tuple(factors), mirrors=())
 
-    def ln_z_bounds(self, shape: Sequence[int]) -> tuple[float, float]:
+    def ln_z_bounds(self, shape: Sequence[float]) -> tuple[float, float]:
         """Rigorous bounds on ln Z per site if no entry is negative, and otherwise none.
 
         Z is at least the weight of a configuration that is the same on every site. And given the

@@ -68,6 +68,8 @@ class Scheme(nn.Module):
 
     can_freeze_frames: ClassVar[bool] = False
     """Whether `derivative_order=0` gives the derivatives of the impurity method."""
+    usual_bond_dim: ClassVar[int] = 16
+    """What a study takes if it is given none."""
 
     def __init__(
         self,
@@ -188,7 +190,7 @@ class Scheme(nn.Module):
         return lattice.step_count(shape)
 
     def is_finished(self, state: State) -> bool:
-        """Whether the run has ended. By default after `step_count` steps, or once it has settled."""
+        """Whether the run has ended. By default after `step_count` steps, or once settled."""
         return state.settled or len(state.record) == self.step_count(state.shape)
 
     def ln_z(self, state: State) -> Tensor:
@@ -235,7 +237,11 @@ class Scheme(nn.Module):
         """Check the input, as `forward` does, and give the state before the first step."""
         given = lattice.checked_shape(shape)
         self.check_lattice(given)
-        site, shape, infinite = self.site_of(model), lattice.stand_in(given), lattice.infinite(given)
+        site, shape, infinite = (
+            self.site_of(model),
+            lattice.stand_in(given),
+            lattice.infinite(given),
+        )
         lattice.check_dimension(given, site.dim)
         twist = boundary.checked_twist(twist, site, infinite)
         if not self.symmetry and twist is None:
@@ -249,7 +255,9 @@ class Scheme(nn.Module):
 
         check_fits(needed, self.bond_dim, data.device)
         mirrors = site.mirrors if twist is None else ()
-        empty = State({}, site.log_scale, shape, shape, site.conserved, mirrors, twist, infinite=infinite)
+        empty = State(
+            {}, site.log_scale, shape, shape, site.conserved, mirrors, twist, infinite=infinite
+        )
         tools = self.tools(empty)
         with full_precision(data.dtype):
             site = balanced(replace(site, mirrors=mirrors), tools.context)

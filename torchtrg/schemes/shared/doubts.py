@@ -62,9 +62,9 @@ def of_closing(record: Record, eps: float) -> Iterator[str]:
 def of_convergence(last: Iteration, scheme: str) -> Iterator[str]:
     if not last.converged:
         yield (
-            f"{scheme} has not converged: after {last.sweeps} sweeps the residual is "
-            f"{last.residual:.0e}. Allow more, or try another bond dimension; if the order has a "
-            "period above two, or the weights' signs cancel, use HOTRG"
+            f"{scheme} has not converged: the residual is {last.residual:.0e}. Allow it more "
+            "iterations, or try another bond dimension; if the order has a period above two, or "
+            "the weights' signs cancel, use HOTRG"
         )
 
 

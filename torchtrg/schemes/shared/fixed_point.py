@@ -44,6 +44,11 @@ class Trail:
     search: Search | None = None
     record: Record = Record()  # noqa: RUF009 (immutable)
 
+    @property
+    def best(self) -> Branch:
+        assert self.search is not None
+        return self.search.branches[0]
+
     def rivals(self) -> list[Trail]:
         """The same run, had it ended in each other phase that its errors allow."""
         others = self.search.branches[1:] if self.search else ()
@@ -52,7 +57,7 @@ class Trail:
     def coarser(self) -> Trail | None:
         """The same run, had it ended a rung earlier; None if that would make no difference."""
         branch = self.search.coarser() if self.search else None
-        return branch and replace(self, search=Search((branch,)))
+        return None if branch is None else replace(self, search=Search((branch,)))
 
 
 @dataclass(frozen=True)
@@ -79,12 +84,15 @@ class FixedPoint(Scheme):
     def prepare(self, model: Any, shape: lattice.Shape, tools: Tools) -> Prepared:
         raise NotImplementedError
 
-    def solver(self, tensors: Tensors, ) -> Solver:
+    def solver(
+        self,
+        tensors: Tensors,
+    ) -> Solver:
         """For these constant tensors."""
         raise NotImplementedError
 
     def value(self, tensors: Tensors, branch: Branch, curved: bool) -> Tensor:
-        """ln Z per tensor, without the scale, in the graph of `tensors`; to second order if `curved`."""
+        """ln Z per tensor, unscaled, in the graph of `tensors`; to second order if `curved`."""
         raise NotImplementedError
 
     def layer(self, tensors: Tensors, branch: Branch) -> tuple[Environment, Plane]:
@@ -106,6 +114,10 @@ class FixedPoint(Scheme):
 
     def size_doubts(self, last: Iteration) -> Iterator[str]:
         raise NotImplementedError
+
+    def is_barely_ordered(self, model: Any, branch: Branch) -> bool:
+        """Whether the order is so weak that the bond dimension may have made it."""
+        return False
 
     # What they share
 
@@ -132,14 +144,18 @@ class FixedPoint(Scheme):
         if twist is not None:
             raise ValueError(f"{type(self).__name__} has no boundary to twist; use HOTRG")
         sides, infinite = lattice.stand_in(given), lattice.infinite(given)
-        precision = model.precision if isinstance(model, Model) else self.site_of(model).log_scale.dtype
+        precision = (
+            model.precision if isinstance(model, Model) else self.site_of(model).log_scale.dtype
+        )
         found = self.prepare(model, given, self.plain_tools())
         is_complex = found.log_scale.is_complex()
         dtype = precision.to_complex() if is_complex else precision.to_real()
         tensors = {name: Charged.plain(tensor) for name, tensor in found.tensors.items()}
         log_scale, record = found.log_scale.to(dtype), found.record
         state = State(tensors, log_scale, sides, sides, True, record=record, infinite=infinite)
-        return self.with_constants(state, lambda tensors, solver: self._begun(state, tensors, solver))
+        return self.with_constants(
+            state, lambda tensors, solver: self._begun(state, tensors, solver)
+        )
 
     def step(self, state: State, tools: Tools) -> State:
         search, entry, settled = self.with_constants(state, lambda _, s: state.search.advanced(s))
@@ -162,7 +178,9 @@ class FixedPoint(Scheme):
         order = min(self.derivative_order, 2) if any(map(is_tracked, tensors.values())) else 0
         branch = state.search.branches[0]
         value = self.value(tensors, branch, curved=state.settled and order == 2) / _layers(state)
-        value = (valid_to(order if state.settled else 1, value) if order else value) + state.log_scale
+        value = (
+            valid_to(order if state.settled else 1, value) if order else value
+        ) + state.log_scale
         dtype = state.log_scale.dtype
         return value.to(dtype.to_complex() if value.is_complex() else dtype)
 

@@ -53,12 +53,11 @@ class Branch:
 
 
 class Solver(Protocol):
-    """What a scheme does for one lattice. All of it is off the graph.
+    """What a scheme does for one lattice. All of it is off the graph."""
 
-    loyalty: how far a branch may have moved from its root and still start a neighbouring point.
-    """
-
-    loyalty: float
+    @property
+    def loyalty(self) -> float:
+        """How far a branch may have moved from its root and still start a neighbouring point."""
 
     @property
     def top(self) -> int:
@@ -96,7 +95,7 @@ class Search:
         return replace(best, now=best.before, before=None)
 
     def advanced(self, solver: Solver) -> tuple[Search, Iteration, bool]:
-        """After one step of the branch that is furthest behind; that step; and if it was the last."""
+        """After a step of the branch that is furthest behind; that step; if it was the last."""
         branches = _survivors(self.branches)
         branch = min(branches, key=lambda b: (b.now.rung, b.now.done, b.now.entry.sweeps))
         others = [other for other in branches if other is not branch]
@@ -119,21 +118,28 @@ class Search:
         now = branch.now
         if branch.root is not None:
             return replace(branch, now=solver.moved(now, now.rung + 1), before=now)
-        # A hint may be in another phase than this point, so it serves only a branch that is like it.
+        # A hint may be in another phase than this point, so it serves only a branch like it.
         root = replace(now, work=None)
         for hint in self.hints:
             if hint.before is None or not hint.before.rung or hint.root is None:
                 continue
-            distances = {b.number: distance((b.root or b.now).averages, hint.root.averages) for b in self.branches}
+            distances = {
+                b.number: distance((b.root or b.now).averages, hint.root.averages)
+                for b in self.branches
+            }
             nearest = distances[branch.number] <= min(_NEIGHBOURING, *distances.values())
             if nearest and distance(hint.before.averages, hint.root.averages) < solver.loyalty:
-                return Branch(branch.number, solver.moved(hint.before, hint.before.rung), None, root)
+                return Branch(
+                    branch.number, solver.moved(hint.before, hint.before.rung), None, root
+                )
         return Branch(branch.number, solver.moved(now, 1), now, root)
 
 
 def distance(first: Tensor, second: Tensor) -> float:
     """Half the sum of the differences, which for probabilities is at most 1."""
-    return float((first - second).abs().sum(-1).max()) / 2 if first.shape == second.shape else math.inf
+    return (
+        float((first - second).abs().sum(-1).max()) / 2 if first.shape == second.shape else math.inf
+    )
 
 
 def _compared(now: Solution, before: Solution | None) -> Solution:
@@ -167,5 +173,8 @@ def _has_met(branch: Branch, other: Branch) -> bool:
 
 def _precedence(branch: Branch) -> tuple[bool, int]:
     """A branch that has not moved is the symmetric state, which the other only approaches."""
-    has_moved = branch.root is not None and distance(branch.now.averages, branch.root.averages) > _SAME_PHASE
+    has_moved = (
+        branch.root is not None
+        and distance(branch.now.averages, branch.root.averages) > _SAME_PHASE
+    )
     return has_moved, branch.number

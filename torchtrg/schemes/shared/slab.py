@@ -49,8 +49,8 @@ def stacked(
 ) -> tuple[list[Tensor], Tensor, Record]:
     """Rings of `count` sites along a direction, as tensors of the other two directions.
 
-    Each has one of `sites` once, and the first of them everywhere else. With them come the logarithm
-    of their common scale, per site, and the steps.
+    Each has one of `sites` once, and the first of them everywhere else. With them come the
+    logarithm of their common scale, per site, and the steps.
     """
     site, *marked = sites
     plane = [nu for nu in range(3) if nu != direction]
@@ -58,13 +58,20 @@ def stacked(
     if count == 1:
         axes = [link_labels(range(3)).index(label) for label in order]
         wholes = (each.whole().data.permute(axes) for each in (site, *marked))
-        return [torch.einsum("lrduxx->lrdu", whole) for whole in wholes], site.log_scale * 0, Record()
+        return (
+            [torch.einsum("lrduxx->lrdu", whole) for whole in wholes],
+            site.log_scale * 0,
+            Record(),
+        )
     steps: list[Step] = []
 
     def product(lower: list[Term], upper: list[Term], closes: bool) -> Network:
         ends = [("a", "m"), ("m", "a" if closes else "b")]
         terms = [
-            (tensor, [dict(zip(order[4:], ends[i], strict=True)).get(n, (n, i)) for n in labels])
+            (
+                tensor,
+                [dict(zip(order[4:], ends[i], strict=True)).get(str(n), (n, i)) for n in labels],
+            )
             for i, layer in enumerate((lower, upper))
             for tensor, labels in layer
         ]

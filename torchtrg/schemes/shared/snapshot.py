@@ -81,7 +81,9 @@ class Snapshot:
             model = self.model if state.twist is None else None
             checks.warn(self.scheme.doubts(model, state.lattice, value, self.record))
         else:
-            checks.warn(doubts.of_cuts(self.record.blocking, self.scheme.tolerated_loss(len(self.sides))))
+            checks.warn(
+                doubts.of_cuts(self.record.blocking, self.scheme.tolerated_loss(len(self.sides)))
+            )
         return value
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""The state of one run between two blocking steps, with its derivatives, as a file."""
+"""The state of one run between two steps, with its derivatives, as a file."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import json
 import time
 import warnings
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +17,14 @@ import numpy as np
 import torch
 
 from torchtrg.measure.forward_mode import Passes, TaylorState
-from torchtrg.schemes.shared.state import Record, State, Step
+from torchtrg.schemes.shared.state import Iteration, Record, State, Step
 from torchtrg.studies.files.results import Row
+from torchtrg.studies.files.searches import packed, unpacked
 from torchtrg.studies.files.text import scratch_for, write_atomically
 from torchtrg.studies.files.versions import is_outdated
 from torchtrg.tensors.legs import Charged, Leg
 
-FORMAT = 2
+FORMAT = 3
 SECONDS_BETWEEN_SAVES = 1.0
 
 
@@ -75,7 +77,7 @@ class Checkpoint:
             "point": self.point,
             "versions": self.versions,
             "seconds": self.seconds + time.monotonic() - self._began,
-            "passes": [_describe(name, series) for name, series in states.items()],
+            "passes": [_describe(name, series, arrays) for name, series in states.items()],
         }
         buffer = io.BytesIO()
         np.savez(buffer, index=json.dumps(index), **arrays)
@@ -89,21 +91,22 @@ class Checkpoint:
                 raise RuntimeError(f"{self.path} has format {index['format']}; upgrade torchtrg")
             if index["point"] != self.point:
                 raise ValueError("it belongs to another point")
+
+            def array(name: str) -> torch.Tensor:
+                return torch.from_numpy(archive[name]).to(device)
+
             states = {}
             for number, entry in enumerate(index["passes"]):
                 count = 1 + len(entry["legs"])
                 values, *derivatives = (
-                    tuple(
-                        torch.from_numpy(archive[f"{number}/{k}/{i}"]).to(device)
-                        for i in range(count)
-                    )
+                    tuple(array(f"{number}/{k}/{i}") for i in range(count))
                     for k in range(entry["order"] + 1)
                 )
-                states[entry["coupling"]] = TaylorState(_state(entry, values), derivatives)
+                states[entry["coupling"]] = TaylorState(_state(entry, values, array), derivatives)
         return states, index
 
 
-def _describe(coupling: str, series: TaylorState) -> dict[str, Any]:
+def _describe(coupling: str, series: TaylorState, arrays: dict[str, Any]) -> dict[str, Any]:
     state = series.state
     return {
         "coupling": coupling,
@@ -114,10 +117,21 @@ def _describe(coupling: str, series: TaylorState) -> dict[str, Any]:
         "mirrors": state.mirrors,
         "legs": {n: list(map(dataclasses.asdict, t.legs)) for n, t in state.tensors.items()},
         "record": list(map(dataclasses.asdict, state.record)),
+        "infinite": state.infinite,
+        "settled": state.settled,
+        "search": packed(state.search, arrays),
     }
 
 
-def _state(entry: dict[str, Any], leaves: tuple[torch.Tensor, ...]) -> State:
+def _step(fields: dict[str, Any]) -> Step:
+    fields = {**fields, "ranks": tuple(fields["ranks"])}
+    return Iteration(**fields) if "residual" in fields else Step(**fields)
+
+
+def _state(
+    entry: dict[str, Any], leaves: tuple[torch.Tensor, ...], array: Callable[[str], torch.Tensor]
+) -> State:
+    """Before format 3 a state had no infinite sides."""
     first = leaves[0]
     return State(
         {
@@ -129,5 +143,8 @@ def _state(entry: dict[str, Any], leaves: tuple[torch.Tensor, ...]) -> State:
         tuple(entry["sides"]),
         entry["conserved"],
         tuple(entry["mirrors"]),
-        record=Record(Step(**step | {"ranks": tuple(step["ranks"])}) for step in entry["record"]),
+        record=Record(map(_step, entry["record"])),
+        infinite=tuple(entry.get("infinite", ())),
+        settled=entry.get("settled", False),
+        search=unpacked(entry.get("search"), array),
     ).with_leaves(leaves)
