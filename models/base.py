@@ -172,6 +172,11 @@ class Model(nn.Module):
         """Rigorous bounds on the first or second derivative of ln Z per site in a coupling."""
         return UNBOUNDED
 
+    def has_continuous_symmetry(self) -> bool:
+        """Whether it conserves a U(1) charge at its present couplings."""
+        with torch.no_grad():
+            return self.held_constant().site_for_run(None, 0).factors[0].legs[0].modulus == 0
+
     def depends_on(self, name: str) -> bool:
         """False if the weights are known to ignore this coupling."""
         return True

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import islice, pairwise
 
 import numpy as np
@@ -21,9 +22,10 @@ Mark = tuple[Plane, Plane]
 """The plane with one component of the spin on its site, for either end of a correlator."""
 _LEVELS = 10
 _SHARES = (0.75, 0.55, 0.4)
-_LIGHTEST = 1e-13
+_LIGHTEST, _COMPLETE = 1e-13, 1e-10
 _ROUNDS, _MOST_CHECKS, _STEADY = 5, 20, 2e-4
-_DIAGONALISED_WHOLE = 200
+_DIAGONALISED_WHOLE = 64
+_NOISE = 1e-14
 
 
 def correlators(
@@ -39,12 +41,7 @@ def correlators(
     environment = environment.on(cell)
     halves = environment.halves()
     closing = pick(halves, cell.turned).transpose(2, 4)
-    below = pick(environment.edges, cell.opposite).transpose(2, 4).flatten(1, 3)
-
-    def crossed(left: Tensor, site: Plane) -> Tensor:
-        """The half plane to the left of each view, with that view's column."""
-        column = site.absorb(cell, left, environment.edges).transposed.times(below)
-        return column.view_as(left).transpose(2, 4)
+    crossed = partial(_crossed, environment)
 
     def closed(left: Tensor) -> Tensor:
         return (left * closing).flatten(1).sum(1)
@@ -77,13 +74,15 @@ def slowest_decay(environment: Environment, plane: Plane, states: int) -> tuple[
     if not rates:
         return math.inf, math.inf
     points, rank = [(_spacing(rates), rates[0])], environment.rank
+    # That of a free particle's band, unless the environment is complete.
+    slope = 1 / 3 if environment.dropped > _COMPLETE else 0.0
     for size in sorted({round(share * rank) for share in _SHARES} - {0, 1, 2}, reverse=True):
         environment, fewer = _steady_rates(truncated(environment, size), plane, size)
         points += [(_spacing(fewer), fewer[0])] if fewer else []
     spacing, lowest = points[0]
     # The line runs through the best point. Across less than this, its slope would be noise.
     rises = [(x - spacing, y - lowest) for x, y in points if spacing and 1.1 < x / spacing < 4]
-    slope = sum(x * y for x, y in rises) / sum(x * x for x, _ in rises) if rises else 1 / 3
+    slope = sum(x * y for x, y in rises) / sum(x * x for x, _ in rises) if rises else slope
     return lowest - max(slope, 0) * spacing, lowest
 
 
@@ -93,7 +92,7 @@ def _steady_rates(
     """The lightest states matter most here, and converge last."""
     growth, rates = rounds(Growth(environment), plane, Limit(states, _LIGHTEST)), [0.0]
     for last in islice(growth, _ROUNDS - 1, _ROUNDS * _MOST_CHECKS, _ROUNDS):
-        before, rates = rates, _decay_rates(last.environment)
+        before, rates = rates, _decay_rates(last.environment, plane)
         if not rates or math.isclose(rates[0], before[0], rel_tol=_STEADY):
             break
     return last.environment, rates
@@ -106,34 +105,35 @@ def _spacing(rates: list[float]) -> float:
     return next((gap for gap, wider in pairs if gap > max(wider / 4, 1e-3 * rates[0])), 0.0)
 
 
-def _decay_rates(environment: Environment) -> list[float]:
-    """The slowest rates per site, along the first direction, of the channel between two edges."""
-    cell, size = environment.cell, environment.size
-    views = [0] if cell.sites == 1 else [0, cell.beside[0]]
-    pairs = [(environment.edges[view], environment.edges[cell.facing[view]]) for view in views]
+def _decay_rates(environment: Environment, plane: Plane) -> list[float]:
+    """The slowest rates per site of a row along the first direction, with its two edges."""
+    cell, like = environment.cell, environment.edges
+    period = 1 if cell.sites == 1 else 2
+    shape, length = like[0].shape, like[0].numel()
 
-    def advanced(vectors: Tensor) -> Tensor:
-        for top, bottom in pairs:
-            vectors = torch.einsum(
-                "nkcbj,clbk->njl", torch.einsum("nik,cibj->nkcbj", vectors, top), bottom
-            )
-        return vectors
+    def product(vector: np.ndarray) -> np.ndarray:
+        left = torch.from_numpy(vector).to(like).view(shape).expand_as(like)
+        for _ in range(period):
+            left = pick(_crossed(environment, left, plane), cell.beside)
+        return left[0].cpu().numpy().ravel()
 
-    like = environment.edges
-    if size**2 <= _DIAGONALISED_WHOLE:
-        basis = torch.eye(size**2, dtype=like.dtype, device=like.device)
-        values = torch.linalg.eigvals(advanced(basis.view(-1, size, size)).flatten(1).cpu()).numpy()
+    kind = complex if like.is_complex() else float
+    if length <= _DIAGONALISED_WHOLE:
+        values = np.linalg.eigvals(np.stack(list(map(product, np.eye(length, dtype=kind)))))
     else:
-
-        def product(vector: np.ndarray) -> np.ndarray:
-            return advanced(torch.from_numpy(vector).to(like).view(1, size, size)).cpu().numpy()
-
-        kind = complex if like.is_complex() else float
-        operator = LinearOperator((size**2, size**2), product, dtype=kind)
-        start = np.sin(np.arange(1, size**2 + 1)).astype(kind)
+        operator = LinearOperator((length, length), product, dtype=kind)
+        start = np.sin(np.arange(1, length + 1)).astype(kind)
         try:
-            values = eigs(operator, _LEVELS + 1, v0=start, tol=1e-10, return_eigenvectors=False)
+            values = eigs(operator, _LEVELS + 1, v0=start, tol=1e-8, return_eigenvectors=False)
         except ArpackNoConvergence as partly:
             values = partly.eigenvalues
     first, *others = sorted(np.abs(values), reverse=True)[: _LEVELS + 1]
-    return [math.log(first / value) / len(views) for value in others if value > 1e-14 * first]
+    return [math.log(first / value) / period for value in others if value > _NOISE * first]
+
+
+def _crossed(environment: Environment, left: Tensor, site: Plane) -> Tensor:
+    """The half plane to the left of each view, with that view's column."""
+    cell = environment.cell
+    below = pick(environment.edges, cell.opposite).transpose(2, 4).flatten(1, 3)
+    column = site.absorb(cell, left, environment.edges).transposed.times(below)
+    return column.view(left.shape).transpose(2, 4)

@@ -22,6 +22,7 @@ from torchtrg.linalg import solvers
 _MOST_ITERATIONS = 500
 _SAME_VALUE = 1e-8
 _MOST_PHASES = 3
+_RAREST = 1e-12
 
 
 @dataclass(frozen=True)
@@ -63,10 +64,11 @@ class Layer:
             boundary[:, 0, 0] = 1
         return tuple(Environment.of_boundary(self.cell, boundary) for boundary in boundaries)
 
-    def widened(self, state: Tensor, size: int) -> tuple[Tensor, float]:
+    def widened(self, state: Tensor, odds: Tensor, size: int) -> tuple[Tensor, float]:
         """T times a state, with bonds cut to `size`; and the largest share that a bond drops.
 
-        New bond states of zero would stay zero, since it takes two sites to use one.
+        New bond states of zero would stay zero, since it takes two sites to use one. `odds` are
+        the probabilities of the spin's states, by which the cut weighs them.
         """
         ket = torch.tensordot(self.time, state, 1) * self.weights.view(-1, 1, 1, 1, 1)
         arms = self.arms.expand(2, -1, -1)
@@ -75,6 +77,9 @@ class Layer:
         for nu in range(len(self.arms)):
             rest = (self.time.conj() @ self.time.mT) * overlaps[nu] * overlaps[1 - nu] ** 2
             open_leg = ket.movedim(1 + nu, 1).flatten(2)
+            norms = open_leg.abs().square().sum((1, 2)) * (rest * overlaps[nu]).diagonal().real
+            shares = (odds.clamp_min(_RAREST) / norms).sqrt().nan_to_num(0, 0, 0)
+            open_leg = open_leg * shares.view(-1, 1, 1)
             bonds = torch.einsum("slx,tLx,st->sltL", open_leg, open_leg.conj(), rest).real
             gram = torch.einsum("sc,sltL,tC->clCL", arms[nu], bonds, arms[nu]).flatten(2)
             weights, vectors = solvers.eigh(gram.flatten(0, 1))

@@ -7,6 +7,8 @@ one state, first lists the phases. It runs from many random boundaries, on cells
 
 from __future__ import annotations
 
+import cmath
+
 import torch
 from torch import Tensor
 
@@ -33,23 +35,21 @@ def first_environments(tensor: Tensor) -> list[Environment]:
         return drawn.to(tensor.device)
 
     cells, size = _cells(tensor), len(tensor)
-    values: list[float] = []
-    phases: list[tuple[Cell, Tensor]] = []
+    found: list[tuple[complex, Cell, Tensor]] = []
     for cell in cells:
         # On the smallest cell, enough to find the one among equal states that a field prefers.
         count = 12 * size if cell == cells[0] else 8
-        messages, found = _propagated(tensor, cell, noise(len(cell), size, count))
-        for value, place in sorted(found, reverse=True):
-            if all(abs(value - other) > _SAME_VALUE for other in values):
-                values.append(value)
-                phases.append((cell, messages[..., place]))
-    phases = [phases[n] for n in sorted(range(len(values)), key=values.__getitem__, reverse=True)]
-    if phases:  # one that stands only because its cell forbids the order is no phase
-        spread = torch.stack([messages[cells[-1].among(cell)] for cell, messages in phases], 2)
-        _, found = _propagated(tensor, cells[-1], spread + _NUDGE * noise(*spread.shape))
-        values.sort(reverse=True)
-        stable = [place for value, place in found if abs(value - values[place]) < _NUDGE**2]
-        phases = [phases[place] for place in stable][:_MOST_PHASES]
+        messages, values = _propagated(tensor, cell, noise(len(cell), size, count))
+        for place in sorted(values, key=lambda place: -values[place].real):
+            if all(_apart(values[place], other) > _SAME_VALUE for other, _, _ in found):
+                found.append((values[place], cell, messages[..., place]))
+    found.sort(key=lambda phase: -phase[0].real)
+    phases = []
+    if found:  # one that stands only because its cell forbids the order is no phase
+        spread = torch.stack([messages[cells[-1].among(cell)] for _, cell, messages in found], 2)
+        _, values = _propagated(tensor, cells[-1], spread + _NUDGE * noise(*spread.shape))
+        stable = [n for n, value in values.items() if _apart(value, found[n][0]) < _NUDGE**2]
+        phases = [found[place][1:] for place in stable[:_MOST_PHASES]]
 
     # Belief propagation orders too early. This boundary leans so little that it orders if it must.
     cell, lean = phases[0] if phases else (cells[-1], _unit(noise(1, size)))
@@ -71,8 +71,8 @@ def _cells(tensor: Tensor) -> list[Cell]:
 
 def _propagated(
     tensor: Tensor, cell: Cell, messages: Tensor
-) -> tuple[Tensor, list[tuple[float, int]]]:
-    """messages: (view, state, start), from above. The value and place of those that converge."""
+) -> tuple[Tensor, dict[int, complex]]:
+    """messages: (view, state, start), from above. With ln Z per four sites of those that converge."""
     size = len(tensor)
     sites = in_views(tensor, cell).reshape(len(cell), size**2, size**2).mT
 
@@ -90,10 +90,15 @@ def _propagated(
             break
     whole = (passed_down(messages) * messages[cell.opposite]).sum(1)
     links = (messages * messages[cell.facing]).sum(1)
-    values = (whole.abs().log() - 2 * links.abs().log()).mean(0)
+    ratios = whole / (links * links[cell.turned])
+    values = (ratios[:: cell.turns].prod(0) ** (4 // cell.sites)).to(torch.complex128).log()
     usable = (changes < _CONVERGED) & values.isfinite() & (links.abs().amin(0) > _CONVERGED)
     places = usable.nonzero()[:, 0]
-    return messages, list(zip(values[places].tolist(), places.tolist(), strict=True))
+    return messages, dict(zip(places.tolist(), values[places].tolist(), strict=True))
+
+
+def _apart(value: complex, other: complex) -> float:
+    return abs(cmath.exp(value - other) - 1) if abs((value - other).real) < 1 else 1.0
 
 
 def _in_phase(messages: Tensor, others: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import QUANTITIES, Point
-from torchtrg.schemes.shared.state import Record
+from torchtrg.schemes.shared.state import Iteration, Record
 
 # A crossing that weighs less, by 2^-k as step k enters ln Z, or whose gap is wider, bent the 2D
 # Ising specific heat no more than truncation does anyway, in 240 runs from D = 6 to 16.
@@ -28,13 +28,16 @@ _ORDERED = 1e-2  # the square of the magnetization
 _DOUBLE_EPS = torch.finfo(torch.float64).eps
 
 
-def of_ranges(problem: Problem, point: Point, found: Mapping[str, Tensor]) -> Iterator[str]:
+def of_ranges(problem: Problem, point: Point, found: Mapping[str, Tensor], record: Record) -> Iterator[str]:
     """Observables that lie outside what the model's positive weights allow."""
     if point.z.is_complex():
         return
+    # A fixed point knows how blurred its averages are, which a zero must be allowed to be.
+    last = record[-1] if record else None
+    blur = math.sqrt(last.discarded) if isinstance(last, Iteration) else 0.0
     for name, tensor in found.items():
         value, (low, high) = tensor.item(), _range(problem, point, name)
-        slack = _OUT_OF_RANGE * abs(value) + max(1e-6, 1e3 * _eps(point)) * _scale(point)
+        slack = _OUT_OF_RANGE * abs(value) + max(1e-6, 1e3 * _eps(point), blur) * _scale(point)
         if not low - slack <= value <= high + slack:
             side = f"at least {low + 0.0:.6g}" if value < low else f"at most {high + 0.0:.6g}"
             yield (

@@ -24,13 +24,6 @@ _FIELD = {torch.float64: 1e-12, torch.float32: 1e-6}
 _ORDERED, _HUGE = 1e-3, 1e4
 _AGREEMENT = {0: 1e-2, 1: 1e-2, 2: 5e-2}
 _NEGLIGIBLE = 1e-4
-_CRITICAL = (
-    "magnetization",
-    "spontaneous_magnetization",
-    "susceptibility",
-    "specific_heat",
-    "correlation_length",
-)
 
 
 def check_names(problem: Problem, names: list[str]) -> None:
@@ -78,7 +71,7 @@ def upright(problem: Problem, point: Point, tipped: Point) -> Point:
     """The point, with the derivatives in the field that `tipped` has."""
     first, *higher = tipped.derivatives["h"]
     # No continuous symmetry breaks in a plane (Mermin and Wagner), though a truncation breaks it.
-    if len(infinite(problem.shape)) == 2 and _has_continuous_symmetry(problem):
+    if len(infinite(problem.shape)) == 2 and problem.model.has_continuous_symmetry():
         first = first - first.detach()
     derivatives = {**point.derivatives, "h": [first, *higher]}
     return replace(point, derivatives=derivatives, couplings=problem.couplings)
@@ -91,7 +84,7 @@ def of_susceptibility(
         return
     beta = point.beta.item()
     is_stiff = abs(tipped.d("h").item() / beta) > _ORDERED or abs(tipped.d("h", 2) / beta) > _HUGE
-    if is_stiff and _has_continuous_symmetry(problem):
+    if is_stiff and problem.model.has_continuous_symmetry():
         yield (
             "the susceptibility is infinite in this phase, or beyond the reach of this bond "
             "dimension, and only the truncation makes it finite; add a field, or leave it out"
@@ -123,14 +116,9 @@ def of_other_solutions(
             if not abs(value - other) <= _AGREEMENT[orders[name]] * abs(value) + _NEGLIGIBLE:
                 yield name, value, other
 
-    touched = [name for name in found if name in _CRITICAL]
     with torch.no_grad():
-        if touched and scheme.is_barely_ordered(problem.model, scheme.trail.best):
-            yield (
-                "the order is so weak that this bond dimension may have made it, as close to a "
-                f"critical point; that puts {' and '.join(touched)} in doubt, so compare another"
-            )
-            return
+        own = list(scheme.doubts_of(found, problem.model, scheme.trail.best))
+    yield from own
     first = [name for name, order in orders.items() if order == 1]
     for rival in scheme.trail.rivals():
         doubtful = [name for name in orders if name not in first]
@@ -151,8 +139,3 @@ def of_other_solutions(
                 f"{name} is {value:.5g}, but {other:.5g} in a smaller environment, as near a "
                 "critical point; enlarge the environment"
             )
-
-
-@torch.no_grad()
-def _has_continuous_symmetry(problem: Problem) -> bool:
-    return problem.model.held_constant().site_for_run(None, 0).factors[0].legs[0].modulus == 0

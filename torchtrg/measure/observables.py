@@ -135,7 +135,7 @@ def _checked(
         if not value.detach().isfinite():
             raise ArithmeticError(f"{name} overflowed; use float64, or a smaller lattice")
     checks.warn(problem.scheme.doubts(problem.model, problem.shape, point.z.detach(), record))
-    checks.warn(doubts.of_ranges(problem, point, found))
+    checks.warn(doubts.of_ranges(problem, point, found, record))
     checks.warn(infinite.of_other_solutions(problem, found, _by_backprop))
     checks.warn(doubts.of_stiffness(problem, found, record))
     steps = {n: step_for(problem, n) for n in orders} if differentiate is by_differences else {}

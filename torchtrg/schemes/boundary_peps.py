@@ -38,6 +38,15 @@ _CONFIRMED = 1e-7
 _CRAMPED = 0.03
 _TOO_SMALL = 2e-5
 _DISORDERED, _ROUNDED = 1e-3, 0.28
+# The inverse correlation length of 3D Ising is too large by 0.16 at D = 2, and by 0.04 at D = 3.
+_REACH = 0.04
+_CRITICAL = (
+    "magnetization",
+    "spontaneous_magnetization",
+    "susceptibility",
+    "specific_heat",
+    "correlation_length",
+)
 
 
 class BoundaryPEPS(FixedPoint):
@@ -156,14 +165,27 @@ class BoundaryPEPS(FixedPoint):
     def marked(self, tensors: Tensors, mark: Tensor) -> Tensors:
         return {**tensors, "weights": tensors["weights"] * mark}
 
-    def is_barely_ordered(self, model: Any, branch: Branch) -> bool:
-        """A PEPS orders a little too early, and then as in mean-field theory."""
-        spins = _checked_spins(model, (math.inf,) * 3, 1)
-        if (values := spins.values) is None or model.couplings.get("h", 0) != 0:
-            return False
-        odds = branch.now.averages
-        order = (odds @ values - values.mean(0)).norm() / (odds @ values.square().sum(1)).sqrt()
-        return bool(_DISORDERED < order < (_ROUNDED if self.bond_dim > 2 else 1.5 * _ROUNDED))
+    def doubts_of(self, found: Tensors, model: Any, branch: Branch) -> Iterator[str]:
+        """A PEPS orders a little too early, and cuts long correlations short."""
+        values, order = _checked_spins(model, (math.inf,) * 3, 1).values, 0.0
+        if values is not None and not model.couplings.get("h"):
+            odds = branch.now.averages
+            size = (odds @ values.square().sum(1)).sqrt()
+            order = float((odds @ values - values.mean(0)).norm() / size)
+        touched = [name for name in found if name in _CRITICAL]
+        if touched and _DISORDERED < order < _ROUNDED * (1 if self.bond_dim > 2 else 1.5):
+            yield (
+                "the order is so weak that this bond dimension may have made it, as close to a "
+                f"critical point; that puts {' and '.join(touched)} in doubt, so compare another"
+            )
+        elif "correlation_length" in found:
+            if order > _DISORDERED and model.has_continuous_symmetry():
+                yield "the correlation length of spin waves is infinite; add a field"
+            elif found["correlation_length"] > _REACH * 4**self.bond_dim:
+                yield (
+                    f"{self.bond_dim} states on a bond hold a correlation length this long only to "
+                    "10% or worse, and too short; raise the bond dimension"
+                )
 
     def size_doubts(self, last: Iteration) -> Iterator[str]:
         if max(abs(last.shift), last.discarded) > _TOO_SMALL:
@@ -262,7 +284,7 @@ class _Solver:
                 self._solution(rung, Climb(begun, cramped=cramped)), entry=solution.entry
             )
         if solution.rung < rung:
-            state, cramped = self.layer.widened(state, bond)
+            state, cramped = self.layer.widened(state, solution.averages, bond)
             begun = ascent.begun(self.layer, state, self.layer.fresh_environments(state), limit)
         else:  # a neighbour knows the curvature too
             begun = ascent.begun(self.layer, state, near, limit)

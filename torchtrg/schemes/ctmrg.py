@@ -272,6 +272,7 @@ class _Solver:
     def _solution(self, rung: int, progress: Progress, sweeps: int) -> Solution:
         environment = progress.growth.environment
         cut, densities = environment.cut, environment.link_densities().nan_to_num(0, 0, 0)
+        ln_z = _ln_z(environment, self.plane)
         entry = Iteration(
             None,
             (cut.rank,),
@@ -280,13 +281,14 @@ class _Solver:
             0.0,
             heaviest=cut.discarded,
             sweeps=sweeps,
-            ln_z=float(
-                _ln_z(environment, self.plane).real.nan_to_num(-math.inf, -math.inf, -math.inf)
-            ),
+            ln_z=float(ln_z.real) if ln_z.isfinite() else -math.inf,
             residual=math.inf,
         )
         averages = densities[Cell(4, 4).among(environment.cell)].flatten(0, 1)
         signature = torch.linalg.eigvals(densities).abs().sort().values.mean(0)
+        if self.plane.tensor.is_complex():  # on a line of zeros, two phases differ in this alone
+            turn = (4j * ln_z.imag).exp().nan_to_num(0)
+            signature = torch.cat([signature, torch.view_as_real(turn) / 4])
         return Solution(rung, progress, entry, False, averages, signature)
 
 

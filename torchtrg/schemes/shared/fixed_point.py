@@ -115,9 +115,9 @@ class FixedPoint(Scheme):
     def size_doubts(self, last: Iteration) -> Iterator[str]:
         raise NotImplementedError
 
-    def is_barely_ordered(self, model: Any, branch: Branch) -> bool:
-        """Whether the order is so weak that the bond dimension may have made it."""
-        return False
+    def doubts_of(self, found: Tensors, model: Any, branch: Branch) -> Iterator[str]:
+        """This method's own reasons to doubt these observables."""
+        return iter(())
 
     # What they share
 
