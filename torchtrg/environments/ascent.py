@@ -1,4 +1,4 @@
-"""Maximising <A|T|A> / <A|A> by L-BFGS, and how the maximum gives way when the layer changes.
+"""Maximising <A|T|A> / <A|A> by L-BFGS.
 
 The preconditioner is the local metric of the norm (Zhang et al., arXiv:2511.09546). The
 line search distrusts its environments: it refuses a step that they cannot hold, or that gains more
@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -18,17 +17,17 @@ from torch import Tensor
 from torchtrg.environments.corners import Environment
 from torchtrg.environments.growth import settled
 from torchtrg.environments.layers import Layer
-from torchtrg.environments.response import relaxation
 from torchtrg.environments.sweeps import Limit
 from torchtrg.linalg import solvers
-from torchtrg.linalg.implicit import dot, quadratic
-from torchtrg.tensors.autodiff import off_graph
+from torchtrg.linalg.implicit import dot
 
+FLAT = 1e-8
+"""A slope at which round-off ends the ascent."""
 _MEMORY = 50
+_MOST_FAILURES = 3
 _MOST_TRIALS = 3
 _LONGEST_STEP = 0.2
 _MOST_ROUNDS = 40
-_MOST_PRODUCTS = 60
 
 
 @dataclass(frozen=True)
@@ -120,7 +119,24 @@ def begun(
     return _measured(layer, Ascent(point, sweeps=point.sweeps))
 
 
-def climbed(layer: Layer, ascent: Ascent, limit: Limit) -> Ascent | None:
+def climbed(
+    layer: Layer, ascent: Ascent, limit: Limit, most: int
+) -> tuple[Ascent, list[float], bool]:
+    """After up to `most` iterations; the slope after each; and whether no step can be found."""
+    slopes: list[float] = []
+    failures = 0
+    while len(slopes) < most and ascent.slope > FLAT:
+        higher = _stepped(layer, ascent, limit)
+        failures = 0 if higher else failures + 1
+        # The cuts bend the gradient by about what they drop. Sharper sweeps would not help there.
+        if failures >= (1 if ascent.slope < ascent.point.dropped / 2 else _MOST_FAILURES):
+            return ascent, [*slopes, ascent.slope], True
+        ascent = higher or _sharpened(layer, ascent, limit, forget=failures > 1)
+        slopes.append(ascent.slope)
+    return ascent, slopes, False
+
+
+def _stepped(layer: Layer, ascent: Ascent, limit: Limit) -> Ascent | None:
     """After one more step; None if no step along the next direction can be trusted."""
     here, sweeps = ascent.point, ascent.sweeps
     direction = _inverse_hessian(layer, ascent)(here.gradient)
@@ -151,74 +167,22 @@ def climbed(layer: Layer, ascent: Ascent, limit: Limit) -> Ascent | None:
     return None
 
 
-def sharpened(layer: Layer, ascent: Ascent, limit: Limit) -> Ascent:
+def _sharpened(layer: Layer, ascent: Ascent, limit: Limit, forget: bool) -> Ascent:
     """After a failed step: a slow mode of an environment may have bent the last gradient."""
     here, ascent = ascent.point, replace(ascent, sharpness=ascent.sharpness / 5)
     point = evaluated(layer, here.state, here.environments, limit, ascent.tolerance)
-    steps, falls, sweeps = ascent.steps[:-1], ascent.falls[:-1], ascent.sweeps + point.sweeps
+    kept, sweeps = slice(0 if forget else -1), ascent.sweeps + point.sweeps
+    steps, falls = ascent.steps[kept], ascent.falls[kept]
     return _measured(layer, replace(ascent, point=point, steps=steps, falls=falls, sweeps=sweeps))
-
-
-def give(layer: Layer, ascent: Ascent) -> Tensor:
-    """What ln Z per site gains, to second order, as the state and its environments follow."""
-    point = ascent.point
-    tolerance = min(max(point.dropped, 1e-8), 1e-3)
-    follows = off_graph(lambda *tensors: _Give(Layer(*tensors), ascent, tolerance), *layer.tensors)
-    sandwich = layer.planes(point.state)[0]
-    relaxed = relaxation(point.environments[0], sandwich, tolerance)
-    return (relaxed + quadratic(follows, layer.tensors)).real
-
-
-class _Give:
-    """From a change of the layer to that of the gradient in it, by way of the state's response."""
-
-    def __init__(self, layer: Layer, ascent: Ascent, tolerance: float) -> None:
-        self.layer, self.ascent, self.tolerance = layer, ascent, tolerance
-        self.estimate = _inverse_hessian(layer, ascent)
-
-    def __call__(self, direction: Sequence[Tensor]) -> Sequence[Tensor]:
-        """Conjugate gradients, until the gain stops growing or noise bends the maximum upwards."""
-        (state, *tensors), (gradient, *slopes) = self._graph
-        (residual,) = torch.autograd.grad(slopes, state, direction, retain_graph=True)
-        result, gains = [torch.zeros_like(tensor) for tensor in tensors], [0.0]
-        search = self.estimate(residual)
-        size = dot(residual, search)
-        while size > 0 and len(gains) <= _MOST_PRODUCTS:
-            bend, *changes = torch.autograd.grad(
-                gradient, [state, *tensors], search, retain_graph=True
-            )
-            if (curvature := -dot(search, bend)) <= 0:
-                break
-            length = size / curvature
-            result = [old + length * new for old, new in zip(result, changes, strict=True)]
-            gains.append(length * size)
-            if sum(gains[-3:]) < self.tolerance * math.fsum(gains):
-                break
-            residual = residual + length * bend
-            guess = self.estimate(residual)
-            size, before = dot(residual, guess), size
-            search = guess + size / before * search
-        return result
-
-    @cached_property
-    def _graph(self) -> tuple[list[Tensor], Sequence[Tensor]]:
-        point = self.ascent.point
-        with torch.enable_grad():
-            leaves = [x.clone().requires_grad_() for x in (point.state, *self.layer.tensors)]
-            layer, state = Layer(*leaves[1:]), self.layer.symmetric(leaves[0])
-            pairs = zip(point.environments, layer.planes(state), strict=True)
-            sandwich, norm = (relaxation(*pair, self.tolerance).real for pair in pairs)
-            value = ln_z(layer, state, point.environments) + sandwich - norm
-            return leaves, torch.autograd.grad(value, leaves, create_graph=True)
 
 
 def _measured(layer: Layer, ascent: Ascent) -> Ascent:
     gradient = ascent.point.gradient
-    slope = math.sqrt(max(dot(gradient, _inverse_metric(layer, ascent)(gradient)), 0))
+    slope = math.sqrt(max(dot(gradient, inverse_metric(layer, ascent)(gradient)), 0))
     return replace(ascent, slope=slope)
 
 
-def _inverse_metric(layer: Layer, ascent: Ascent) -> Callable[[Tensor], Tensor]:
+def inverse_metric(layer: Layer, ascent: Ascent) -> Callable[[Tensor], Tensor]:
     """Damped as much as the gradient is long, so that early steps stay short."""
     values, vectors = solvers.eigh(ascent.point.metric)
     damped = values.clamp_min(0) + max(ascent.slope, 1e-8) * values[0]
@@ -228,7 +192,7 @@ def _inverse_metric(layer: Layer, ascent: Ascent) -> Callable[[Tensor], Tensor]:
 
 def _inverse_hessian(layer: Layer, ascent: Ascent) -> Callable[[Tensor], Tensor]:
     """Of minus the value, by the two loops of L-BFGS."""
-    inverse = _inverse_metric(layer, ascent)
+    inverse = inverse_metric(layer, ascent)
     memory = [(s, y, dot(s, y)) for s, y in zip(ascent.steps, ascent.falls, strict=True)]
     scale = memory[-1][2] / dot(memory[-1][1], inverse(memory[-1][1])) if memory else 0.3
 

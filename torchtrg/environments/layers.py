@@ -20,9 +20,10 @@ from torchtrg.environments.sweeps import resized
 from torchtrg.linalg import solvers
 
 _MOST_ITERATIONS = 500
-_SAME_VALUE = 1e-8
+_SAME_VALUE, _ROUND_OFF = 1e-8, 2e-14
 _MOST_PHASES = 3
 _RAREST = 1e-12
+_NEW_WEIGHT = 0.03
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,16 @@ class Layer:
         wide = self.symmetric(torch.tensordot(self.time.mH, ket, 1))
         return wide / wide.norm(), max(losses)
 
+    def padded(self, state: Tensor) -> Tensor:
+        """The same state, with one more on each bond that is random and weighs little."""
+        size = state.shape[-1]
+        for axis in range(1, 5):
+            state = resized(state, size + 1, axis)
+        random = torch.Generator().manual_seed(size)
+        noise = torch.randn(state.shape, generator=random, dtype=state.dtype, device="cpu")
+        noise[:, :size, :size, :size, :size] = 0
+        return state + _NEW_WEIGHT * state.norm() * self.symmetric(noise.to(state) / noise.norm())
+
     def product_states(self) -> list[tuple[Tensor, Tensor]]:
         """The phases of belief propagation, best first, and then its most symmetric one.
 
@@ -113,15 +124,19 @@ class Layer:
             if change < 1e-9 and iteration >= 3:
                 break
         fields = [root @ message for root, message in zip(roots, messages, strict=True)]
-        values = (self._cavity(fields, 0) * fields[0]).sum(0).abs().log().nan_to_num(-torch.inf)
+        values = (
+            (self._cavity(fields, 0) * fields[0])
+            .sum(0)
+            .abs()
+            .log()
+            .nan_to_num(-torch.inf, None, -torch.inf)
+        )
         found: list[tuple[Tensor, Tensor]] = []
-        last = torch.inf
-        for value, place in sorted(zip(values.tolist(), range(0, -count - 1, -1), strict=True))[
-            ::-1
-        ]:
-            if last - value > _SAME_VALUE and len(found) < _MOST_PHASES and value > -1e300:
-                found.append((messages[-1][:, -place], self._probabilities(fields)[:, -place]))
-                last = value
+        while len(found) < _MOST_PHASES and (best := values.max()) > -torch.inf:
+            # Of the states that a symmetry relates, always the same one, unless a field chooses.
+            place = int((values >= best - _ROUND_OFF).nonzero()[0])
+            found.append((messages[-1][:, place], self._probabilities(fields)[:, place]))
+            values = torch.where(values < best - _SAME_VALUE, values, -torch.inf)
         return [(vector.view(-1, 1, 1, 1, 1), odds) for vector, odds in (*found, symmetric)]
 
     def _cavity(self, fields: list[Tensor], nu: int) -> Tensor:

@@ -69,9 +69,7 @@ def _cells(tensor: Tensor) -> list[Cell]:
     return list(dict.fromkeys([Cell(1, turns), Cell(1, 4), Cell(2, turns), Cell(2, 4), Cell(4, 4)]))
 
 
-def _propagated(
-    tensor: Tensor, cell: Cell, messages: Tensor
-) -> tuple[Tensor, dict[int, complex]]:
+def _propagated(tensor: Tensor, cell: Cell, messages: Tensor) -> tuple[Tensor, dict[int, complex]]:
     """messages: (view, state, start), from above. With ln Z per four sites of those that converge."""
     size = len(tensor)
     sites = in_views(tensor, cell).reshape(len(cell), size**2, size**2).mT

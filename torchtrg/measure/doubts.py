@@ -28,7 +28,9 @@ _ORDERED = 1e-2  # the square of the magnetization
 _DOUBLE_EPS = torch.finfo(torch.float64).eps
 
 
-def of_ranges(problem: Problem, point: Point, found: Mapping[str, Tensor], record: Record) -> Iterator[str]:
+def of_ranges(
+    problem: Problem, point: Point, found: Mapping[str, Tensor], record: Record
+) -> Iterator[str]:
     """Observables that lie outside what the model's positive weights allow."""
     if point.z.is_complex():
         return

@@ -17,6 +17,7 @@ from torchtrg import checks
 from torchtrg.environments import ascent
 from torchtrg.environments.ascent import Ascent
 from torchtrg.environments.corners import Environment
+from torchtrg.environments.give import give
 from torchtrg.environments.layers import Layer
 from torchtrg.environments.planes import Plane
 from torchtrg.environments.sweeps import Limit, resized
@@ -32,8 +33,7 @@ from torchtrg.tensors.legs import Term
 
 _LIGHTEST, _ALWAYS_KEPT = 1e-6, 4
 _ITERATIONS_IN_A_STEP = 8
-_MOST_FAILURES = 3
-_EXACT = 1e-8
+_LEAST_GAIN = 2e-12
 _CONFIRMED = 1e-7
 _CRAMPED = 0.03
 _TOO_SMALL = 2e-5
@@ -147,11 +147,7 @@ class BoundaryPEPS(FixedPoint):
         layer, point = Layer(**tensors), branch.now.work.ascent.point
         value = ascent.ln_z(layer, point.state, point.environments)
         # The state is stationary in the environments that it was optimised in.
-        return (
-            value + ascent.give(layer, (branch.before or branch.now).work.ascent)
-            if curved
-            else value
-        )
+        return value + give(layer, (branch.before or branch.now).work.ascent) if curved else value
 
     def layer(self, tensors: Tensors, branch: Branch) -> tuple[Environment, Plane]:
         point = branch.now.work.ascent.point
@@ -263,87 +259,64 @@ class _Solver:
     def starts(self) -> list[Solution]:
         found = []
         for state, odds in self.layer.product_states():
-            begun = ascent.begun(
-                self.layer, state, self.layer.fresh_environments(state), self.rungs[0][1], 1.0
-            )
-            solution = self._solution(0, Climb(begun))
-            # No error is known yet; but equal starts are one.
-            found.append(
-                replace(
-                    solution, done=True, averages=odds, signature=odds.sort().values, error=1e300
-                )
-            )
+            begun = self._begun(state, self.rungs[0][1])
+            known = {"averages": odds, "signature": odds.sort().values}
+            found.append(replace(self._solution(0, Climb(begun)), done=True, error=1e3, **known))
         return found
 
     def moved(self, solution: Solution, rung: int) -> Solution:
         (bond, limit), old = self.rungs[rung], solution.work
-        state, near, cramped = old.ascent.point.state, old.ascent.point.environments, old.cramped
+        point, cramped = old.ascent.point, old.cramped
         if rung == self.top:
-            begun = ascent.begun(self.layer, state, near, limit, _CONFIRMED)
-            return replace(
-                self._solution(rung, Climb(begun, cramped=cramped)), entry=solution.entry
-            )
-        if solution.rung < rung:
-            state, cramped = self.layer.widened(state, solution.averages, bond)
-            begun = ascent.begun(self.layer, state, self.layer.fresh_environments(state), limit)
-        else:  # a neighbour knows the curvature too
-            begun = ascent.begun(self.layer, state, near, limit)
+            begun = ascent.begun(self.layer, point.state, point.environments, limit, _CONFIRMED)
+            return replace(self._solution(rung, replace(old, ascent=begun)), entry=solution.entry)
+        if rung == solution.rung:  # a neighbour knows the curvature too
+            begun = ascent.begun(self.layer, point.state, point.environments, limit)
             begun = replace(begun, steps=old.ascent.steps, falls=old.ascent.falls)
+        else:
+            wide, cramped = self.layer.widened(point.state, solution.averages, bond)
+            states = [wide, self.layer.padded(point.state)] if solution.rung else [wide]
+            begun = max((self._begun(s, limit) for s in states), key=lambda a: a.point.value)
         return self._solution(rung, Climb(begun, cramped=cramped))
 
     def improved(self, solution: Solution) -> Solution:
-        climb, rung = solution.work, solution.rung
-        if rung == self.top:
-            found = self._solution(rung, climb)
-            is_still = climb.ascent.point.change < 100 * _CONFIRMED
-            converged = solution.entry.converged and is_still
-            entry = replace(found.entry, residual=solution.entry.residual, converged=converged)
-            return replace(
-                found, entry=entry, done=True, unsettled=0.0, error=self._error(rung, climb)
-            )
+        if solution.rung == self.top:
+            return self._confirmed(solution)
+        old, rung = solution.work, solution.rung
+        most = min(_ITERATIONS_IN_A_STEP, self.max_iterations - old.iterations)
+        now, slopes, is_stuck = ascent.climbed(self.layer, old.ascent, self.rungs[rung][1], most)
+        flattest, iterations = min(slopes, default=now.slope), old.iterations + len(slopes)
+        found = self._solution(rung, Climb(now, iterations, flattest, old.cramped))
 
-        slopes: list[float] = []
-        now, failures, limit = climb.ascent, 0, self.rungs[rung][1]
-        count = min(_ITERATIONS_IN_A_STEP, self.max_iterations - climb.iterations)
-        is_stuck = False
-        while len(slopes) < count and not is_stuck and now.slope > _EXACT:
-            higher = ascent.climbed(self.layer, now, limit)
-            failures = 0 if higher else failures + 1
-            # Below the noise, a sharper environment would not help.
-            is_stuck = failures >= (1 if now.slope < now.point.dropped / 3 else _MOST_FAILURES)
-            if not (higher or is_stuck):
-                now = ascent.sharpened(self.layer, now, limit)
-                now = now if failures == 1 else replace(now, steps=(), falls=())
-            now = higher or now
-            slopes.append(now.slope)
-        flattest = min(slopes, default=now.slope)
-        found = self._solution(
-            rung, Climb(now, climb.iterations + len(slopes), flattest, climb.cramped)
+        # The cuts bend the gradient by about what they drop, and a cramped state is rough anyway.
+        slack = old.cramped if old.cramped > _CRAMPED else 0.0
+        noise = max(now.point.dropped, 1e-6, slack**2)
+        drift, gain = (
+            distance(found.averages, solution.averages),
+            now.point.value - solution.entry.ln_z,
         )
-        # The environment's own error bends the gradient by about its largest dropped value.
-        noise = max(now.point.dropped, 1e-6, climb.cramped**3 * 10)
-        drift = distance(found.averages, solution.averages)
-        converged = (flattest < noise and drift < noise) or now.slope <= _EXACT
-        gain = found.entry.ln_z - solution.entry.ln_z
-        is_spent = gain < found.entry.discarded / 20 + climb.cramped**4 / 10 + 1e-13
-        is_spent = is_spent and (flattest > climb.flattest / 3 or climb.cramped > _CRAMPED)
-        done = (converged and (is_spent or rung < self.top - 1)) or now.slope <= _EXACT or is_stuck
-        done = done or found.work.iterations >= self.max_iterations
-        if is_stuck:
-            converged = flattest < 3 * noise
+        is_over = is_stuck or now.slope <= ascent.FLAT
+        converged = flattest < 3 * noise if is_over else max(flattest, drift) < noise
+        is_spent = gain < found.entry.discarded / 20 + slack**4 + _LEAST_GAIN
+        is_spent = (is_spent and (flattest > old.flattest / 3 or slack > 0)) or rung < self.top - 1
+        done = (converged and is_spent) or is_over or iterations >= self.max_iterations
         unsettled = 3 * abs(gain) * (not done) + 30 * flattest**2
-        entry = replace(found.entry, converged=converged)
-        return replace(
-            found,
-            entry=entry,
-            done=done,
-            unsettled=unsettled,
-            error=unsettled + self._error(rung, climb),
-        )
+        entry, error = replace(found.entry, converged=converged), unsettled + self._error(found)
+        return replace(found, entry=entry, done=done, unsettled=unsettled, error=error)
 
-    def _error(self, rung: int, climb: Climb) -> float:
+    def _confirmed(self, solution: Solution) -> Solution:
+        """`moved` has grown the larger environments, and has left the optimiser's entry."""
+        found, optimised = self._solution(solution.rung, solution.work), solution.entry
+        converged = optimised.converged and solution.work.ascent.point.change < 100 * _CONFIRMED
+        entry = replace(found.entry, residual=optimised.residual, converged=converged)
+        return replace(found, entry=entry, done=True, unsettled=0.0, error=self._error(found))
+
+    def _begun(self, state: Tensor, limit: Limit) -> Ascent:
+        return ascent.begun(self.layer, state, self.layer.fresh_environments(state), limit)
+
+    def _error(self, solution: Solution) -> float:
         """Generous, from the errors of ln Z that each bond dimension has for Ising and O(2)."""
-        return 4e-3 / 6 ** self.rungs[rung][0] + climb.cramped**2
+        return 4e-3 / 6 ** self.rungs[solution.rung][0] + solution.work.cramped**2
 
     def _solution(self, rung: int, climb: Climb) -> Solution:
         point = climb.ascent.point

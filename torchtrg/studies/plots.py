@@ -77,7 +77,10 @@ def plot(
             _draw(axes, curve, x, name, label, number)
         imaginary = any(isinstance(row[x], complex) for row in rows)
         axes.set(
-            xlabel="sites, along the finite sides" if x == "shape" else "Im " * imaginary + _label(x), ylabel=_label(name)
+            xlabel="sites, along the finite sides"
+            if x == "shape"
+            else "Im " * imaginary + _label(x),
+            ylabel=_label(name),
         )
     _legend(panels[0])
     return save_figure(figure, out)

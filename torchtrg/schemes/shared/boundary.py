@@ -121,9 +121,7 @@ def checked_twist(twist: Any, site: Site, infinite: Sequence[int]) -> Tensor | N
         raise ValueError(f"twist needs one finite angle for each of the {site.dim} directions")
     twist, modulus = torch.stack(angles), site.factors[0].legs[0].modulus
     if any(angles[nu] != 0 or is_tracked(angles[nu]) for nu in infinite):
-        raise ValueError(
-            "an infinite side has no boundary to twist; make it finite, or twist by 0"
-        )
+        raise ValueError("an infinite side has no boundary to twist; make it finite, or twist by 0")
     if modulus == 1:
         raise ValueError("a twist needs conserved charges; switch the field off, or declare them")
     turns = twist.detach() * (modulus / (2 * math.pi))
