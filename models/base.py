@@ -120,15 +120,14 @@ class Model(nn.Module):
         device = self.anisotropy.device
         return self.map_inputs(lambda _, value: in_double(value.detach()).to(device))
 
-    @property
-    def precision(self) -> torch.dtype:
+    def result_dtype(self) -> torch.dtype:
         """That of the model's results: float32 or float64."""
         real = reduce(torch.promote_types, (x.real.dtype for x in self.named_inputs().values()))
         if real not in (torch.float32, torch.float64):
             raise TypeError(f"{real} is too coarse; convert the model to float32 or float64")
         return real
 
-    def in_double(self) -> Self:
+    def in_double_precision(self) -> Self:
         """A copy in double precision that stays in the graph. Weights are built from this one."""
         for name, value in self.named_inputs().items():
             if not value.detach().isfinite().all():
@@ -144,8 +143,8 @@ class Model(nn.Module):
             bond_dim: The most states that the scheme can use on a link, if that is known.
             order: How many derivatives must be exact; 0 if that is not known.
         """
-        real = self.precision
-        site = self.in_double().build_site(bond_dim, order or _DEFAULT_ORDER)
+        real = self.result_dtype()
+        site = self.in_double_precision().build_site(bond_dim, order or _DEFAULT_ORDER)
         is_complex = any(factor.data.is_complex() for factor in site.factors)
         dtype = real.to_complex() if is_complex or site.log_scale.is_complex() else real
         factors = tuple(factor.like(factor.data.to(dtype)) for factor in site.factors)

@@ -30,7 +30,7 @@ class Clock(CyclicModel):
     ) -> None:
         super().__init__(beta, h, q, dim, anisotropy)
 
-    def spin(self) -> Tensor:
+    def spin_values(self) -> Tensor:
         """(cos t, sin t), so that a correlator is the mean of cos(t - t')."""
         states = torch.arange(self.q, dtype=torch.float64, device=self.anisotropy.device)
         angles = 2 * math.pi / self.q * states

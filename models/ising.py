@@ -23,7 +23,7 @@ class Ising(CyclicModel):
     def __init__(self, beta: Any, h: Any = 0, dim: int = 2, *, anisotropy: Any = None) -> None:
         super().__init__(beta, h, 2, dim, anisotropy)
 
-    def spin(self) -> Tensor:
+    def spin_values(self) -> Tensor:
         return torch.tensor([1, -1], device=self.anisotropy.device)
 
     def _alignment(self, distance: Tensor) -> Tensor:

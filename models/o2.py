@@ -112,7 +112,7 @@ class O2(Model):
         pull += 2 * betas[-1].detach().abs() * (self.mu.detach().real.cosh() - 1)
         counts = np.arange(4, 1000, 2)
         count = counts[np.argmax(ive(counts, float(pull)) < _ALIASED * ive(0, float(pull)))]
-        angles = 2 * math.pi / count * torch.arange(count).to(betas.real)
+        angles = 2 * math.pi / count * torch.arange(count, device=betas.device).to(betas.real)
         found: list[tuple[Link, Tensor]] = []
         for nu, beta in enumerate(betas):
             is_tilted = nu == self.dim - 1 and (self.mu != 0 or is_tracked(self.mu))

@@ -67,7 +67,7 @@ class Phi4(SpinModel):
     def symmetry(self) -> list[int]:
         return list(reversed(range(self.grid()[1])))
 
-    def spin(self) -> Tensor:
+    def spin_values(self) -> Tensor:
         return self._nodes()
 
     def log_offset(self) -> float:

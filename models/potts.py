@@ -29,7 +29,7 @@ class Potts(CyclicModel):
     ) -> None:
         super().__init__(beta, h, q, dim, anisotropy)
 
-    def spin(self) -> Tensor:
+    def spin_values(self) -> Tensor:
         """A unit vector for each state, so that a correlator is the mean of delta(s, s')."""
         return torch.eye(self.q, device=self.anisotropy.device)
 

@@ -63,7 +63,7 @@ class SpinModel(WeightedModel):
         """A permutation of the states. Wherever it leaves the weights alone, it gives charges."""
         return None
 
-    def spin(self) -> Tensor | None:
+    def spin_values(self) -> Tensor | None:
         """The spin that `correlator` multiplies: a number for each state, or a row of components.
 
         By default it is what the coupling `h` multiplies in `site_weight`, over beta.
@@ -182,10 +182,12 @@ class SpinModel(WeightedModel):
         return shift
 
     def _checked_spin(self, count: int) -> Tensor | None:
-        if (values := self.spin()) is None:
+        if (values := self.spin_values()) is None:
             return None
         if not (isinstance(values, Tensor) and values.ndim in (1, 2) and len(values) == count):
-            raise ValueError(f"{type(self).__name__}.spin must return a tensor of {count} rows")
+            raise ValueError(
+                f"{type(self).__name__}.spin_values must return a tensor of {count} rows"
+            )
         return in_double(values.detach()).reshape(count, -1).to(self.anisotropy.device)
 
     def _split(self, link: Tensor, bond: Leg, bond_dim: int | None, order: int) -> Split:

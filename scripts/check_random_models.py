@@ -14,8 +14,9 @@ MODELS = Path(__file__).parent.parent / "tests" / "support" / "random_models.py"
 @click.command(help=__doc__)
 @click.option("--first", default=0, show_default=True, help="The first seed.")
 @click.option("--count", default=2000, show_default=True)
-def main(first: int, count: int) -> None:
-    outcomes = runpy.run_path(str(MODELS))["outcomes"]
+@click.option("--infinite", is_flag=True, help="Compare CTMRG with endless strips instead.")
+def main(first: int, count: int, infinite: bool) -> None:
+    outcomes = runpy.run_path(str(MODELS))["infinite_outcomes" if infinite else "outcomes"]
     runs, wrong, flagged, needless = 0, 0, set(), 0
     for seed in range(first, first + count):
         for outcome in outcomes(seed):

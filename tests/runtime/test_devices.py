@@ -1,8 +1,8 @@
 import pytest
 import torch
-from helpers import TRUNCATORS, assert_matches, close, each
+from helpers import PLANE, SPACE, TRUNCATORS, assert_matches, close, each
 
-from torchtrg import ATRG, HOTRG, TRG, observables, spectrum
+from torchtrg import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS, correlator, observables, spectrum
 from torchtrg.models import O2, Ising, Phi4, Potts, SixVertex
 
 SCHEMES = {name: HOTRG(5, truncator) for name, truncator in TRUNCATORS.items()}
@@ -42,6 +42,25 @@ def test_the_other_entry_points_ignore_the_defaults_too(request):
     expected = results()
     request.getfixturevalue("hostile_defaults")
     assert results() == expected
+
+
+@pytest.mark.filterwarnings("ignore::torchtrg.AccuracyWarning")
+def test_the_infinite_schemes_ignore_the_defaults(request):
+    def results():
+        values = []
+        for model, scheme, shape in [
+            (Ising(-0.6), CTMRG(4), PLANE),
+            (O2(0.3, 0.2, dim=3, n_max=1), CTMRG(4, link_dim=5), (*PLANE, 2)),
+            (O2(0.2, 0.2, dim=3), BoundaryPEPS(1), SPACE),
+            (Ising(0.1, dim=3), BoundaryPEPS(3, max_iterations=1, environment_dim=4), SPACE),
+        ]:
+            found = observables(model, scheme, shape, ["specific_heat", "correlation_length"])
+            values += [*found.values(), *correlator(model, scheme, shape, [2])]
+        return [value.item() for value in values]
+
+    expected = results()
+    request.getfixturevalue("hostile_defaults")
+    assert results() == close(expected, rel=1e-9)
 
 
 @each_scheme

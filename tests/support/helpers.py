@@ -14,6 +14,7 @@ from torchtrg import HOOI, HOSVD, ISQ, Oblique, Projective, SuperQ, Xie
 ROOT = Path(__file__).parents[2]
 BETA_C = math.log(1 + math.sqrt(2)) / 2
 HUGE = (2**20, 2**20)
+PLANE, SPACE = (math.inf,) * 2, (math.inf,) * 3
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT)}
 
 PAIRED = {

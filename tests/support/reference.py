@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
@@ -38,17 +39,27 @@ def cases(method, dim=None):
     return [Case(name, dict(c), shape, values) for (name, c, shape), values in groups.items()]
 
 
-def hard_cases():
+def hard_cases(file_name="hard_cases.csv"):
     groups = defaultdict(dict)
-    with (DATA / "hard_cases.csv").open() as file:
+    with (DATA / file_name).open() as file:
         for row in csv.DictReader(file):
             groups[row["model"], row["arguments"], row["shape"]][row["observable"]] = row["value"]
     return [
         Case(
             name,
             {n: json.loads(v) for n, v in (pair.split("=") for pair in arguments.split())},
-            tuple(map(int, shape.split("x"))),
+            tuple(math.inf if side == "inf" else int(side) for side in shape.split("x")),
             {observable: float(value) for observable, value in values.items()},
         )
         for (name, arguments, shape), values in groups.items()
     ]
+
+
+def infinite_values(name, **couplings):
+    """Those of one point of an infinite lattice, or of a finite one that stands for it."""
+    (values,) = (
+        case.values
+        for case in hard_cases("infinite_values.csv")
+        if case.name == name and case.couplings | {"dim": len(case.shape)} == couplings
+    )
+    return values

@@ -8,6 +8,7 @@ one state, first lists the phases. It runs from many random boundaries, on cells
 from __future__ import annotations
 
 import cmath
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,12 +19,24 @@ from torchtrg.environments.planes import in_views
 
 _SEED = 19350703
 _MOST_ITERATIONS = 150
-_CONVERGED, _EXACT = 1e-6, 1e-9
+_NEARLY, _EXACT = 1e-3, 1e-9
+_ORTHOGONAL = 1e-6
 _UNDAMPED = 3
 _SAME_VALUE = 1e-8
 _MOST_PHASES = 3
 _NUDGE = 1e-3
 _LEAN = 0.1
+
+
+class _Value(NamedTuple):
+    """ln Z per four sites, and how far the messages still moved, which bounds its error."""
+
+    log: complex
+    change: float
+
+    def equals(self, other: _Value, tolerance: float) -> bool:
+        gap, blur = self.log - other.log, 4 * (self.change + other.change)
+        return abs(gap.real) < 1 and abs(cmath.exp(gap) - 1) < tolerance + blur
 
 
 def first_environments(tensor: Tensor) -> list[Environment]:
@@ -35,20 +48,20 @@ def first_environments(tensor: Tensor) -> list[Environment]:
         return drawn.to(tensor.device)
 
     cells, size = _cells(tensor), len(tensor)
-    found: list[tuple[complex, Cell, Tensor]] = []
+    found: list[tuple[_Value, Cell, Tensor]] = []
     for cell in cells:
         # On the smallest cell, enough to find the one among equal states that a field prefers.
         count = 12 * size if cell == cells[0] else 8
         messages, values = _propagated(tensor, cell, noise(len(cell), size, count))
-        for place in sorted(values, key=lambda place: -values[place].real):
-            if all(_apart(values[place], other) > _SAME_VALUE for other, _, _ in found):
+        for place in sorted(values, key=lambda place: -values[place].log.real):
+            if not any(values[place].equals(other, _SAME_VALUE) for other, _, _ in found):
                 found.append((values[place], cell, messages[..., place]))
-    found.sort(key=lambda phase: -phase[0].real)
+    found.sort(key=lambda phase: -phase[0].log.real)
     phases = []
     if found:  # one that stands only because its cell forbids the order is no phase
         spread = torch.stack([messages[cells[-1].among(cell)] for _, cell, messages in found], 2)
         _, values = _propagated(tensor, cells[-1], spread + _NUDGE * noise(*spread.shape))
-        stable = [n for n, value in values.items() if _apart(value, found[n][0]) < _NUDGE**2]
+        stable = [n for n, value in values.items() if value.equals(found[n][0], _NUDGE**2)]
         phases = [found[place][1:] for place in stable[:_MOST_PHASES]]
 
     # Belief propagation orders too early. This boundary leans so little that it orders if it must.
@@ -69,8 +82,8 @@ def _cells(tensor: Tensor) -> list[Cell]:
     return list(dict.fromkeys([Cell(1, turns), Cell(1, 4), Cell(2, turns), Cell(2, 4), Cell(4, 4)]))
 
 
-def _propagated(tensor: Tensor, cell: Cell, messages: Tensor) -> tuple[Tensor, dict[int, complex]]:
-    """messages: (view, state, start), from above. With ln Z per four sites of those that converge."""
+def _propagated(tensor: Tensor, cell: Cell, messages: Tensor) -> tuple[Tensor, dict[int, _Value]]:
+    """messages: (view, state, start), from above. With the values of those that converge."""
     size = len(tensor)
     sites = in_views(tensor, cell).reshape(len(cell), size**2, size**2).mT
 
@@ -90,13 +103,9 @@ def _propagated(tensor: Tensor, cell: Cell, messages: Tensor) -> tuple[Tensor, d
     links = (messages * messages[cell.facing]).sum(1)
     ratios = whole / (links * links[cell.turned])
     values = (ratios[:: cell.turns].prod(0) ** (4 // cell.sites)).to(torch.complex128).log()
-    usable = (changes < _CONVERGED) & values.isfinite() & (links.abs().amin(0) > _CONVERGED)
-    places = usable.nonzero()[:, 0]
-    return messages, dict(zip(places.tolist(), values[places].tolist(), strict=True))
-
-
-def _apart(value: complex, other: complex) -> float:
-    return abs(cmath.exp(value - other) - 1) if abs((value - other).real) < 1 else 1.0
+    usable = (changes < _NEARLY) & values.isfinite() & (links.abs().amin(0) > _ORTHOGONAL)
+    every = list(map(_Value, values.tolist(), changes.tolist()))
+    return messages, {place: every[place] for place in usable.nonzero()[:, 0].tolist()}
 
 
 def _in_phase(messages: Tensor, others: Tensor) -> Tensor:

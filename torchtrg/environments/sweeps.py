@@ -20,6 +20,7 @@ from torchtrg.linalg import solvers
 _SEED = 19950720
 # Singular values this close are one multiplet: kept whole, and free to mix.
 _MULTIPLET = 1e-3
+_ALL_PROBED = 48
 
 
 @dataclass(frozen=True)
@@ -131,6 +132,8 @@ def _probes(environment: Environment, limit: int) -> Tensor:
     probes = resized(environment.probes, environment.size, 2).flatten(1, 3)
     views, length, count = probes.shape
     wanted = min(length, min(limit, 2 * environment.size) + max(4, limit // 4))
+    # Too few would split a large multiplet, and break a symmetry while the states are few and heavy.
+    wanted = length if length <= _ALL_PROBED else wanted
     if count >= wanted:
         return probes[..., :wanted]
     random = torch.Generator().manual_seed(_SEED)

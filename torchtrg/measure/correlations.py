@@ -35,8 +35,8 @@ def correlator(
     """<s_0 s_r> on an infinite lattice, in one pure state. The result carries no derivatives.
 
     s_0 s_r is what beta multiplies on a link: cos(t_0 - t_r) for O(2) and the clock model, and
-    delta(s_0, s_r) for Potts. For a model of your own, see `SpinModel.spin`. Nothing is subtracted,
-    so in an ordered phase it tends to the square of the order parameter.
+    delta(s_0, s_r) for Potts. For a model of your own, see `SpinModel.spin_values`. Nothing is
+    subtracted, so in an ordered phase it tends to the square of the order parameter.
 
     Args:
         model: A model of spins.

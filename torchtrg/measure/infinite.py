@@ -22,7 +22,8 @@ from torchtrg.schemes.shared.state import Record
 # Far above round-off, so that it chooses the state, and far below what shows in any observable.
 _FIELD = {torch.float64: 1e-12, torch.float32: 1e-6}
 _ORDERED, _HUGE = 1e-3, 1e4
-_AGREEMENT = {0: 1e-2, 1: 1e-2, 2: 5e-2}
+# By the order of derivative. An environment half the size errs several times as much.
+_BETWEEN_PHASES, _BETWEEN_SIZES = {1: 1e-2}, {1: 3e-2, 2: 0.1}
 _NEGLIGIBLE = 1e-4
 
 
@@ -53,7 +54,7 @@ def at_kink(problem: Problem, orders: Orders) -> bool:
 
 def leaning(problem: Problem) -> Problem:
     """With a field that just tips the balance."""
-    field = problem.couplings["h"] + _FIELD[problem.model.precision]
+    field = problem.couplings["h"] + _FIELD[problem.model.result_dtype()]
     return replace(problem, model=problem.model.with_couplings(h=field))
 
 
@@ -108,12 +109,14 @@ def of_other_solutions(
     orders = {name: max(QUANTITIES[name].needs.values(), default=0) for name in found}
     orders = {name: order for name, order in orders.items() if order}
 
-    def differing(trail: Trail, names: list[str]) -> Iterator[tuple[str, complex, complex]]:
+    def differing(
+        trail: Trail, names: list[str], agreement: dict[int, float]
+    ) -> Iterator[tuple[str, complex, complex]]:
         with torch.no_grad(), warnings.catch_warnings(action="ignore"):
             others = compute(replace(problem, scheme=scheme.following(trail), progress=None), names)
         for name in names:
             value, other = found[name].item(), others[name].item()
-            if not abs(value - other) <= _AGREEMENT[orders[name]] * abs(value) + _NEGLIGIBLE:
+            if not abs(value - other) <= agreement[orders[name]] * abs(value) + _NEGLIGIBLE:
                 yield name, value, other
 
     with torch.no_grad():
@@ -123,7 +126,10 @@ def of_other_solutions(
     for rival in scheme.trail.rivals():
         doubtful = [name for name in orders if name not in first]
         doubtful += (
-            [f"{n} ({a:.5g} here, {b:.5g} there)" for n, a, b in differing(rival, first)]
+            [
+                f"{n} ({a:.5g} here, {b:.5g} there)"
+                for n, a, b in differing(rival, first, _BETWEEN_PHASES)
+            ]
             if first
             else []
         )
@@ -134,7 +140,7 @@ def of_other_solutions(
             )
     large = [name for name in orders if abs(found[name].item()) > _NEGLIGIBLE]
     if large and (coarser := scheme.trail.coarser()) is not None:
-        for name, value, other in differing(coarser, large):
+        for name, value, other in differing(coarser, large, _BETWEEN_SIZES):
             yield (
                 f"{name} is {value:.5g}, but {other:.5g} in a smaller environment, as near a "
                 "critical point; enlarge the environment"

@@ -25,8 +25,10 @@ def capacity(device: torch.device) -> int:
     return min(limits)
 
 
-def check_fits(needed: Callable[[int], int], bond_dim: int, device: torch.device) -> None:
-    """`needed` gives the bytes of a run at any bond dimension."""
+def check_fits(
+    needed: Callable[[int], int], bond_dim: int, device: torch.device, name: str = "bond_dim"
+) -> None:
+    """`needed` gives the bytes of a run at any bond dimension, and `name` is that option's."""
     wanted = needed(bond_dim)
     if wanted < _SURELY_FITS or wanted <= (room := capacity(device)):
         return
@@ -34,8 +36,8 @@ def check_fits(needed: Callable[[int], int], bond_dim: int, device: torch.device
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if needed(middle) <= room else (low, middle)
-    remedy = f"bond_dim={low} would fit" if low else "the site tensor itself needs fewer states"
+    remedy = f"{name}={low} would fit" if low else "the site tensor itself needs fewer states"
     raise MemoryError(
-        f"this run needs about {wanted / 1e9:,.1f} GB at bond_dim={bond_dim}, but {device} has "
+        f"this run needs about {wanted / 1e9:,.1f} GB at {name}={bond_dim}, but {device} has "
         f"{room / 1e9:,.1f} GB; {remedy}"
     )

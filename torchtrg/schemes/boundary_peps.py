@@ -33,6 +33,7 @@ from torchtrg.tensors.legs import Term
 
 _LIGHTEST, _ALWAYS_KEPT = 1e-6, 4
 _ITERATIONS_IN_A_STEP = 8
+_UNKNOWN_ERROR = 1e3  # finite, so that equal starts count as one
 _LEAST_GAIN = 2e-12
 _CONFIRMED = 1e-7
 _CRAMPED = 0.03
@@ -205,7 +206,9 @@ class BoundaryPEPS(FixedPoint):
 
 
 def _checked_spins(model: Any, shape: lattice.Shape, order: int) -> Spins:
-    spins = model.in_double().build_spins(None, order) if isinstance(model, Model) else None
+    spins = (
+        model.in_double_precision().build_spins(None, order) if isinstance(model, Model) else None
+    )
     if spins is None:
         raise ValueError(
             "BoundaryPEPS needs a model of spins, such as O2 or a SpinModel, and takes neither a "
@@ -259,9 +262,11 @@ class _Solver:
     def starts(self) -> list[Solution]:
         found = []
         for state, odds in self.layer.product_states():
-            begun = self._begun(state, self.rungs[0][1])
-            known = {"averages": odds, "signature": odds.sort().values}
-            found.append(replace(self._solution(0, Climb(begun)), done=True, error=1e3, **known))
+            point = replace(
+                (begun := self._begun(state, self.rungs[0][1])).point, probabilities=odds
+            )
+            start = self._solution(0, Climb(replace(begun, point=point)))
+            found.append(replace(start, done=True, error=_UNKNOWN_ERROR))
         return found
 
     def moved(self, solution: Solution, rung: int) -> Solution:
@@ -275,6 +280,7 @@ class _Solver:
             begun = replace(begun, steps=old.ascent.steps, falls=old.ascent.falls)
         else:
             wide, cramped = self.layer.widened(point.state, solution.averages, bond)
+            cramped *= not solution.rung  # later on, the share is mostly that of loops
             states = [wide, self.layer.padded(point.state)] if solution.rung else [wide]
             begun = max((self._begun(s, limit) for s in states), key=lambda a: a.point.value)
         return self._solution(rung, Climb(begun, cramped=cramped))

@@ -32,7 +32,7 @@ from torchtrg.tensors.legs import Term
 from torchtrg.tensors.site import Site
 
 _SMALLEST_RUNG = 6
-_SLAB_LINK = 20
+_SLAB_LINK, _THICKEST_SLAB = 20, 1024
 _LIGHTEST_IN_A_PLANE, _LIGHTEST_IN_A_SLAB = 1e-12, 1e-6
 _ROUNDS_IN_A_STEP = 10
 _MOST_CIRCLING = 4
@@ -91,6 +91,11 @@ class CTMRG(FixedPoint):
             raise ValueError(
                 f"CTMRG needs the shape (inf, inf), or a slab such as (inf, inf, 4), not {shape}; "
                 f"use {other}"
+            )
+        if len(shape) == 3 and min(shape) > _THICKEST_SLAB:
+            raise ValueError(
+                f"CTMRG stacks a slab layer by layer, up to {_THICKEST_SLAB}, not {min(shape)}; "
+                "use BoundaryPEPS on the infinite lattice, or HOTRG"
             )
 
     def prepare(self, model: Any, shape: lattice.Shape, tools: Tools) -> Prepared:
@@ -162,7 +167,7 @@ class CTMRG(FixedPoint):
 
     def _site(self, model: Any, shape: lattice.Shape, tools: Tools) -> Site:
         if isinstance(model, Model):
-            site = model.in_double().build_marked_site(self.link_dim, tools.context.order)
+            site = model.in_double_precision().build_marked_site(self.link_dim, tools.context.order)
         else:
             site = self.site_of(model)
             factors = tuple(factor.like(in_double(factor.data)) for factor in site.factors)

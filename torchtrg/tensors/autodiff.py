@@ -182,3 +182,9 @@ class _OffGraph(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *_: Any) -> None:
         return None
+
+    @staticmethod
+    def vmap(*_: Any) -> None:
+        raise RuntimeError(
+            "vmap cannot batch a run, whose iterations depend on the data; use a loop"
+        )

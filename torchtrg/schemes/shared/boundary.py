@@ -62,8 +62,8 @@ def ln_z(block: list[Term], state: State) -> Tensor:
 def is_forgotten(block: list[Term], state: State) -> bool:
     """Whether a block is too large to feel its boundary, in every infinite direction.
 
-    Its transfer matrices then have rank one. A settled ln Z would not do: a weak field chooses among
-    ordered states, and so moves the derivatives, long after that.
+    Its transfer matrices then have rank one. A settled ln Z would not do: a weak field chooses
+    among ordered states, and so moves the derivatives, long after that.
     """
     every = range(len(state.sides))
     if any(side > 1 for nu, side in enumerate(state.sides) if nu not in state.infinite):
@@ -121,7 +121,7 @@ def checked_twist(twist: Any, site: Site, infinite: Sequence[int]) -> Tensor | N
         raise ValueError(f"twist needs one finite angle for each of the {site.dim} directions")
     twist, modulus = torch.stack(angles), site.factors[0].legs[0].modulus
     if any(angles[nu] != 0 or is_tracked(angles[nu]) for nu in infinite):
-        raise ValueError("an infinite side has no boundary to twist; make it finite, or twist by 0")
+        raise ValueError("an infinite side has no boundary to twist; make it finite")
     if modulus == 1:
         raise ValueError("a twist needs conserved charges; switch the field off, or declare them")
     turns = twist.detach() * (modulus / (2 * math.pi))

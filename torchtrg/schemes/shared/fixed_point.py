@@ -30,7 +30,7 @@ T = TypeVar("T")
 Tensors = Mapping[str, Tensor]
 NO_SPIN = (
     "this input has no spin to correlate; derive it from SpinModel, and give it a field h or "
-    "implement `spin`"
+    "implement `spin_values`"
 )
 _SAME, _NEAR = 1e-14, 0.25
 _STEPS_ON_A_RUNG = 3
@@ -145,7 +145,9 @@ class FixedPoint(Scheme):
             raise ValueError(f"{type(self).__name__} has no boundary to twist; use HOTRG")
         sides, infinite = lattice.stand_in(given), lattice.infinite(given)
         precision = (
-            model.precision if isinstance(model, Model) else self.site_of(model).log_scale.dtype
+            model.result_dtype()
+            if isinstance(model, Model)
+            else self.site_of(model).log_scale.dtype
         )
         found = self.prepare(model, given, self.plain_tools())
         is_complex = found.log_scale.is_complex()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchtrg.linalg.eigen import Frame
 from torchtrg.runtime.context import Context
+from torchtrg.runtime.memory import check_fits
 from torchtrg.schemes.shared.state import Record, Step
 from torchtrg.schemes.shared.tools import Tools
 from torchtrg.tensors.legs import Charged, Leg, Term
@@ -63,6 +65,7 @@ def stacked(
             site.log_scale * 0,
             Record(),
         )
+    _check_memory(site, direction, count, tools.limit)
     steps: list[Step] = []
 
     def product(lower: list[Term], upper: list[Term], closes: bool) -> Network:
@@ -101,6 +104,18 @@ def stacked(
     plain = {mode: replace(frame, leg=Leg.plain(len(frame.leg))) for mode, frame in frames.items()}
     rings = [product(stack, each.terms(), True).core(plain).data / norm for each in marked]
     return [ring.data, *rings], (log_scale + norm.log()) / count, Record(steps)
+
+
+def _check_memory(site: Site, direction: int, count: int, limit: int) -> None:
+    data = site.factors[0].data
+    across = [size for nu, size in enumerate(site.sizes) if nu != direction]
+    copies = 6 + 4 * count * (data.requires_grad and torch.is_grad_enabled())
+
+    def needed(link_dim: int) -> int:
+        links = math.prod(min(size**count, link_dim) for size in across)
+        return data.itemsize * copies * (links * (site.sizes[direction] if count > 2 else 1)) ** 2
+
+    check_fits(needed, limit, data.device, "link_dim")
 
 
 def _weights(site: Site, label: str) -> Tensor:

@@ -1,0 +1,60 @@
+"""The parts of an environment, each against its plain twin."""
+
+import pytest
+import torch
+from helpers import close, rand
+
+from torchtrg.environments.cell import Cell
+from torchtrg.environments.corners import Environment
+from torchtrg.environments.growth import settled
+from torchtrg.environments.planes import Layers, Whole
+from torchtrg.environments.sweeps import Limit
+from torchtrg.linalg.implicit import gmres, quadratic
+
+CELLS = [Cell(1, 1), Cell(1, 2), Cell(1, 4), Cell(2, 1), Cell(2, 2), Cell(2, 4), Cell(4, 4)]
+
+
+@pytest.mark.parametrize("cell", CELLS, ids=str)
+def test_a_cells_tables_are_those_of_the_general_cell(cell):
+    general = Cell(4, 4)
+    among = general.among(cell)
+    for name in ("turned", "unturned", "beside", "above", "following", "preceding", "facing"):
+        table = getattr(cell, name)
+        assert [among[view] for view in getattr(general, name)] == [table[view] for view in among]
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_layers_act_as_their_whole_tensor(dtype):
+    ket, bra = rand(2, 3, 2, 2, 2, 2, dtype=dtype)
+    arms, cell = rand(2, 3, 2, dtype=dtype), Cell(1, 4)
+    whole = torch.einsum("sa,sb,sc,se,slurd,sLURD->alLbuUcrRedD", *arms, *arms, ket, bra)
+    boundary = rand(4, 2, 4, dtype=dtype)
+    values = []
+    for plane in (Layers(ket, bra, arms), Whole(whole.reshape(8, 8, 8, 8))):
+        start = Environment.of_boundary(cell, boundary.view(4, *plane.link))
+        values.append(settled(start, plane, Limit(6), 1e-13, 50)[0].environment.kappa(plane))
+    assert values[0].item() == close(values[1], rel=1e-11)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_gmres_solves_a_map_that_is_only_real_linear(dtype):
+    first, second = rand(2, 100, 100, dtype=dtype) / 100
+
+    def matrix(x):
+        return x - first @ x + second @ x.conj()
+
+    solution, residual = gmres(matrix, target := rand(100, dtype=dtype), 1e-12, 300)
+    assert residual < 1e-12
+    assert torch.allclose(matrix(solution), target, rtol=0, atol=1e-11)
+
+
+def test_a_quadratic_has_the_hessian_that_it_is_given_and_asks_for_each_product_once():
+    matrix, calls = rand(3, 3), []
+    matrix = matrix + matrix.T
+
+    def function(x):
+        return quadratic(lambda parts: calls.append(parts) or [matrix @ parts[0]], [x])
+
+    assert torch.allclose(torch.autograd.functional.hessian(function, rand(3)), matrix)
+    assert len(calls) == 3
+    assert torch.allclose(torch.func.hessian(function)(rand(3)), matrix)
