@@ -8,6 +8,7 @@ from functools import partial
 import click
 import torch
 from benchmarks.accuracy import binder, methods, transitions, uncertainties
+from benchmarks.infinite import cubic, currents, onset, plane
 from benchmarks.large import cases, large
 from benchmarks.processes import processes
 from benchmarks.schemes import scaling, schemes
@@ -32,6 +33,10 @@ SECTIONS: dict[str, Callable[[str], Rows]] = {
         binder,
         uncertainties,
         transitions,
+        plane,
+        cubic,
+        onset,
+        currents,
     )
 }
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,20 +13,20 @@ from torch.overrides import TorchFunctionMode
 from benchmarks import baseline
 from benchmarks.steps import full_states
 from benchmarks.tools import TEMPERATURES, Rows, system, timed
-from torchtrg import ATRG, HOTRG, TRG
+from torchtrg import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS, Scheme
 from torchtrg.exact import BETA_C, onsager
 
 SIDES = {2: 2**20, 3: 64, 4: 16}
-BOND_DIMS = {
-    2: {HOTRG: (16, 24, 32), TRG: (16, 24, 28, 40, 60), ATRG: (24, 40)},
-    3: {HOTRG: (6, 8, 10), ATRG: (8, 12, 16, 24)},
+BOND_DIMS: dict[int, dict[type[Scheme], tuple[int, ...]]] = {
+    2: {HOTRG: (16, 24, 32), TRG: (16, 24, 28, 40, 60), ATRG: (24, 40), CTMRG: (16, 32)},
+    3: {HOTRG: (6, 8, 10), ATRG: (8, 12, 16, 24, 32), BoundaryPEPS: (2, 3)},
     4: {HOTRG: (3, 4), ATRG: (4, 8, 12)},
 }
 
 
 def schemes(device: str) -> Rows:
     """Ising at its transition, against Onsager in 2D and series expansions in 3D and 4D."""
-    truths = {2: float(onsager(BETA_C)), 3: 3.5093 / TEMPERATURES[3], 4: 4.9401 / TEMPERATURES[4]}
+    truths = {2: float(onsager(BETA_C)), 3: 0.77785005, 4: 4.9401 / TEMPERATURES[4]}
     yield ["d", "scheme", "D", "relative error of ln Z", "seconds"]
     plain, seconds = timed(baseline.ln_z, system("2D Ising", device)(), SIDES[2], 32)
     yield ["2", "plain HOTRG", "32", f"{abs(plain / truths[2] - 1):.1e}", f"{seconds:.1f}"]
@@ -33,9 +34,10 @@ def schemes(device: str) -> Rows:
         model = system(f"{dim}D Ising", device)
         for scheme, bond_dims in runs.items():
             for bond_dim in bond_dims:
-                ln_z, seconds = timed(scheme(bond_dim), model, (SIDES[dim],) * dim)
+                side = math.inf if scheme in (CTMRG, BoundaryPEPS) else SIDES[dim]
+                ln_z, seconds = timed(scheme(bond_dim), model, (side,) * dim)
                 error = abs(float(ln_z) / truths[dim] - 1)
-                yield [str(dim), scheme.__name__, str(bond_dim), f"{error:.1e}", f"{seconds:.1f}"]
+                yield [str(dim), scheme.__name__, str(bond_dim), f"{error:.1e}", f"{seconds:.2f}"]
 
 
 def scaling(device: str) -> Rows:

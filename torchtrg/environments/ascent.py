@@ -21,12 +21,12 @@ from torchtrg.environments.sweeps import Limit
 from torchtrg.linalg import solvers
 from torchtrg.linalg.implicit import dot
 
-FLAT = 1e-8
-"""A slope at which round-off ends the ascent."""
 _MEMORY = 50
 _MOST_FAILURES = 3
-_MOST_TRIALS = 3
+_MOST_TRIALS = 4
 _LONGEST_STEP = 0.2
+# In the spin's probabilities. A longer one could land in another ordered state than it left.
+_LONGEST_LEAP = 0.04
 _MOST_ROUNDS = 40
 
 
@@ -66,7 +66,12 @@ class Ascent:
     falls: tuple[Tensor, ...] = ()
     slope: float = 1e-2
     sweeps: int = 0
-    sharpness: float = 0.05
+    sharpness: float = 0.04
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the slope is round-off, or far below what the cuts of the environments drop."""
+        return self.slope <= max(1e-8, self.point.dropped / 100)
 
     @property
     def tolerance(self) -> float:
@@ -125,7 +130,7 @@ def climbed(
     """After up to `most` iterations; the slope after each; and whether no step can be found."""
     slopes: list[float] = []
     failures = 0
-    while len(slopes) < most and ascent.slope > FLAT:
+    while len(slopes) < most and not ascent.is_flat:
         higher = _stepped(layer, ascent, limit)
         failures = 0 if higher else failures + 1
         # The cuts bend the gradient by about what they drop. Sharper sweeps would not help there.
@@ -155,6 +160,10 @@ def _stepped(layer: Layer, ascent: Ascent, limit: Limit) -> Ascent | None:
         gain, left = there.value - here.value, dot(there.gradient, direction)
         is_held = there.dropped < max(3 * here.dropped, 2e-3) and there.change < 30 * tolerance
         is_plausible = -noise < gain < 3 * length * max(promise, left) + noise
+        leap = float((there.probabilities - here.probabilities).abs().sum()) / 2
+        if leap > _LONGEST_LEAP:
+            length *= 0.7 * _LONGEST_LEAP / leap
+            continue
         if is_held and is_plausible and left > -0.9 * promise:
             steps, falls = ascent.steps, ascent.falls
             if left < promise:

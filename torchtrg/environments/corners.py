@@ -68,9 +68,9 @@ class Environment:
         return Cut(self.rank, discarded, gap)
 
     def on(self, cell: Cell) -> Environment:
-        """The same environment, on a cell with less symmetry."""
+        """The same environment, on a cell with no more symmetry. It is a copy."""
         tensors = self.corners, self.edges, self.kept, self.probes, self.spectra
-        return Environment(cell, *(pick(tensor, cell.among(self.cell)) for tensor in tensors))
+        return Environment(cell, *(tensor[cell.among(self.cell)] for tensor in tensors))
 
     def enlarged(self, plane: Plane) -> Corner:
         """Each corner, with its two edges and its site."""
@@ -80,14 +80,16 @@ class Environment:
     def halves(self) -> Tensor:
         """The half plane above each view: its edge between two corners."""
         right = self.edges.flatten(1, 3) @ pick(self.corners, self.cell.turned)
-        return torch.einsum("vhi,vcibj->vchbj", self.corners, right.view_as(self.edges))
+        right = right.view(*self.edges.shape[:3], -1)
+        return (self.corners[:, None] @ right).view_as(self.edges)
 
     def link_densities(self) -> Tensor:
         """The whole plane with the link above each view cut open, at a trace of 1."""
         halves = self.halves()
-        cut = torch.einsum("vcibj,vCjBi->vcbCB", halves, pick(halves, self.cell.facing))
-        cut = cut.flatten(3).flatten(1, 2)
-        return cut / torch.einsum("vii->v", cut)[:, None, None]
+        upper = halves.transpose(2, 3).flatten(3).flatten(1, 2)
+        lower = pick(halves, self.cell.facing).permute(0, 4, 2, 1, 3).flatten(3).flatten(1, 2)
+        cut = torch.bmm(upper, lower)
+        return cut / cut.diagonal(0, 1, 2).sum(1)[:, None, None]
 
     def around(self, plane: Plane) -> Tensor:
         """For each view, the contraction of its site with the ring of eight."""

@@ -79,10 +79,14 @@ def settled(
     environment: Environment, plane: Plane, limit: Limit, tolerance: float, most_rounds: int
 ) -> tuple[Growth, int]:
     """The first round that changes less than `tolerance`, or else the last; and the sweeps made."""
-    for count, growth in enumerate(rounds(Growth(environment), plane, limit), start=1):
-        if (growth.change < tolerance and growth.pull < inf) or count == most_rounds:
-            break
-    return growth, count * SWEEPS_IN_A_ROUND
+    # Small environments spend a quarter of their time on the books that autograd keeps.
+    with torch.inference_mode():
+        for count, growth in enumerate(rounds(Growth(environment), plane, limit), start=1):
+            if (growth.change < tolerance and growth.pull < inf) or count == most_rounds:
+                break
+    return Growth(
+        growth.environment.on(environment.cell), change=growth.change
+    ), count * SWEEPS_IN_A_ROUND
 
 
 def _pushed(growth: Growth) -> Environment | None:

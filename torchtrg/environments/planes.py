@@ -28,7 +28,8 @@ from torchtrg.environments.cell import Cell
 class Corner:
     """The matrix from (j, right) to (i, down): sum_s down[s] right[s]^T (x) blocks[s].
 
-    Multiplying by it in this form takes a fraction of the work of the whole matrix.
+    Multiplying by it in this form takes a fraction of the work of the whole matrix. The first
+    axis of `blocks` runs over the views, and within each over s.
     """
 
     blocks: Tensor
@@ -36,22 +37,21 @@ class Corner:
     right: Tensor | None = None
 
     def times(self, vectors: Tensor) -> Tensor:
-        count = vectors.shape[-1]
-        spread = _mixed(self.right, vectors).unflatten(-1, (-1, count))
-        product = self.blocks @ spread
-        return _mixed(None if self.down is None else self.down.mT, product).view(
-            len(vectors), -1, count
-        )
+        views, _, count = vectors.shape
+        if self.down is None or self.right is None:
+            return torch.bmm(self.blocks, vectors)
+        spread = _mixed(self.right, vectors).view(self.blocks.shape[0], -1, count)
+        return _mixed(self.down.mT, torch.bmm(self.blocks, spread)).view(views, -1, count)
 
     @property
     def transposed(self) -> Corner:
         return Corner(self.blocks.mT, self.right, self.down)
 
     def __getitem__(self, views: list[int]) -> Corner:
-        parts = (self.down, self.right)
-        return Corner(
-            pick(self.blocks, views), *(p if p is None else pick(p, views) for p in parts)
-        )
+        if self.down is None or self.right is None:
+            return Corner(pick(self.blocks, views))
+        blocks = pick(self.blocks.unflatten(0, (len(views), -1)), views).flatten(0, 1)
+        return Corner(blocks, pick(self.down, views), pick(self.right, views))
 
 
 class Plane(Protocol):
@@ -86,11 +86,11 @@ class Whole:
         return Whole(*tensors)
 
     def absorb(self, cell: Cell, left: Tensor, top: Tensor) -> Corner:
-        pair = torch.einsum("vilk,vkuj->vijlu", left[:, 0], top[:, 0])
-        views, rows, columns, size, _ = pair.shape
+        (views, _, rows, size, _), columns = left.shape, top.shape[-1]
+        pair = torch.bmm(left.flatten(1, 3), top[:, 0].flatten(2)).view(views, rows, size**2, -1)
         site = in_views(self.tensor, cell).reshape(views, size**2, size**2)
-        joined = (pair.reshape(views, -1, size**2) @ site).view(pair.shape)
-        return Corner(joined.permute(0, 1, 4, 2, 3).reshape(views, 1, rows * size, columns * size))
+        joined = torch.bmm(pair.mT.flatten(1, 2), site).view(views, rows, columns, size, size)
+        return Corner(joined.permute(0, 1, 4, 2, 3).reshape(views, rows * size, columns * size))
 
 
 @dataclass(frozen=True)
@@ -127,14 +127,15 @@ class Layers:
         top = _mixed(along, top).view(views, spins, middle, -1)
         pair = (left @ top).view(views, spins, rows, *[size] * 4, columns)
         ket, bra = (in_views(layer, cell) for layer in (self.ket, self.bra))
-        half = torch.einsum("vsilLuUj,vslurd->vsiLUjrd", pair, ket)
-        joined = torch.einsum("vsiLUjrd,vsLURD->vsidDjrR", half, bra)
-        return Corner(joined.reshape(views, spins, rows * size**2, -1), along, across)
+        # (i, l, L, u, U, j) -> (i, L, U, j, r, d) -> (i, j, r, d, R, D) -> (i, d, D, j, r, R)
+        half = _through(pair.permute(0, 1, 2, 4, 6, 7, 3, 5), ket)
+        joined = _through(half.permute(0, 1, 2, 5, 6, 7, 3, 4), bra).permute(0, 1, 2, 5, 7, 3, 4, 6)
+        return Corner(joined.reshape(views * spins, rows * size**2, -1), along, across)
 
 
 def pick(batch: Tensor, views: list[int]) -> Tensor:
     """batch[views], without a copy where nothing moves."""
-    return batch if views == list(range(len(batch))) else batch[views]
+    return batch if views == list(range(batch.shape[0])) else batch[views]
 
 
 def in_views(tensor: Tensor, cell: Cell) -> Tensor:
@@ -142,11 +143,17 @@ def in_views(tensor: Tensor, cell: Cell) -> Tensor:
     turns = [tensor]
     for _ in range(cell.turns - 1):
         turns.append(turns[-1].movedim(-4, -1))
-    return torch.stack(turns * cell.sites)
+    return torch.stack(turns * cell.sites) if len(cell) > 1 else tensor[None]
 
 
-def _mixed(matrices: Tensor | None, vectors: Tensor) -> Tensor:
+def _through(tensor: Tensor, layer: Tensor) -> Tensor:
+    """For each view and s, the last two axes go in at (left, up) and come out at (right, down)."""
+    batch, size = layer.shape[0] * layer.shape[1], layer.shape[-1] ** 2
+    product = torch.bmm(tensor.reshape(batch, -1, size), layer.reshape(batch, size, size))
+    return product.view(tensor.shape)
+
+
+def _mixed(matrices: Tensor, vectors: Tensor) -> Tensor:
     """The matrices applied to the slowest index after the view; all faster ones come out flat."""
-    if matrices is None:
-        return vectors.reshape(len(vectors), 1, -1)
-    return matrices @ vectors.reshape(len(vectors), matrices.shape[-1], -1)
+    views, _, size = matrices.shape
+    return torch.bmm(matrices, vectors.reshape(views, size, -1))

@@ -7,6 +7,7 @@ Only the leading vectors are computed, by one subspace iteration from those of t
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -20,7 +21,7 @@ from torchtrg.linalg import solvers
 _SEED = 19950720
 # Singular values this close are one multiplet: kept whole, and free to mix.
 _MULTIPLET = 1e-3
-_ALL_PROBED = 48
+_TINY = 1e-150
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ def find_cuts(environment: Environment, plane: Plane, limit: Limit) -> Cuts:
     left = torch.linalg.qr(image).Q
     w = first.transposed.times(left.conj())
     overlap = w.mT @ p
-    if not (overlap.isfinite().all() & overlap.flatten(1).any(1).all()):
+    if not 0 < torch.linalg.matrix_norm(overlap).min() < math.inf:
         raise ArithmeticError("the environment vanished: no configuration fits its boundary")
     u, values, v = solvers.svd(overlap)
     keep = _kept(values, limit)
@@ -132,8 +133,8 @@ def _probes(environment: Environment, limit: int) -> Tensor:
     probes = resized(environment.probes, environment.size, 2).flatten(1, 3)
     views, length, count = probes.shape
     wanted = min(length, min(limit, 2 * environment.size) + max(4, limit // 4))
-    # Too few would split a large multiplet, and break a symmetry while the states are few and heavy.
-    wanted = length if length <= _ALL_PROBED else wanted
+    # Too few would split a large multiplet, and break a symmetry while its states are heavy.
+    wanted = length if environment.size == 1 else wanted
     if count >= wanted:
         return probes[..., :wanted]
     random = torch.Generator().manual_seed(_SEED)
@@ -161,7 +162,8 @@ def _alignment(overlap: Tensor, values: Tensor) -> Tensor:
 
 def _normalized(new: Tensor, old: Tensor) -> Tensor:
     """Each view at norm 1, and in phase with the old one."""
-    overlap = (new[tuple(map(slice, old.shape))] * old.detach().conj()).flatten(1).sum(1)
-    phase = torch.where(overlap == 0, 1, overlap.sgn())
-    scale = phase * torch.linalg.vector_norm(new.flatten(1), dim=1)
-    return (new * (1 / scale).view(-1, *[1] * (new.ndim - 1))).contiguous()
+    shared = new if new.shape == old.shape else new[tuple(map(slice, old.shape))]
+    axes = tuple(range(1, new.ndim))
+    overlap = (shared * old.detach().conj()).sum(axes, keepdim=True) + _TINY
+    scale = overlap.sgn() * torch.linalg.vector_norm(new, dim=axes, keepdim=True)
+    return (new * scale.reciprocal()).contiguous()

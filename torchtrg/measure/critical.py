@@ -12,6 +12,7 @@ from typing import Any
 import torch
 
 from torchtrg import checks
+from torchtrg.measure.infinite import symmetric_magnetization
 from torchtrg.measure.observables import observables
 from torchtrg.measure.spectrum import blocks, gu_wen_ratio, transfer_matrix
 from torchtrg.schemes import HOTRG, Scheme
@@ -169,12 +170,6 @@ def _magnetized(scheme: FixedPoint) -> Callable[[Any], bool]:
         # Every step of a bisection comes close enough to the transition for a doubt.
         with warnings.catch_warnings(action="ignore", category=checks.AccuracyWarning):
             found = observables(model, scheme, (math.inf,) * model.dim, "magnetization")
-        return found["magnetization"].item() - _symmetric_magnetization(model) > _MAGNETIZED
+        return found["magnetization"].item() - symmetric_magnetization(model) > _MAGNETIZED
 
     return test
-
-
-def _symmetric_magnetization(model: Any) -> float:
-    """That of a ring of two sites, which cannot order."""
-    found = observables(model, HOTRG(4), (2,) + (1,) * (model.dim - 1), "magnetization")
-    return found["magnetization"].item()

@@ -9,12 +9,15 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchtrg.measure.backprop import by_backprop
 from torchtrg.measure.problem import Orders, Problem
 from torchtrg.measure.quantities import QUANTITIES, Point
+from torchtrg.schemes import HOTRG
 from torchtrg.schemes.shared.fixed_point import FixedPoint, Trail
 from torchtrg.schemes.shared.lattice import infinite, stand_in
 from torchtrg.schemes.shared.state import Record
@@ -76,6 +79,23 @@ def upright(problem: Problem, point: Point, tipped: Point) -> Point:
         first = first - first.detach()
     derivatives = {**point.derivatives, "h": [first, *higher]}
     return replace(point, derivatives=derivatives, couplings=problem.couplings)
+
+
+def symmetric_magnetization(model: Any) -> float:
+    """That of a ring of two sites, which cannot order."""
+    ring = Problem(model.held_constant(), HOTRG(4), (2,) + (1,) * (model.dim - 1))
+    return (by_backprop(ring, {"h": 1})[1]["h"][0].item() / model.beta.item()).real
+
+
+def of_the_side(problem: Problem, point: Point, names: Sequence[str]) -> Iterator[str]:
+    """ln Z is convex in the field, so its slope at 0+ is the largest that a state can have."""
+    if "spontaneous_magnetization" in names and not point.z.is_complex() and point.beta > 0:
+        found = (point.d("h") / point.beta).item()
+        if found < 0 and found < symmetric_magnetization(problem.model) - _ORDERED:
+            yield (
+                f"the run has settled in a state of magnetization {found:.4g}, which a small field "
+                "would overturn; add one, or try another bond dimension"
+            )
 
 
 def of_susceptibility(

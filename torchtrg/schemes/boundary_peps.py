@@ -32,7 +32,7 @@ from torchtrg.schemes.shared.tools import Tools
 from torchtrg.tensors.legs import Term
 
 _LIGHTEST, _ALWAYS_KEPT = 1e-6, 4
-_ITERATIONS_IN_A_STEP = 8
+_ITERATIONS_IN_A_STEP = 6
 _UNKNOWN_ERROR = 1e3  # finite, so that equal starts count as one
 _LEAST_GAIN = 2e-12
 _CONFIRMED = 1e-7
@@ -263,7 +263,7 @@ class _Solver:
         found = []
         for state, odds in self.layer.product_states():
             point = replace(
-                (begun := self._begun(state, self.rungs[0][1])).point, probabilities=odds
+                (begun := self._begun(state, self.rungs[0][1], 1.0)).point, probabilities=odds
             )
             start = self._solution(0, Climb(replace(begun, point=point)))
             found.append(replace(start, done=True, error=_UNKNOWN_ERROR))
@@ -282,7 +282,10 @@ class _Solver:
             wide, cramped = self.layer.widened(point.state, solution.averages, bond)
             cramped *= not solution.rung  # later on, the share is mostly that of loops
             states = [wide, self.layer.padded(point.state)] if solution.rung else [wide]
-            begun = max((self._begun(s, limit) for s in states), key=lambda a: a.point.value)
+            tolerance = 1e-5 if solution.rung else 1e-3
+            begun = max(
+                (self._begun(s, limit, tolerance) for s in states), key=lambda a: a.point.value
+            )
         return self._solution(rung, Climb(begun, cramped=cramped))
 
     def improved(self, solution: Solution) -> Solution:
@@ -298,10 +301,10 @@ class _Solver:
         slack = old.cramped if old.cramped > _CRAMPED else 0.0
         noise = max(now.point.dropped, 1e-6, slack**2)
         drift, gain = (
-            distance(found.averages, solution.averages),
+            distance(found.signature, solution.signature),
             now.point.value - solution.entry.ln_z,
         )
-        is_over = is_stuck or now.slope <= ascent.FLAT
+        is_over = is_stuck or now.is_flat or (gain < 0 and flattest < noise)
         converged = flattest < 3 * noise if is_over else max(flattest, drift) < noise
         is_spent = gain < found.entry.discarded / 20 + slack**4 + _LEAST_GAIN
         is_spent = (is_spent and (flattest > old.flattest / 3 or slack > 0)) or rung < self.top - 1
@@ -317,8 +320,10 @@ class _Solver:
         entry = replace(found.entry, residual=optimised.residual, converged=converged)
         return replace(found, entry=entry, done=True, unsettled=0.0, error=self._error(found))
 
-    def _begun(self, state: Tensor, limit: Limit) -> Ascent:
-        return ascent.begun(self.layer, state, self.layer.fresh_environments(state), limit)
+    def _begun(self, state: Tensor, limit: Limit, tolerance: float) -> Ascent:
+        return ascent.begun(
+            self.layer, state, self.layer.fresh_environments(state), limit, tolerance
+        )
 
     def _error(self, solution: Solution) -> float:
         """Generous, from the errors of ln Z that each bond dimension has for Ising and O(2)."""
@@ -340,4 +345,6 @@ class _Solver:
             cramped=climb.cramped,
         )
         odds = point.probabilities
-        return Solution(rung, climb, entry, False, odds, odds.sort().values)
+        # Unlike the probabilities themselves, their spread is blind to the direction of the order.
+        spread = len(odds) * odds.std(correction=0, dim=0, keepdim=True)
+        return Solution(rung, climb, entry, False, odds, spread)
