@@ -8,6 +8,7 @@ nav:
   - index.md
   - models.md
   - schemes.md
+  - infinite.md
   - truncators.md
   - observables.md
   - checks.md

@@ -190,6 +190,12 @@ def test_a_neighbour_saves_sweeps_but_never_decides_the_phase():
         assert found.item() == close(expected, abs=1e-7)
 
 
+def test_a_neighbour_with_more_symmetry_does_not_impose_it():
+    scheme, model = CTMRG(12).following(), Ising(0.5, anisotropy=(1, 1.02))
+    scheme(Ising(0.5), PLANE)
+    assert scheme(model, PLANE).item() == close(CTMRG(12)(model, PLANE), abs=1e-14)
+
+
 def test_spontaneous_magnetization_is_that_without_the_field_and_of_the_favoured_state():
     names = ["magnetization", "spontaneous_magnetization"]
     found = observables(Ising(0.6, -0.3), CTMRG(12), PLANE, names)

@@ -289,7 +289,8 @@ class _Solver:
             ln_z=float(ln_z.real) if ln_z.isfinite() else -math.inf,
             residual=math.inf,
         )
-        averages = densities[Cell(4, 4).among(environment.cell)].flatten(0, 1)
+        # Their shape is the cell's, so that a neighbour with more symmetry is never taken up.
+        averages = densities.unflatten(0, (environment.cell.sites, -1))
         signature = torch.linalg.eigvals(densities).abs().sort().values.mean(0)
         if self.plane.tensor.is_complex():  # on a line of zeros, two phases differ in this alone
             turn = (4j * ln_z.imag).exp().nan_to_num(0)
