@@ -120,6 +120,15 @@ def test_a_point_starts_from_its_neighbour():
     assert {step.ranks[0] for step in warm.record if step.phase == 0} == {3}
 
 
+@pytest.mark.filterwarnings("ignore:the order is so weak")
+def test_a_neighbour_without_order_does_not_hold_a_point_on_its_saddle():
+    scheme = BoundaryPEPS(2).following()
+    found = [
+        observables(Ising(b, dim=3), scheme, SPACE, "magnetization") for b in (0.22, 0.221, 0.22)
+    ]
+    assert [0.1 < each["magnetization"] < 0.2 for each in found] == [False, True, False]
+
+
 def test_the_correlation_length_of_a_plane_and_where_it_is_too_long():
     model = Ising(0.15, dim=3, anisotropy=(1, 1, 0))
     expected = observables(Ising(0.15), CTMRG(12), PLANE, "correlation_length")

@@ -253,7 +253,7 @@ class _Solver:
     layer: Layer
     rungs: list[tuple[int, Limit]]
     max_iterations: int
-    loyalty: float = math.inf
+    reach: float = 0.15
 
     @property
     def top(self) -> int:

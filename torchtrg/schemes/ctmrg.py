@@ -227,7 +227,7 @@ class _Solver:
     plane: Whole
     limits: list[Limit]
     max_sweeps: int
-    loyalty: float = 0.05
+    reach: float = 0.05
 
     @property
     def top(self) -> int:

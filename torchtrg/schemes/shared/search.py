@@ -17,7 +17,6 @@ from torch import Tensor
 from torchtrg.schemes.shared.state import Iteration
 
 _SAME_PHASE = 2e-3
-_NEIGHBOURING = 0.15
 _CHAOTIC = 0.1
 _DRIFTING = 1e-4
 
@@ -56,8 +55,8 @@ class Solver(Protocol):
     """What a scheme does for one lattice. All of it is off the graph."""
 
     @property
-    def loyalty(self) -> float:
-        """How far a branch may have moved from its root and still start a neighbouring point."""
+    def reach(self) -> float:
+        """How far a neighbour's solution may lie from a branch's root, and still start it."""
 
     @property
     def top(self) -> int:
@@ -118,20 +117,15 @@ class Search:
         now = branch.now
         if branch.root is not None:
             return replace(branch, now=solver.moved(now, now.rung + 1), before=now)
-        # A hint may be in another phase than this point, so it serves only a branch like it.
+        # A neighbour that has lost its order would stay on that saddle, so a hint serves only the
+        # branch that is most like it.
         root = replace(now, work=None)
-        for hint in self.hints:
-            if hint.before is None or not hint.before.rung or hint.root is None:
-                continue
-            distances = {
-                b.number: distance((b.root or b.now).averages, hint.root.averages)
-                for b in self.branches
+        for hint in (hint.before for hint in self.hints if hint.before and hint.before.rung):
+            gaps = {
+                b.number: distance((b.root or b.now).averages, hint.averages) for b in self.branches
             }
-            nearest = distances[branch.number] <= min(_NEIGHBOURING, *distances.values())
-            if nearest and distance(hint.before.averages, hint.root.averages) < solver.loyalty:
-                return Branch(
-                    branch.number, solver.moved(hint.before, hint.before.rung), None, root
-                )
+            if gaps[branch.number] <= min(solver.reach, *gaps.values()):
+                return Branch(branch.number, solver.moved(hint, hint.rung), None, root)
         return Branch(branch.number, solver.moved(now, 1), now, root)
 
 
