@@ -21,6 +21,8 @@ from torchtrg.tensors.site import Site
 
 Interval = tuple[float, float]
 UNBOUNDED: Interval = -math.inf, math.inf
+MOST_DIMENSIONS, MOST_STATES = 16, 10_000
+"""Beyond these not even the site tensor of two states, or of a chain, is of any use."""
 _DEFAULT_ORDER = 6
 
 
@@ -31,7 +33,7 @@ class Model(nn.Module):
     overall scale apart and declares its symmetries.
 
     Args:
-        dim: The number of dimensions.
+        dim: The number of dimensions, at most 16.
         anisotropy: For each direction, a factor on the coupling of its links.
         **couplings: Each becomes an attribute of the same name, a 0-d tensor. A number becomes a
             float64 constant, or follows the tensors among the couplings. A tensor stays in its
@@ -47,7 +49,7 @@ class Model(nn.Module):
 
     def __init__(self, *, dim: int = 2, anisotropy: Any = None, **couplings: Any) -> None:
         super().__init__()
-        self.dim = dim = checks.whole_number("dim", dim)
+        self.dim = dim = checks.whole_number("dim", dim, most=MOST_DIMENSIONS)
         self._names = tuple(couplings)
         anisotropy = [1.0] * dim if anisotropy is None else anisotropy
         parts = list(anisotropy) if isinstance(anisotropy, Sequence | np.ndarray) else [anisotropy]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtrg import checks
-from torchtrg.models.base import Interval
+from torchtrg.models.base import MOST_STATES, Interval
 from torchtrg.models.spin import SpinModel
 
 _SMALLEST_WEIGHT = 1e-290
@@ -22,7 +22,7 @@ class CyclicModel(SpinModel):
 
     def __init__(self, beta: Any, h: Any, q: int, dim: int, anisotropy: Any) -> None:
         super().__init__(beta=beta, h=h, dim=dim, anisotropy=anisotropy)
-        self.q = checks.whole_number("q", q, least=2)
+        self.q = checks.whole_number("q", q, least=2, most=MOST_STATES)
 
     def _alignment(self, distance: Tensor) -> Tensor:
         """f at these distances around the ring. It must be largest at 0 and least at q // 2."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchtrg import checks
 from torchtrg.linalg.rank import Cut
+from torchtrg.runtime import memory
 from torchtrg.tensors.legs import Charged, Leg, allowed
 from torchtrg.tensors.site import Site
 
@@ -28,8 +30,21 @@ def warn_if_cut_short(cut: Cut, remedy: str) -> None:
         checks.warn([f"{message}; {remedy}"])
 
 
+def check_fits(sizes: Sequence[int], bond: int, like: Tensor) -> None:
+    """The two halves of a site, and the copies that building them takes."""
+    needed = 6 * like.itemsize * math.prod(sizes) * bond
+    if not memory.fits(needed, like.device):
+        room = memory.capacity(like.device)
+        raise MemoryError(
+            f"a site tensor with {' x '.join(map(str, sizes))} states on its links needs about "
+            f"{needed / 1e9:,.1f} GB, but {like.device} has {room / 1e9:,.1f} GB; lower the "
+            "model's dim, or its q, n_max or states"
+        )
+
+
 def star(arms: Sequence[Tensor]) -> Tensor:
     """result[i_1, ..., i_d, s] = arms[0][s, i_1] * ... * arms[d - 1][s, i_d]"""
+    check_fits([arm.shape[1] for arm in arms], len(arms[0]), arms[0])
     result = arms[0].T
     for arm in arms[1:]:
         result = result[..., None, :] * arm.T

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchtrg import checks
 from torchtrg.linalg.rank import choose_rank
 from torchtrg.models import links
-from torchtrg.models.base import UNBOUNDED, Interval, Model
+from torchtrg.models.base import MOST_STATES, UNBOUNDED, Interval, Model
 from torchtrg.models.bessel import scaled_bessel
 from torchtrg.models.spins import Link, Spins
 from torchtrg.tensors.autodiff import is_tracked
@@ -67,7 +67,9 @@ class O2(Model):
         anisotropy: Any = None,
     ) -> None:
         super().__init__(beta=beta, mu=mu, h=h, dim=dim, anisotropy=anisotropy)
-        self.n_max = None if n_max is None else checks.whole_number("n_max", n_max)
+        self.n_max = (
+            None if n_max is None else checks.whole_number("n_max", n_max, most=MOST_STATES)
+        )
 
     def build_site(self, bond_dim: int | None, order: int) -> Site:
         log_scale: Tensor | float = 0.0
@@ -83,6 +85,7 @@ class O2(Model):
 
         # The bond between the halves carries the total current that enters the site.
         totals = np.arange(sum(n[0] for n in currents), sum(n[-1] for n in currents) + 1)
+        links.check_fits([len(n) for n in currents], len(totals), self.anisotropy)
         entering = sum(np.ix_(*currents))
         gather = torch.from_numpy(np.equal.outer(entering, totals)).to(self.anisotropy.device)
         back, ahead = (

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchtrg import checks
 from torchtrg.models import links
+from torchtrg.models.base import MOST_STATES
 from torchtrg.models.spin import SpinModel
 
 _NEGLIGIBLE_EXPONENT = 40.0
@@ -51,7 +52,9 @@ class Phi4(SpinModel):
         anisotropy: Any = None,
     ) -> None:
         super().__init__(beta=beta, h=h, lam=lam, dim=dim, anisotropy=anisotropy, states=states)
-        self.points = None if points is None else checks.whole_number("points", points, least=2)
+        self.points = (
+            None if points is None else checks.whole_number("points", points, 2, MOST_STATES)
+        )
         self.fixed_grid: tuple[float, int, float] | None = None
 
     def link_weight(self, direction: int) -> Tensor:

@@ -21,7 +21,7 @@ class Potts(CyclicModel):
         anisotropy: For each direction, a factor on the coupling of its links.
 
     Raises:
-        ValueError: `q` is not a whole number of 2 or more.
+        ValueError: `q` is not a whole number from 2 to 10,000.
     """
 
     def __init__(

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 import torch
 from torch import Tensor, nn
-from training import train, training_options
+from training import finish, train, training_options
 
 from torchtrg import HOTRG, observables
 from torchtrg.models import Ising
@@ -38,8 +38,9 @@ def main(
         model = Ising(beta(), dim=len(shape))
         return observables(model, HOTRG(bond_dim), shape, ["specific_heat"])["specific_heat"]
 
-    train(position, lambda: -specific_heat(), steps, state)
+    trouble = train(position, lambda: -specific_heat(), steps, state)
     print(f"beta {beta().item():.8f} specific_heat {specific_heat().item():.8f}")
+    finish(trouble)
 
 
 if __name__ == "__main__":

@@ -7,13 +7,14 @@ from pathlib import Path
 import click
 import torch
 from torch import Tensor, nn
-from training import train, training_options
+from training import finish, train, training_options
 
 from torchtrg import HOTRG, observables
 from torchtrg.models import O2
 
 NAMES = ["energy", "density"]
 MAGNIFICATION = 1e4
+TOLERATED_MISS = 1e-5
 
 
 @click.command(help=__doc__)
@@ -53,8 +54,13 @@ def main(
         if measured
         else predicted(O2(*truth, dim=dim).to(device))
     )
-    train(model, lambda: MAGNIFICATION * (predicted(model) - target).square().sum(), steps, state)
+    trouble = train(
+        model, lambda: MAGNIFICATION * (predicted(model) - target).square().sum(), steps, state
+    )
     print(f"beta {model.beta.item():.10f} mu {model.mu.item():.10f}")
+    if not trouble and (miss := (predicted(model) - target).abs().max().item()) > TOLERATED_MISS:
+        trouble = f"the best couplings miss the values by {miss:.1e}; try another --guess"
+    finish(trouble)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 import torch
-from training import train, training_options
+from training import finish, train, training_options
 
 from torchtrg import HOTRG, Trainable
 from torchtrg.exact import kaufman
@@ -31,10 +31,13 @@ def main(
     torch.manual_seed(seed)
     model, scheme = Ising(beta).to(device), HOTRG(bond_dim, Trainable())
     start = scheme(model, shape).item()  # the first run creates the frames
-    train(scheme, lambda: MAGNIFICATION * (start - scheme(model, shape)), steps, state)
+    trouble = train(
+        scheme, lambda: MAGNIFICATION * (start - scheme(model, shape)), steps, state, 1e-2
+    )
     exact = kaufman(beta, shape).item()
     before, after = 1 - start / exact, 1 - scheme(model, shape).item() / exact
     print(f"relative error {before:.3e} -> {after:.3e}, gain {before / after:.2f}")
+    finish(trouble)
 
 
 if __name__ == "__main__":

@@ -12,9 +12,11 @@ from typing import Any
 _PASSED_OVER = "torchtrg.", "torch.", "functools"
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of {least} or more, not {value!r}")
+def whole_number(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or int(value) < least or (most is not None and int(value) > most):
+        limits = f"of {least} or more" + ("" if most is None else f", and at most {most:,}")
+        raise ValueError(f"{name} must be a whole number {limits}, not {value!r}")
     return int(value)
 
 

@@ -124,7 +124,7 @@ def test_a_point_starts_from_its_neighbour():
 def test_a_neighbour_without_order_does_not_hold_a_point_on_its_saddle():
     scheme = BoundaryPEPS(2).following()
     found = [
-        observables(Ising(b, dim=3), scheme, SPACE, "magnetization") for b in (0.22, 0.221, 0.22)
+        observables(Ising(b, dim=3), scheme, SPACE, "magnetization") for b in (0.22, 0.2209, 0.22)
     ]
     assert [0.1 < each["magnetization"] < 0.2 for each in found] == [False, True, False]
 

@@ -35,22 +35,45 @@ def last(name, output):
 
 
 def test_trained_frames_cut_the_error(script):
-    assert last("gain", script("train_frames --shape 64x64 --steps 6")) > 3
+    assert last("gain", script("train_frames --shape 64x64 --steps 6", status=3)) > 3
 
 
 def test_training_resumes_where_it_stopped(script):
     command = "train_frames --shape 16x16 --bond-dim 4"
-    straight = script(f"{command} --steps 4")
-    script(f"{command} --steps 2 --state state.pt")
-    assert script(f"{command} --steps 4 --state state.pt").splitlines() == straight.splitlines()[2:]
+    straight = script(f"{command} --steps 4", status=3)
+    assert "Not converged: the loss was still falling" in straight
+    script(f"{command} --steps 2 --state state.pt", status=3)
+    resumed = script(f"{command} --steps 4 --state state.pt", status=3)
+    assert resumed.splitlines() == straight.splitlines()[2:]
     assert "choose another file" in script(f"{command} --beta 0.3 --state state.pt", status=1)
 
 
 def test_a_training_state_of_format_1_still_resumes(script, tmp_path):
     shutil.copy(DATA / "format1" / "frames.pt", tmp_path)
-    output = script("train_frames --shape 8x8 --bond-dim 3 --steps 3 --state frames.pt")
+    output = script("train_frames --shape 8x8 --bond-dim 3 --steps 3 --state frames.pt", status=3)
     assert output.startswith("step   3")
     assert last("loss", output) < 0
+
+
+def test_a_truncated_training_state_is_one_line(script, tmp_path):
+    whole = (DATA / "format1" / "frames.pt").read_bytes()
+    for length in (0, 10, len(whole) // 2, len(whole) - 5):
+        (tmp_path / "frames.pt").write_bytes(whole[:length])
+        output = script("train_frames --shape 8x8 --bond-dim 3 --state frames.pt", status=1)
+        assert (
+            output
+            == "Error: frames.pt is damaged, or is no training state; delete it to start anew\n"
+        )
+
+
+@pytest.mark.parametrize("name", ["train_frames", "fit_couplings", "find_peak"])
+def test_the_help_names_its_values(script, name):
+    assert "<LAMBDA>" not in script(f"{name} --help")
+
+
+def test_a_fit_to_impossible_values_says_so(script):
+    command = "fit_couplings --shape 2x2 --bond-dim 3 --steps 2 --measured 1 0.3"
+    assert "Not converged" in script(command, status=3)
 
 
 def test_the_fit_recovers_the_couplings(script):

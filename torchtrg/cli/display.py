@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import inspect
 import math
-import warnings
+import re
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import click
 from rich import box
 from rich.console import Console
 from rich.progress import Progress
 from rich.table import Column, Table
 from rich.text import Text
 
-from torchtrg.checks import AccuracyWarning
+from torchtrg.cli.messages import say
+from torchtrg.measure.quantities import ON_REQUEST, QUANTITIES, available
+from torchtrg.runtime.leader import is_leader
+from torchtrg.studies.catalog import Source
 from torchtrg.studies.files.results import Results, is_derived
-from torchtrg.studies.ranks import is_leader
 from torchtrg.studies.study import NO_TRUNCATOR, Point, Study
 from torchtrg.studies.values import shape_text
 
@@ -25,26 +28,9 @@ _MOST_ROWS = 200
 _ROUGH = ("discarded", "gap")
 
 
-def say(text: str, *, err: bool = False) -> None:
-    if is_leader():
-        click.echo(text, err=err)
-
-
-@contextmanager
-def warnings_as_lines() -> Iterator[None]:
-    """Show each doubt about a result as one plain line, once, when the command ends."""
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", AccuracyWarning)
-            yield
-    finally:
-        for message in dict.fromkeys(str(warning.message) for warning in caught):
-            say(f"Warning: {message}", err=True)
-
-
 def described(study: Study, point: Point) -> str:
     """The model, lattice and scheme of a run, as they were understood."""
-    arguments = {name: point[name] for name in study.axes if name != "shape"}
+    arguments = study.arguments(point)
     options = {"truncator": point["truncator"], "bond_dim": point["bond_dim"]}
     options |= {"method": point["method"]} | study.shared
     arguments["anisotropy"] = options.pop("anisotropy")
@@ -59,10 +45,33 @@ def described(study: Study, point: Point) -> str:
     kind = "a chain in 1 dimension" if len(shape) == 1 else f"{len(shape)} dimensions"
     ends = "" if min(shape) == math.inf else ", periodic"
     return (
-        f"model    {listing(study.source.name, arguments)}\n"
+        f"model    {listing(study.source_of(point).name, arguments)}\n"
         f"lattice  {shape_text(shape)} ({kind}{ends})\n"
         f"scheme   {listing(point['scheme'], options)}"
     )
+
+
+def model_page(source: Source) -> str:
+    """A model's weight, arguments and observables. The first two are from its docstring."""
+    weight, _, rest = source.description.partition("\nArgs:")
+    meanings = dict(re.findall(r"^    (\w+): (.*(?:\n {8}.*)*)", rest.partition("\n\n")[0], re.M))
+    lines = [source.name, textwrap.indent(re.sub(r"\n\n+", "\n", weight.strip()), "  ")]
+    for name, default in source.defaults.items():
+        given = "required" if default is inspect.Parameter.empty else f"default {default}"
+        meaning = " ".join(meanings.get(name, "").split())
+        lines.append(_hanging(f"{name} ({given}){': ' * bool(meaning)}{meaning}", "    "))
+    further = [
+        n for n in ON_REQUEST if QUANTITIES[n].needs.keys() - {"tilt"} <= source.defaults.keys()
+    ]
+    lines.append(_hanging(f"observables: {', '.join(available(source.defaults))}", "  "))
+    lines.append(
+        _hanging(f"where the lattice, scheme and symmetry allow: {', '.join(further)}", "  ")
+    )
+    return "\n".join(filter(None, lines))
+
+
+def _hanging(text: str, indent: str) -> str:
+    return textwrap.fill(text, 100, initial_indent=indent, subsequent_indent=indent + "  ")
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

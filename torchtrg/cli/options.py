@@ -1,50 +1,82 @@
-"""The options that describe a study, shared by the commands."""
+"""The options that describe a study, and the spellings in which people type them."""
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import click
 
-from torchtrg.measure.observables import METHODS
-from torchtrg.measure.quantities import QUANTITIES
-from torchtrg.studies import Study, catalog
-from torchtrg.studies.study_file import read_study_file
+from torchtrg.cli.messages import say
 
 _MODEL = {
-    "beta": "Inverse temperature.",
-    "mu": "Chemical potential (o2).",
-    "h": "External field.",
-    "q": "Number of states (potts, clock).",
-    "lam": "Quartic coupling (phi4).",
-    "anisotropy": "A factor on the links of each direction, like 1,0.5.",
+    "--beta": "Inverse temperature.",
+    "--temperature -T": "In the place of --beta.",
+    "--mu": "Chemical potential (o2).",
+    "--h": "External field. -h before a number is this too.",
+    "--q": "Number of states (potts, clock).",
+    "--lam": "Quartic coupling (phi4).",
+    "--anisotropy": "A factor on the links of each direction, like 1,0.5.",
 }
 _NUMERICS = {
-    "shape": "The lattice, like 64x64x4, 16^3, 2^20x2^20, inf^3 or infxinfx4.",
-    "bond-dim": "States kept on a link.  [default: 16; 3 for boundary_peps]",
-    "scheme": f"{', '.join(catalog.SCHEMES)}.  [default: hotrg]",
-    "truncator": f"For hotrg: {', '.join(catalog.TRUNCATORS)}.  [default: superq]",
-    "observables": f"Any of {', '.join(QUANTITIES)}.",
-    "method": f"How to differentiate: auto, {', '.join(METHODS)}.",
-    "order": "Blocking order of hotrg: auto, cyclic, adaptive, or directions like 2,0,1.",
-    "tolerance": "Keep fewer states where they discard at most this weight.",
-    "link-dim": "For ctmrg: states on a link of the plane.  [default: 20 in a slab]",
-    "max-sweeps": "For ctmrg: at each size of the environment.  [default: 4000]",
-    "environment-dim": "For boundary_peps: states of its environments.  [default: 2 D^2]",
-    "max-iterations": "For boundary_peps: at each bond dimension.  [default: 400]",
-    "slice-bytes": "Memory for one slice of a contraction.",
-    "device": "cpu, cuda or cuda:N.  [default: cpu]",
-    "dtype": "float64 or float32.  [default: float64]",
+    "--shape": "The lattice, like 64x64x4, 16^3, 2^20x2^20, inf^3 or infxinfx4.",
+    "--bond-dim -D": "States kept on a link.  [default: 16; 3 for boundary_peps]",
+    "--chi": "The same as -D; for boundary_peps, as --environment-dim.",
+    "--scheme": "hotrg, trg, atrg, ctmrg, boundary_peps.  [default: hotrg]",
+    "--truncator": "For hotrg: superq, superq_interlaced, isq, xie, hosvd, hosvd_interlaced, hooi, "
+    "projective, oblique.  [default: superq]",
+    "--observables": "all, or any of ln_z, free_energy, energy, entropy, specific_heat, "
+    "magnetization, susceptibility, density, number_susceptibility, binder, helicity_modulus, "
+    "spontaneous_magnetization, correlation_length.",
+    "--method": "How to differentiate: auto, backprop, forward, impurity, finite_difference.",
+    "--order": "Blocking order of hotrg: auto, cyclic, adaptive, or directions like 2,0,1.",
+    "--tolerance": "Keep fewer states where they discard at most this weight.",
+    "--link-dim": "For ctmrg: states on a link of the plane.  [default: 20 in a slab]",
+    "--max-sweeps": "For ctmrg: at each size of the environment.  [default: 4000]",
+    "--environment-dim": "For boundary_peps: states of its environments.  [default: 2 D^2]",
+    "--max-iterations": "For boundary_peps: at each bond dimension.  [default: 400]",
+    "--slice-bytes": "Memory for one slice of a contraction.",
+    "--device": "cpu, cuda or cuda:N.  [default: cpu]",
+    "--dtype": "float64 or float32.  [default: float64]",
 }
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
+
+
+def normalized(token: str) -> str:
+    """A command or an option, in any letter case, and with - or _."""
+    return token.lower().replace("_", "-")
+
+
+class Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        # -h alone asks for help, but before a number it is the field.
+        args = [
+            "--h" if word == "-h" and re.match(r"[-+\u2212(]?\.?\d", following) else word
+            for word, following in zip(args, [*args[1:], ""], strict=False)
+        ]
+        values, _, order = self.make_parser(ctx).parse_args(list(args))
+        for option, count in Counter(order).items():
+            is_single = isinstance(option, click.Option) and not (option.multiple or option.is_flag)
+            if count > 1 and is_single:
+                last = values[str(option.name)]
+                say(f"Note: {option.opts[0]} is given {count} times; taking {last}", err=True)
+        return super().parse_args(ctx, args)
 
 
 def study_options(*without: str) -> Callable[[Any], Any]:
+    def declared(table: dict[str, str]) -> list[Callable[[Any], Any]]:
+        return [
+            click.option(*names.split(), help=text)
+            for names, text in table.items()
+            if names[2:] not in without
+        ]
+
     def decorate(command: Any) -> Any:
         options = [
             click.argument("model"),
-            *(click.option(f"--{name}", help=text) for name, text in _MODEL.items()),
+            *declared(_MODEL),
             click.option(
                 "--set",
                 "extra",
@@ -52,34 +84,16 @@ def study_options(*without: str) -> Callable[[Any], Any]:
                 metavar="NAME=VALUE",
                 help="Any other argument of the model.",
             ),
-            *(
-                click.option(f"--{n}", help=text)
-                for n, text in _NUMERICS.items()
-                if n not in without
-            ),
+            *declared(_NUMERICS),
             click.option(
                 "--symmetry/--no-symmetry",
                 default=None,
                 help="Use charge blocks and mirrors.  [default: on]",
             ),
-            click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table."),
+            json_option,
         ]
         for option in reversed(options):
             command = option(command)
         return command
 
     return decorate
-
-
-def make_study(model: str, extra: tuple[str, ...], fallback: dict[str, Any], **given: Any) -> Study:
-    """Options override a study file, which overrides the command's `fallback`."""
-    for pair in extra:
-        name, equals, value = pair.partition("=")
-        if not equals:
-            raise ValueError(f"--set takes NAME=VALUE, not {pair!r}")
-        given[name.strip()] = value
-    settings = fallback
-    if model.lower().endswith(".toml"):
-        settings = fallback | read_study_file(Path(model))
-        model = settings.pop("model")
-    return Study(model, **settings | {n: value for n, value in given.items() if value is not None})

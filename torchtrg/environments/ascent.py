@@ -25,8 +25,6 @@ _MEMORY = 50
 _MOST_FAILURES = 3
 _MOST_TRIALS = 4
 _LONGEST_STEP = 0.2
-# In the spin's probabilities. A longer one could land in another ordered state than it left.
-_LONGEST_LEAP = 0.04
 _MOST_ROUNDS = 40
 
 
@@ -160,10 +158,6 @@ def _stepped(layer: Layer, ascent: Ascent, limit: Limit) -> Ascent | None:
         gain, left = there.value - here.value, dot(there.gradient, direction)
         is_held = there.dropped < max(3 * here.dropped, 2e-3) and there.change < 30 * tolerance
         is_plausible = -noise < gain < 3 * length * max(promise, left) + noise
-        leap = float((there.probabilities - here.probabilities).abs().sum()) / 2
-        if leap > _LONGEST_LEAP:
-            length *= 0.7 * _LONGEST_LEAP / leap
-            continue
         if is_held and is_plausible and left > -0.9 * promise:
             steps, falls = ascent.steps, ascent.falls
             if left < promise:

@@ -77,6 +77,12 @@ def upright(problem: Problem, point: Point, tipped: Point) -> Point:
     # No continuous symmetry breaks in a plane (Mermin and Wagner), though a truncation breaks it.
     if len(infinite(problem.shape)) == 2 and problem.model.has_continuous_symmetry():
         first = first - first.detach()
+    # ln Z is convex, so its slope at 0+ is the largest of any state. A weak order can turn over as
+    # it converges; where the field is odd, the state that it left has the opposite slope.
+    elif (
+        not first.is_complex() and first < 0 and abs(symmetric_magnetization(problem.model)) < 1e-12
+    ):
+        first = -first
     derivatives = {**point.derivatives, "h": [first, *higher]}
     return replace(point, derivatives=derivatives, couplings=problem.couplings)
 
@@ -85,17 +91,6 @@ def symmetric_magnetization(model: Any) -> float:
     """That of a ring of two sites, which cannot order."""
     ring = Problem(model.held_constant(), HOTRG(4), (2,) + (1,) * (model.dim - 1))
     return (by_backprop(ring, {"h": 1})[1]["h"][0].item() / model.beta.item()).real
-
-
-def of_the_side(problem: Problem, point: Point, names: Sequence[str]) -> Iterator[str]:
-    """ln Z is convex in the field, so its slope at 0+ is the largest that a state can have."""
-    if "spontaneous_magnetization" in names and not point.z.is_complex() and point.beta > 0:
-        found = (point.d("h") / point.beta).item()
-        if found < 0 and found < symmetric_magnetization(problem.model) - _ORDERED:
-            yield (
-                f"the run has settled in a state of magnetization {found:.4g}, which a small field "
-                "would overturn; add one, or try another bond dimension"
-            )
 
 
 def of_susceptibility(

@@ -176,9 +176,7 @@ def _point(
             clear = _at_gaps(leaning, doubts.CLEAR_GAP)
             tipped, _ = _differentiated(clear, {"h": orders["h"]}, differentiate)
     checks.warn(infinite.of_susceptibility(problem, point, tipped, names))
-    point = infinite.upright(problem, point, tipped)
-    checks.warn(infinite.of_the_side(problem, point, names))
-    return point, record
+    return infinite.upright(problem, point, tipped), record
 
 
 def _differentiated(

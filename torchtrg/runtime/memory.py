@@ -5,11 +5,15 @@ Otherwise it would run for hours and then be killed, with no word of why or of w
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
 import psutil
 import torch
+
+if sys.platform != "win32":
+    import resource
 
 _SURELY_FITS = 1 << 26
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -22,7 +26,15 @@ def capacity(device: torch.device) -> int:
     for path in map(Path, _CGROUP_LIMITS):
         if path.is_file() and (text := path.read_text().strip()).isdigit():
             limits.append(int(text))
+    if sys.platform != "win32":  # `ulimit -v` counts what the libraries have mapped, too
+        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if address_space != resource.RLIM_INFINITY:
+            limits.append(max(address_space - psutil.Process().memory_info().vms, 0))
     return min(limits)
+
+
+def fits(size: int, device: torch.device) -> bool:
+    return size < _SURELY_FITS or size <= capacity(device)
 
 
 def check_fits(
@@ -30,9 +42,9 @@ def check_fits(
 ) -> None:
     """`needed` gives the bytes of a run at any bond dimension, and `name` is that option's."""
     wanted = needed(bond_dim)
-    if wanted < _SURELY_FITS or wanted <= (room := capacity(device)):
+    if fits(wanted, device):
         return
-    low, high = 0, bond_dim
+    low, high, room = 0, bond_dim, capacity(device)
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if needed(middle) <= room else (low, middle)

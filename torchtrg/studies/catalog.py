@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import hashlib
 import inspect
-import pickle
+import io
+import os
+import re
 import runpy
-import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -47,6 +48,7 @@ SCHEMES: dict[str, type[schemes.Scheme]] = {
     "boundary_peps": schemes.BoundaryPEPS,
 }
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
+_OTHER_NAMES = {"xy": "o2", "o(2)": "o2", "phi^4": "phi4", "sixvertex": "six_vertex"}
 _TENSOR_FILES = (".npy", ".npz", ".pt")
 _NOT_NUMBERS = ("dim", "anisotropy")
 
@@ -57,21 +59,35 @@ class Source:
 
     name: a built-in name, or a file's name. digest: of that file, so that a change is noticed.
     defaults: the numeric arguments of `build`; `inspect.Parameter.empty` where one is required.
+    description: the model's docstring.
     """
 
     name: str
     digest: str | None
     defaults: dict[str, Any]
     build: Callable[[dict[str, Any], int, torch.device, torch.dtype], Any]
+    description: str = ""
 
 
 def is_file(model: str) -> bool:
     return model.strip().lower().endswith((".py", *_TENSOR_FILES)) or ".py:" in model.lower()
 
 
+def find_sources(models: Any) -> list[Source]:
+    """Of one model, of a list, or of text like 'ising,potts'."""
+    if isinstance(models, str):
+        is_one = Path(re.sub(r"(?<=\.py):\w+$", "", models)).is_file()  # its name may hold a comma
+        models = [models] if is_one else models.split(",")
+    given = models if isinstance(models, list | tuple) and models else [models]
+    found = {(s.name, s.digest): s for s in (find_source(os.fspath(model)) for model in given)}
+    if len({name for name, _ in found}) < len(found):
+        raise ValueError("two models have one name, so their rows would be alike; rename a file")
+    return list(found.values())
+
+
 def find_source(model: str) -> Source:
     if not is_file(model):
-        name = checks.known("model", key(model), MODELS)
+        name = checks.known("model", _OTHER_NAMES.get(key(model), key(model)), MODELS)
         return _of_class(name, None, MODELS[name])
     file, _, member = model.rpartition(":") if ".py:" in model.lower() else (model, "", "")
     path = Path(file.strip()).expanduser()
@@ -97,7 +113,7 @@ def _of_class(name: str, digest: str | None, factory: Callable[..., Any]) -> Sou
     def build(values: dict[str, Any], dim: int, device: torch.device, dtype: torch.dtype) -> Any:
         return factory(**values, **({"dim": dim} if takes_dim else {})).to(device, dtype)
 
-    return Source(name, digest, defaults, build)
+    return Source(name, digest, defaults, build, inspect.cleandoc(factory.__doc__ or ""))
 
 
 def _class_in(path: Path, member: str) -> Any:
@@ -124,22 +140,16 @@ def _read_tensor(path: Path) -> tuple[torch.Tensor, Any, int]:
         if path.suffix.lower() == ".pt":
             content = torch.load(path, map_location="cpu", weights_only=True)
         else:
-            content = np.load(path, allow_pickle=False)
+            content = np.load(io.BytesIO(path.read_bytes()), allow_pickle=False)
         entries = dict(content) if hasattr(content, "keys") else {"tensor": content}
-    except (
-        ValueError,
-        RuntimeError,
-        EOFError,
-        KeyError,
-        IndexError,
-        pickle.UnpicklingError,
-        zipfile.BadZipFile,
-    ):
+        charges, modulus = entries.pop("charges", None), int(entries.pop("modulus", 0))
+    except (PermissionError, MemoryError):
+        raise
+    except Exception:  # a damaged archive fails in zip, zlib, pickle or the header's parser
         raise ValueError(
             f"{path} is damaged, or holds objects other than arrays; save the site tensor with "
             "numpy.save, numpy.savez or torch.save"
         ) from None
-    charges, modulus = entries.pop("charges", None), int(entries.pop("modulus", 0))
     if "tensor" not in entries and len(entries) != 1:
         raise ValueError(f"{path} holds {sorted(entries)}; name the site tensor 'tensor'")
     tensor = entries["tensor" if "tensor" in entries else next(iter(entries))]

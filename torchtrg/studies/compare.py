@@ -11,6 +11,8 @@ from torchtrg.studies.files.results import Results, Row
 from torchtrg.studies.scan import scan
 from torchtrg.studies.study import NUMERICS, Study
 
+_ZERO = 1e-14
+
 
 def compare(
     study: Study,
@@ -40,15 +42,22 @@ def with_errors(results: Results) -> Results:
             groups[tuple(row[name] for name in physics)].append(row)
     for group in groups.values():
         best = max(group, key=lambda row: (row["bond_dim"], row["method"] != "impurity"))
-        for name in results.observables:
+        for name in (name for name in results.observables if best[name] is not None):
             exact = exact_value(best, name)
             truth = best[name] if exact is None else exact
             for row in group:
                 if exact is not None or row is not best:
-                    row[f"{name}_error"] = abs(row[name] - truth) / (abs(truth) or 1)
+                    row[f"{name}_error"] = abs(row[name] - truth) / (
+                        abs(truth) if abs(truth) > _ZERO else 1
+                    )
     return Results(rows)
 
 
 def reference_name(results: Results, observable: str) -> str:
-    known = all(exact_value(row, observable) is not None for row in results.rows)
-    return "the exact value" if known else "the largest bond dimension"
+    rows = [row for row in results.rows if row[observable] is not None]
+    known = {exact_value(row, observable) is not None for row in rows}
+    names = {True: "the exact value", False: "the largest bond dimension"}
+    return (
+        ", or else ".join(name for is_known, name in names.items() if is_known in known)
+        or "nothing"
+    )

@@ -52,7 +52,7 @@ def evaluate(
         warnings.simplefilter("always", AccuracyWarning)
         problem = replace(study.problem(point, distributed=distributed), progress=progress)
         problem = replace(problem, scheme=problem.scheme.with_options(trail=trail))
-        found = measure(problem, study.observables, _method(point["method"], saved))
+        found = measure(problem, study.observables_of(problem), _method(point["method"], saved))
     doubts = (str(w.message) for w in caught if issubclass(w.category, AccuracyWarning))
     row = blank_row(study, point) | {name: value.item() + 0.0 for name, value in found.items()}
     row |= {

@@ -3,14 +3,93 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import torch
+from torch import Tensor
 
 from torchtrg import exact
 from torchtrg.measure.quantities import QUANTITIES, Point
 from torchtrg.studies import values
 from torchtrg.studies.files.results import Row
+
+PLANE = math.inf, math.inf
+# ln Z of these is `copies` times that of Ising at `share` of beta, plus `shift` beta for each link.
+_LIKE_ISING = {
+    ("ising", None): (1, 1.0, 0.0),
+    ("clock", 2): (1, 1.0, 0.0),
+    ("potts", 2): (1, 0.5, 0.5),
+    ("clock", 4): (2, 0.5, 0.0),
+}
+_HOTTEST, _COLDEST = 0, 170
+
+
+def exact_value(row: Row, name: str) -> float | None:
+    shape, beta, h = values.shape(row["shape"]), row.get("beta") or 0, row.get("h") or 0
+    if row["model"] == "six_vertex" and name == "ln_z" and shape == PLANE:
+        is_ice = row["a"] == row["b"] == row["c"] and not row["a"].imag
+        return math.log(abs(row["a"]) * (4 / 3) ** 1.5) if is_ice and row["a"] else None  # Lieb
+    like = _LIKE_ISING.get((row["model"], row.get("q")))
+    is_plain = "anisotropy" not in row["settings"].lower() and not (beta.imag or h.imag)
+    if like is None or not is_plain or not _HOTTEST < abs(beta) * (1 + abs(h)) < _COLDEST:
+        return None
+    needs, is_ising = QUANTITIES[name].needs, like == (1, 1.0, 0.0)
+    if name in _OF_THE_PLANE:
+        known = shape == PLANE and is_ising and (not h or name == "spontaneous_magnetization")
+        return _OF_THE_PLANE[name](beta) if known else None
+    if len(shape) == 1 and (is_ising or not h) and needs.keys() <= {"beta", *"h" * is_ising}:
+        point = _differentiated(_chain, beta, h, shape, like)
+    elif len(shape) == 2 and not h and needs.keys() <= {"beta"}:
+        # Turning every other spin over makes an antiferromagnet a ferromagnet, on even sides.
+        if beta < 0 and any(side % 2 == 1 for side in shape):
+            return None
+        point = _differentiated(_square, beta, 0.0, shape, like)
+    else:
+        return None
+    value = (
+        float(QUANTITIES[name].formula(point)) if max(needs.values(), default=0) < 3 else math.nan
+    )
+    return value if math.isfinite(value) else None
+
+
+def _square(beta: Tensor, h: Tensor, shape: tuple[float, ...]) -> Tensor:
+    return exact.kaufman(beta.abs(), shape)
+
+
+def _chain(beta: Tensor, h: Tensor, shape: tuple[float, ...]) -> Tensor:
+    """From the two eigenvalues of the transfer matrix, here over exp(beta)."""
+    mean, root = (beta * h).cosh(), ((beta * h).sinh() ** 2 + (-4 * beta).exp()).sqrt()
+    z = beta + (mean + root).log()
+    return (
+        z
+        if shape[0] == math.inf
+        else z + (((mean - root) / (mean + root)) ** shape[0]).log1p() / shape[0]
+    )
+
+
+@lru_cache(maxsize=64)
+def _differentiated(
+    ising: Callable[[Tensor, Tensor, tuple[float, ...]], Tensor],
+    beta: float,
+    h: float,
+    shape: tuple[float, ...],
+    like: tuple[int, float, float],
+) -> Point:
+    copies, share, shift = like
+    with torch.enable_grad():
+        couplings = {
+            name: torch.tensor(float(value), dtype=torch.float64, device="cpu", requires_grad=True)
+            for name, value in (("beta", beta), ("h", h))
+        }
+        z = copies * ising(share * couplings["beta"], couplings["h"], shape)
+        z = z + shift * len(shape) * couplings["beta"] + 0 * couplings["h"] ** 2
+        derivatives = {}
+        for name, coupling in couplings.items():
+            (first,) = torch.autograd.grad(z, coupling, create_graph=True)
+            (second,) = torch.autograd.grad(first, coupling, retain_graph=True)
+            derivatives[name] = [first.detach(), second]
+    return Point(z.detach(), derivatives, {n: c.detach() for n, c in couplings.items()}, shape)
 
 
 def _magnetization(beta: float) -> float:
@@ -20,7 +99,7 @@ def _magnetization(beta: float) -> float:
 
 def _correlation_length(beta: float) -> float | None:
     """In the ordered phase the lightest excitation of one state is a pair of domain walls."""
-    rate = 2 * beta + math.log(math.tanh(beta))
+    rate = 2 * abs(beta) + math.log(math.tanh(abs(beta)))
     return None if abs(rate) < 1e-12 else 1 / (2 * rate if rate > 0 else -rate)
 
 
@@ -28,28 +107,3 @@ _OF_THE_PLANE = {
     "spontaneous_magnetization": _magnetization,
     "correlation_length": _correlation_length,
 }
-
-
-def exact_value(row: Row, name: str) -> float | None:
-    shape, beta = values.shape(row["shape"]), row.get("beta", 0)
-    plain = (
-        row["model"] == "ising"
-        and row.get("h") == 0
-        and "anisotropy" not in row["settings"].lower()
-    )
-    solved = plain and len(shape) == 2 and not beta.imag and 0 < beta < 170
-    if solved and name in _OF_THE_PLANE:
-        return _OF_THE_PLANE[name](beta) if shape == (math.inf, math.inf) else None
-    if not solved or not QUANTITIES[name].needs.keys() <= {"beta"}:
-        return None
-    return float(QUANTITIES[name].formula(_ising(beta, shape)))
-
-
-@lru_cache(maxsize=64)
-def _ising(value: float, shape: tuple[float, ...]) -> Point:
-    with torch.enable_grad():
-        beta = torch.tensor(value, dtype=torch.float64, device="cpu", requires_grad=True)
-        z = exact.kaufman(beta, shape)
-        (first,) = torch.autograd.grad(z, beta, create_graph=True)
-        (second,) = torch.autograd.grad(first, beta)
-    return Point(z.detach(), {"beta": [first.detach(), second]}, {"beta": beta.detach()}, shape)

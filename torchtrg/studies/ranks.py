@@ -49,10 +49,6 @@ class Ranks:
         return items
 
 
-def is_leader() -> bool:
-    return os.environ.get("RANK", "0") == "0"
-
-
 @contextmanager
 def joined(device: torch.device) -> Iterator[Ranks]:
     """Join the launched processes, unless the caller has: by NCCL on GPUs, and gloo otherwise."""

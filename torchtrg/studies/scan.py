@@ -72,7 +72,7 @@ def scan(
         trails: dict[tuple[object, ...], Trail] = defaultdict(Trail)
 
         def row_of(point: Point, progress: Progress) -> Row:
-            trail = trails[tuple(point[name] for name in ("shape", *NUMERICS))]
+            trail = trails[tuple(point.get(name) for name in ("model", "shape", *NUMERICS))]
             return _row(study, point, path, ranks, together, recompute, progress, trail)
 
         def report(done: int, step: int, steps: int) -> None:

@@ -6,7 +6,7 @@ import inspect
 import itertools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,16 +15,20 @@ from torchtrg import checks
 from torchtrg.measure.infinite import check_names
 from torchtrg.measure.observables import METHODS
 from torchtrg.measure.problem import Problem
-from torchtrg.measure.quantities import QUANTITIES, available, orders_for
+from torchtrg.measure.quantities import QUANTITIES, TILT, available, orders_for
 from torchtrg.schemes import Scheme
 from torchtrg.studies import catalog, values
 from torchtrg.studies.files.text import key
 from torchtrg.studies.study_file import read_study_file
 
 Point = dict[str, Any]
-"""The model's arguments, then the shape, scheme, truncator, bond_dim and method of one run."""
+"""The model's arguments, then the shape, scheme, truncator, bond_dim and method of one run.
+
+In a study of several models the model comes first, and an argument that it lacks is None.
+"""
 NUMERICS = ("scheme", "truncator", "bond_dim", "method")
 NO_TRUNCATOR = "none"
+_TEMPERATURE = "1 / beta"
 _DEFAULTS: dict[str, Any] = {
     "shape": None,
     "bond_dim": None,
@@ -49,33 +53,32 @@ _DEFAULTS |= dict.fromkeys(_SCHEME_OPTIONS)
 class Study:
     """A grid of points to compute, and the settings that they share.
 
-    The points are all combinations of the values given for the model's arguments, and for `shape`,
-    `bond_dim`, `scheme`, `truncator` and `method`.
+    The points are all combinations of the models, of the values given for each one's arguments, and
+    of those for `shape`, `bond_dim`, `scheme`, `truncator` and `method`.
 
         Study("o2", beta=0.9, mu="0:1:12", shape="32x32", bond_dim=[12, 16], observables="density")
+        Study("clock,o2", q=[5, 6, 8], temperature="0.5:1.5:11", shape="32x32")
 
     Args:
         model: The name of a built-in model, a Python file with a model of your own, or a .npy, .npz
-            or .pt file with a site tensor.
+            or .pt file with a site tensor; or a list of these. Each takes the arguments and the
+            observables that it has.
         **settings: Named as the options of `torchtrg scan`. A list may be a Python list or text
-            like "a,b,c", and a model's argument also a range "start:stop:count".
+            like "a,b,c". A model's argument and `bond_dim` may also be a range "start:stop:count",
+            or "start:stop:count:log".
 
     Raises:
         ValueError: A setting is unknown, missing or malformed, or would fail at every point.
     """
 
-    def __init__(self, model: str | os.PathLike[str], **settings: Any) -> None:
-        self.source = catalog.find_source(os.fspath(model))
-        names = {key(name): name for name in [*self.source.defaults, *_DEFAULTS]}
-        given = {
-            names[checks.known("setting", key(name), names)]: value
-            for name, value in settings.items()
-            if value is not None
-        }
-        given = self.source.defaults | _DEFAULTS | given
-        for name, value in given.items():
-            if value is inspect.Parameter.empty or (name == "shape" and value is None):
-                raise ValueError(f"{self.source.name} needs a value for {name}")
+    def __init__(self, model: str | os.PathLike[str] | Sequence[Any], **settings: Any) -> None:
+        self.sources = catalog.find_sources(model)
+        self.source = self.sources[0]
+        arguments = list(dict.fromkeys(name for s in self.sources for name in s.defaults))
+        given = _DEFAULTS | _by_known_names(settings, arguments)
+        self._axes_of = {source.name: _axes(source, given) for source in self.sources}
+        if given["shape"] is None:
+            raise ValueError(f"{self.source.name} needs a value for shape")
 
         self.dtype = checks.known("dtype", key(given["dtype"]), catalog.DTYPES)
         self.device = catalog.find_device(str(given["device"]))
@@ -92,9 +95,11 @@ class Study:
             )
 
         self.axes: dict[str, list[Any]] = {
-            name: _of_setting(name, given[name])
-            for name in self.source.defaults
-            if given[name] is not None
+            name: list(
+                dict.fromkeys(x for own in self._axes_of.values() for x in own.get(name, ()))
+            )
+            for name in arguments
+            if any(name in own for own in self._axes_of.values())
         }
         self.axes["shape"] = values.shapes(given["shape"])
         self.methods = named("method", ["auto", *METHODS])
@@ -112,7 +117,7 @@ class Study:
         kinds = [catalog.SCHEMES[scheme] for scheme, _ in self.algorithms]
         if given["bond_dim"] is None:
             given["bond_dim"] = min(kind.usual_bond_dim for kind in kinds)
-        self.bond_dims = values.listed(given["bond_dim"], lambda x: values.whole("bond_dim", x))
+        self.bond_dims = values.wholes_or_ranges("bond_dim", given["bond_dim"])
         self.options = {
             n: values.whole(n, given[n]) for n in _SCHEME_OPTIONS if given[n] is not None
         }
@@ -122,10 +127,14 @@ class Study:
                 raise ValueError(f"only the scheme {takers[0]} takes {name}; leave one of them out")
         values.check_count(len(self))
 
-        first = self.problem(next(iter(self)))
-        chosen = named("observables", QUANTITIES) if given["observables"] else None
-        self.observables = chosen or self._usual_observables(first)
-        self._check_ahead(first)
+        firsts = [self.problem(next(self._points(source))) for source in self.sources]
+        wishes = given["observables"]
+        if wishes and key(wishes) != "all":
+            self.observables = named("observables", QUANTITIES)
+        else:
+            each = map(self._all_observables if wishes else self._usual_observables, firsts)
+            self.observables = sorted({n for names in each for n in names}, key=[*QUANTITIES].index)
+        self._check_ahead(firsts)
 
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str], **overrides: Any) -> Study:
@@ -133,39 +142,62 @@ class Study:
         return cls(**read_study_file(Path(path)) | overrides)
 
     def __len__(self) -> int:
-        lists = [*self.axes.values(), self.algorithms, self.bond_dims, self.methods]
-        return math.prod(map(len, lists))
+        physics = sum(math.prod(map(len, own.values())) for own in self._axes_of.values())
+        lists = [self.axes["shape"], self.algorithms, self.bond_dims, self.methods]
+        return physics * math.prod(map(len, lists))
 
     def __iter__(self) -> Iterator[Point]:
-        numerics = [
-            (*algorithm, bond_dim, method)
-            for algorithm in self.algorithms
-            for bond_dim in self.bond_dims
-            for method in self.methods
-        ]
-        for physics in itertools.product(*self.axes.values()):
-            for choice in numerics:
-                yield dict(zip(self.inputs, (*physics, *choice), strict=True))
+        return itertools.chain.from_iterable(map(self._points, self.sources))
 
     @property
     def inputs(self) -> list[str]:
-        return [*self.axes, *NUMERICS]
+        return [*["model"] * (len(self.sources) > 1), *self.axes, *NUMERICS]
 
     @property
     def shared(self) -> dict[str, Any]:
         """The settings that change results but are the same at every point."""
         names = ("observables", "order", "tolerance", "symmetry", "anisotropy", "dtype")
         arguments = [name for name in self.axes if name != "shape"] or None
+        digests = "/".join(source.digest for source in self.sources if source.digest) or None
         shared = {name: getattr(self, name) for name in names}
-        return {"arguments": arguments, "source": self.source.digest} | shared | self.options
+        return {"arguments": arguments, "source": digests} | shared | self.options
+
+    def source_of(self, point: Point) -> catalog.Source:
+        return next(s for s in self.sources if s.name == point.get("model", s.name))
+
+    def arguments(self, point: Point) -> dict[str, Any]:
+        """Those that the point's model has."""
+        return {name: point[name] for name in self._axes_of[self.source_of(point).name]}
+
+    def observables_of(self, problem: Problem) -> list[str]:
+        """Those that a point's model has the couplings and the symmetry for."""
+        if len(self.sources) == 1:
+            return self.observables
+        return [name for name in self.observables if _can_have(problem, name)]
 
     def problem(self, point: Point, *, distributed: bool = False) -> Problem:
-        arguments = {name: point[name] for name in self.axes if name != "shape"}
+        arguments, source = self.arguments(point), self.source_of(point)
         if self.anisotropy is not None:
             arguments["anisotropy"] = self.anisotropy
-        dtype = catalog.DTYPES[self.dtype]
-        model = self.source.build(arguments, len(point["shape"]), self.device, dtype)
+        model = source.build(
+            arguments, len(point["shape"]), self.device, catalog.DTYPES[self.dtype]
+        )
         return Problem(model, self._scheme(point, distributed), point["shape"])
+
+    def _points(self, source: catalog.Source) -> Iterator[Point]:
+        own = self._axes_of[source.name] | {"shape": self.axes["shape"], "model": [source.name]}
+        physics: list[list[Any]] = [
+            own.get(name, [None]) for name in self.inputs if name not in NUMERICS
+        ]
+        numerics = [
+            (*algorithm, bond_dim, method)
+            for algorithm in self.algorithms
+            for bond_dim in self.bond_dims
+            for method in self.methods
+        ]
+        for given in itertools.product(*physics):
+            for choice in numerics:
+                yield dict(zip(self.inputs, (*given, *choice), strict=True))
 
     def _scheme(self, point: Point, distributed: bool = False) -> Scheme:
         options = {name: getattr(self, name) for name in ("tolerance", "symmetry", "slice_bytes")}
@@ -182,13 +214,73 @@ class Study:
             n for n in available(first.couplings) if has_field or "h" not in QUANTITIES[n].needs
         ]
 
-    def _check_ahead(self, first: Problem) -> None:
+    def _all_observables(self, first: Problem) -> list[str]:
+        """Those that make sense on every lattice, and by every scheme, of the study."""
+
+        def fits(name: str) -> bool:
+            try:
+                self._check_lattices(first, [name])
+            except ValueError:
+                return False
+            return name != "helicity_modulus" or all(
+                s != "boundary_peps" for s, _ in self.algorithms
+            )
+
+        return [name for name in QUANTITIES if _can_have(first, name) and fits(name)]
+
+    def _check_ahead(self, firsts: list[Problem]) -> None:
         """Whatever would fail at every point of a shape or scheme fails now."""
-        orders_for(self.observables, dict.fromkeys(first.couplings, 1))
+        couplings = {name: 1 for first in firsts for name in first.couplings}
+        orders_for(self.observables, couplings)
+        self._check_lattices(firsts[0], self.observables)
+
+    def _check_lattices(self, first: Problem, names: list[str]) -> None:
         for shape, (scheme, truncator) in itertools.product(self.axes["shape"], self.algorithms):
             built = self._scheme({"scheme": scheme, "truncator": truncator, "bond_dim": 1})
             built.check_lattice(shape)
-            check_names(replace(first, scheme=built, shape=shape), self.observables)
+            check_names(replace(first, scheme=built, shape=shape), names)
+
+
+def _by_known_names(settings: dict[str, Any], arguments: list[str]) -> dict[str, Any]:
+    """The settings that were given, in the library's spelling, and with beta for a temperature."""
+    names = {key(name): name for name in [*arguments, *_DEFAULTS]}
+    others = {"chi": "bond_dim", "d": "bond_dim"} | dict.fromkeys(
+        ["temperature", "t"] * ("beta" in names), _TEMPERATURE
+    )
+    given: dict[str, Any] = {}
+    for typed, value in settings.items():
+        if value is None:
+            continue
+        is_other = key(typed) in others.keys() - names.keys()
+        name = others[key(typed)] if is_other else names[checks.known("setting", key(typed), names)]
+        if name == _TEMPERATURE:
+            name, value = "beta", _inverses(value)
+        if name == "beta" and name in given:
+            raise ValueError("beta and the temperature are both given; leave one of them out")
+        given[name] = value
+    return given
+
+
+def _inverses(temperatures: Any) -> list[Any]:
+    found = _of_setting("temperature", temperatures)
+    if 0 in found:
+        raise ValueError("a temperature of 0 has no beta; take a small one, like 0.05")
+    return [1 / temperature for temperature in found]
+
+
+def _axes(source: catalog.Source, given: dict[str, Any]) -> dict[str, list[Any]]:
+    """The values of each argument that a model has."""
+    own = {name: given.get(name, default) for name, default in source.defaults.items()}
+    for name, value in own.items():
+        if value is inspect.Parameter.empty:
+            raise ValueError(f"{source.name} needs a value for {name}")
+    return {name: _of_setting(name, value) for name, value in own.items() if value is not None}
+
+
+def _can_have(problem: Problem, name: str) -> bool:
+    if not QUANTITIES[name].needs.keys() - {TILT} <= problem.couplings.keys():
+        return False
+    return name != "helicity_modulus" or problem.model.has_continuous_symmetry()
 
 
 def _takes(kind: type[Scheme], option: str) -> bool:

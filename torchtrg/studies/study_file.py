@@ -34,7 +34,14 @@ def read_study_file(path: Path) -> dict[str, Any]:
                 f"{path}: {name} = {settings[name]!r} may hold a decimal comma; write a number "
                 "with a point, or a list in brackets"
             )
-    for name in settings.keys() & {"model", "out"}:
-        text = str(settings[name]).strip()
-        settings[name] = str(path.parent / text) if name == "out" or catalog.is_file(text) else text
+
+    def beside(text: object) -> str:
+        return str(path.parent / str(text).strip())
+
+    if "out" in settings:
+        settings["out"] = beside(settings["out"])
+    models = settings["model"]
+    if not isinstance(models, list):
+        models = [models] if Path(beside(models)).is_file() else str(models).split(",")
+    settings["model"] = [beside(m) if catalog.is_file(str(m)) else str(m) for m in models]
     return settings

@@ -41,6 +41,9 @@ def estimate(results: Results) -> Results:
         # A scheme without a truncator splits tensors, and counts the squares of what it loses.
         lost = row["discarded"] ** (0.5 if row["truncator"] == NO_TRUNCATOR else 1)
         for name in results.observables:
+            if row[name] is None:  # it is another model's
+                row[f"{name}_uncertainty"] = None
+                continue
             value, spread = converged(dims, [group[d][name] for d in dims], exponent, roundoff)
             if spread is not None or (lost < roundoff and not row["message"]):
                 spread = (spread or 0.0) + roundoff * max(abs(value), 1)

@@ -58,24 +58,54 @@ def number(given: Any) -> Number:
 
 
 def numbers_or_ranges(given: Any) -> list[Number]:
-    """Like `listed`, where an item may be 'start:stop:count', with both ends included."""
+    """Like `listed`, where an item may be 'start:stop:count' or 'start:stop:count:log'."""
     groups = listed(given, lambda item: _expanded(item) if ":" in str(item) else (number(item),))
     return list(dict.fromkeys(value for group in groups for value in group))
 
 
+def wholes_or_ranges(name: str, given: Any) -> list[int]:
+    """The same for whole numbers. Those of a logarithmic range are rounded."""
+
+    def parsed(item: Any) -> tuple[int, ...]:
+        if ":" not in str(item):
+            return (whole(name, item),)
+        found = [float(value.real) for value in _expanded(item)]
+        if _is_logarithmic(item) or all(value.is_integer() for value in found):
+            return tuple(whole(name, round(value)) for value in found)
+        raise ValueError(
+            f"the range {item!r} is start:stop:count, and holds {found[1 % len(found)]:g}; {name} "
+            "must be whole, so change the count, or give a list like 8,16,24"
+        )
+
+    return list(dict.fromkeys(value for group in listed(given, parsed) for value in group))
+
+
+def _is_logarithmic(text: str) -> bool:
+    return text.count(":") == 3 and text.rpartition(":")[2].strip().lower() == "log"
+
+
 def _expanded(text: str) -> tuple[Number, ...]:
-    parts = text.split(":")
+    """Both ends are included."""
+    parts = text.split(":")[: -1 if _is_logarithmic(text) else None]
     if len(parts) != 3 or not parts[2].strip().isdigit() or int(parts[2]) < 1:
-        raise ValueError(f"{text!r} is not a range start:stop:count, such as 0:1:11")
+        raise ValueError(
+            f"{text!r} is not a range start:stop:count, such as 0:1:11 or 0.001:1:4:log"
+        )
     start, stop, count = number(parts[0]), number(parts[1]), int(parts[2])
     check_count(count)
     if count == 1 and start != stop:
         raise ValueError(f"the range {text!r} needs a count of 2 or more to include both ends")
+    # In decimal, so that 0:1:11 holds 0.3 and not 0.30000000000000004.
+    steps = max(count - 1, 1)
+    if _is_logarithmic(text):
+        if start.imag or stop.imag or not start.real * stop.real > 0:
+            raise ValueError(f"the logarithmic range {text!r} needs real ends of one sign, not 0")
+        first, last = Decimal(repr(start)), Decimal(repr(stop))
+        return tuple(float(first * (last / first) ** (Decimal(i) / steps)) for i in range(count))
 
     def spaced(a: float, b: float) -> list[float]:
-        # In decimal, so that 0:1:11 holds 0.3 and not 0.30000000000000004.
         first, span = Decimal(repr(a)), Decimal(repr(b)) - Decimal(repr(a))
-        return [float(first + span * i / max(count - 1, 1)) for i in range(count)]
+        return [float(first + span * i / steps) for i in range(count)]
 
     real, imaginary = spaced(start.real, stop.real), spaced(start.imag, stop.imag)
     return tuple(complex(x, y) if y else x + 0.0 for x, y in zip(real, imaginary, strict=True))
@@ -88,13 +118,13 @@ def whole(name: str, given: Any) -> int:
 
 
 def shape(given: Any) -> Shape:
-    """'64x64x4', '16^3' or 'infxinfx4'; or a sequence of sides.
+    """'64x64x4', '64,64,4', '16^3' or 'infxinfx4'; or a sequence of sides.
 
     A lone L^d is a lattice if d is at most 5. Otherwise, and always as in 2^20, it is one side.
     """
     if not isinstance(given, str):
         return tuple(map(_side, given if isinstance(given, Iterable) else [given]))
-    parts = re.split("[x\u00d7]", given.lower())
+    parts = re.split("[x\u00d7]" + "|," * is_sides(given), given.lower().strip("()[] "))
     sides = [re.fullmatch(rf"(\d+|{_INFINITE})(?:\^(\d\d?))?", part.strip()) for part in parts]
     powers = [(_side(match[1]), int(match[2] or 1)) for match in sides if match]
     base, power = powers[0] if len(powers) == len(sides) == 1 else (2, 1)
@@ -108,12 +138,23 @@ def shape(given: Any) -> Shape:
     return tuple(base**power for base, power in powers)
 
 
+def is_sides(text: str) -> bool:
+    """Whether the text is plain sides between commas, like '64,64' or '(inf, inf, 4)'."""
+    side = rf"\s*(\d+|{_INFINITE})\s*"
+    return bool(re.fullmatch(rf"{side}(,{side})+", text.lower().strip("()[] ")))
+
+
 def _side(given: Any) -> float:
     is_infinite = re.fullmatch(_INFINITE, str(given).strip().lower())
     return math.inf if is_infinite else whole("each side", given)
 
 
 def shapes(given: Any) -> list[Shape]:
+    """Sides between commas are chains, unless brackets or a repeat show them to be one lattice."""
+    if isinstance(given, str) and is_sides(given):
+        sides = shape(given)
+        if len(set(sides)) < len(sides) or given.strip()[0] in "([":
+            return [sides]
     items = given if isinstance(given, list | tuple) else ()
     is_one = items and all(isinstance(side, int) or side == math.inf for side in items)
     return listed([given] if is_one else given, shape)

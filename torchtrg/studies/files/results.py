@@ -17,10 +17,12 @@ from torchtrg.measure.quantities import QUANTITIES
 from torchtrg.studies import values
 from torchtrg.studies.catalog import is_file
 from torchtrg.studies.files.spellings import Spellings
+from torchtrg.studies.files.suffixes import check_results_name
 from torchtrg.studies.files.text import key, read_text, write_atomically
 from torchtrg.studies.study import NUMERICS
 
-FORMAT = 1
+FORMAT = 2
+"""The newest. A study of one model still writes format 1, which has no empty cells."""
 Row = dict[str, Any]
 TRAILER = ("discarded", "gap", "seconds", "status", "message", "settings", "versions", "format")
 _NAMES = ("scheme", "truncator", "method", "status")
@@ -76,14 +78,15 @@ class Results:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write JSON if the name ends in .json, and CSV otherwise."""
-        path = Path(path)
+        check_results_name(path := Path(path))
         text = self.to_json() if is_json(path) else to_csv(self.columns, self.rows, header=True)
         write_atomically(path, text.encode())
 
     def to_json(self) -> str:
         """The text of the JSON file that `save` writes."""
         rows = (json.dumps(row, default=_cell, allow_nan=False) for row in self.rows)
-        return f'{{"format": {FORMAT}, "rows": [\n' + ",\n".join(rows) + "\n]}\n"
+        number = max((row["format"] for row in self.rows), default=1)
+        return f'{{"format": {number}, "rows": [\n' + ",\n".join(rows) + "\n]}\n"
 
 
 def _arguments(row: Row) -> list[str]:
@@ -118,12 +121,50 @@ def _cell(value: Any) -> str:
 def read_results(path: str | os.PathLike[str]) -> Results:
     """The rows of a CSV or JSON results file, also after a spreadsheet or an editor has saved it.
 
+    A JSON scan that is under way, or was interrupted, gives the rows that it has so far.
+
     Raises:
         ValueError: It is no results file, is of a newer format, or has a cell that cannot be read.
             The message names the line.
     """
     path = Path(path)
-    return parse_results(read_text(path), path)
+    if (log := log_of(path)) == path or not log.exists():
+        return parse_results(read_text(path), path)
+    return Results(rows_so_far(log))  # a scan copies the older rows there as it begins
+
+
+def log_of(path: Path) -> Path:
+    """The CSV file that a scan appends its rows to."""
+    return path.with_name(f".{path.name}.rows") if is_json(path) else path
+
+
+def rows_so_far(path: Path) -> list[Row]:
+    """Those of a file that may not exist yet, or that a kill may have torn."""
+    text = read_text(path) if path.exists() else ""
+    if not text.strip():
+        return []
+    try:
+        return parse_results(text, path).rows
+    except ValueError:
+        # A kill can tear the last line. Each row ends in the format, so a torn one never parses.
+        whole, newline, _ = text.rpartition("\n")
+        if not newline or text.endswith("\n") or text.lstrip().startswith("{"):
+            raise
+        return parse_results(whole, path).rows
+
+
+def title_of(path: Path) -> str:
+    """The lines that someone has put above the header of a CSV file."""
+    lines = read_text(path).split("\n") if path.exists() and not is_json(path) else []
+    return "".join(f"{line}\n" for line in lines[: _header_line(lines) or 0])
+
+
+def _header_line(lines: list[str]) -> int | None:
+    """A title may name a column or two, but not all of these."""
+    names = r"bond[-_ ]dim", "truncator", "shape"
+    scores = [sum(bool(re.search(name, line, re.I)) for name in names) for line in lines[:1000]]
+    best = max(scores, default=0)
+    return scores.index(best) if best else None
 
 
 def parse_results(text: str, path: Path) -> Results:
@@ -153,10 +194,7 @@ def _json_rows(text: str, path: Path) -> Iterable[tuple[str, dict[str, Any], boo
 
 def _csv_rows(text: str, path: Path) -> Iterable[tuple[str, dict[str, Any], bool]]:
     lines = text.split("\n")
-    start = next(
-        (i for i, line in enumerate(lines) if re.search(r"bond[-_ ]dim", line, re.I)), None
-    )
-    if start is None:
+    if (start := _header_line(lines)) is None:
         raise ValueError(
             f"{path} is not a torchtrg results file: no header names the column bond_dim"
         )
@@ -188,9 +226,9 @@ def _header(names: Iterable[str], path: Path) -> list[str]:
 
 def _row(cells: dict[str, Any], decimal_comma: bool, unescape: bool) -> Row:
     checks.known("status", key(cells["status"]), ("ok", "failed"))
-    if _value("format", cells["format"], decimal_comma) != FORMAT:
+    if (number := _value("format", cells["format"], decimal_comma)) not in range(1, FORMAT + 1):
         raise ValueError(
-            f"this torchtrg reads format {FORMAT}, not {cells['format']!r}; upgrade it"
+            f"this torchtrg reads up to format {FORMAT}, not {cells['format']!r}; upgrade it"
         )
     ours, row = {*_REQUIRED, *QUANTITIES, *_arguments(cells)}, {}
     for name, cell in cells.items():
@@ -203,6 +241,8 @@ def _row(cells: dict[str, Any], decimal_comma: bool, unescape: bool) -> Row:
         except ValueError as error:
             raise ValueError(f"column {name}: {error}") from None
     optional = ("message", *((*QUANTITIES, *TRAILER[:2]) if row["status"] == "failed" else ()))
+    if number > 1:  # a model leaves empty what only another has
+        optional += (*QUANTITIES, *_arguments(cells))
     for name, value in row.items():
         if value is None and name in ours and name not in optional:
             raise ValueError(f"column {name} is empty; delete the row to have it computed again")

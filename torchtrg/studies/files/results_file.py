@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
+from decimal import Decimal
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -15,26 +16,30 @@ from torchtrg.studies.files.results import (
     TRAILER,
     Results,
     Row,
-    is_json,
-    parse_results,
+    log_of,
+    rows_so_far,
+    title_of,
     to_csv,
 )
 from torchtrg.studies.files.spellings import Spellings
-from torchtrg.studies.files.text import decode, key, write_atomically
+from torchtrg.studies.files.suffixes import check_results_name
+from torchtrg.studies.files.text import key, write_atomically
 from torchtrg.studies.files.versions import VERSIONS, is_outdated
 from torchtrg.studies.study import Point, Study
+
+_SHORTENED = 1e-4
 
 
 def blank_row(study: Study, point: Point) -> Row:
     """The row of a point, before it is computed."""
     return {
-        "model": study.source.name,
+        "model": study.source_of(point).name,
         **point,
         "shape": values.shape_text(point["shape"]),
         **dict.fromkeys([*study.observables, *TRAILER]),
         "settings": " ".join(f"{n}={_word(v)}" for n, v in study.shared.items() if v is not None),
         "versions": f"{VERSIONS} {study.device.type}",
-        "format": FORMAT,
+        "format": FORMAT if len(study.sources) > 1 else 1,
     }
 
 
@@ -57,7 +62,8 @@ class ResultsFile:
         self.study, self.path, self.recompute = study, path, recompute
         self.template = blank_row(study, next(iter(study)))
         self.rows: dict[Hashable, Row] = {}
-        self.log = path.with_name(f".{path.name}.rows") if path and is_json(path) else path
+        self.log = path and log_of(path)
+        self.title = ""
 
     def has(self, point: Point) -> bool:
         row = self.rows.get(self._key(point))
@@ -84,22 +90,26 @@ class ResultsFile:
         assert self.path is not None and self.log is not None
         wanted = {self._key(point) for point in self.study}
         spellings = {n: Spellings(axis) for n, axis in self.study.axes.items() if n != "shape"}
+        spellings["model"] = Spellings(source.name for source in self.study.sources)
         for path in dict.fromkeys([self.path, self.log]):
-            for row in _rows_in(path):
+            for row in rows_so_far(path):
                 row = self._checked(row, wanted, spellings)
                 if row["status"] == "ok":  # a failed point gets another try
                     self.rows[identity(row, self.study.inputs)] = row
+        self.title = title_of(self.path)
         self._rewrite()
 
     def _rewrite(self) -> None:
         assert self.log is not None
         text = to_csv(list(self.template), self.results().rows, header=True)
-        write_atomically(self.log, text.encode())
+        write_atomically(self.log, (self.title + text).encode())
 
     def close(self) -> None:
         assert self.path is not None and self.log is not None
-        self.results().save(self.path)
-        if self.log != self.path:
+        if self.log == self.path:
+            self._rewrite()
+        else:
+            self.results().save(self.path)
             self.log.unlink()
 
     def _checked(self, row: Row, wanted: set[Hashable], spellings: dict[str, Spellings]) -> Row:
@@ -109,9 +119,12 @@ class ResultsFile:
         else:
             row = {name: row[simple] for simple, name in names.items()}
             row |= {name: known.usual(row[name]) for name, known in spellings.items()}
-            differing = [n for n in ("model", "settings") if key(row[n]) != key(self.template[n])]
+            own = ["settings"] if "model" in self.study.inputs else ["model", "settings"]
+            differing = [name for name in own if key(row[name]) != key(self.template[name])]
             if not differing and identity(row, self.study.inputs) in wanted:
-                return row | {name: self.template[name] for name in ("model", "settings")}
+                return row | {name: self.template[name] for name in own}
+            if not differing:
+                self._check_digits(row)
             point = ", ".join(f"{name}={row[name]}" for name in self.study.inputs)
             difference = next(
                 (f"it has the {n} '{row[n]}', not '{self.template[n]}'" for n in differing),
@@ -122,6 +135,20 @@ class ResultsFile:
             "choose another file"
         )
 
+    def _check_digits(self, row: Row) -> None:
+        for name, axis in self.study.axes.items():
+            short = row[name]
+            if not isinstance(short, float) or short in axis:
+                continue
+            place = 10.0 ** int(Decimal(repr(short)).as_tuple().exponent)
+            cut = [x for x in axis if abs(x - short) < min(place, _SHORTENED * abs(short))]
+            if cut:
+                raise ValueError(
+                    f"{self.path} has {name} = {short!r} where this study has {cut[0]!r}: a "
+                    "spreadsheet has saved the numbers as it showed them, and cut the results "
+                    "short too. It is left as it is; restore the file, or choose another"
+                )
+
 
 @contextmanager
 def open_results(study: Study, path: Path | None, recompute: bool) -> Iterator[ResultsFile]:
@@ -129,6 +156,7 @@ def open_results(study: Study, path: Path | None, recompute: bool) -> Iterator[R
     if path is None:
         yield file
         return
+    check_results_name(path)
     with exclusively(path):
         file.open()
         yield file
@@ -150,20 +178,6 @@ def exclusively(path: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
-
-
-def _rows_in(path: Path) -> list[Row]:
-    text = decode(path.read_bytes(), path) if path.exists() else ""
-    if not text.strip():
-        return []
-    try:
-        return parse_results(text, path).rows
-    except ValueError:
-        # A kill can tear the last line. Each row ends in the format, so a torn one never parses.
-        whole, newline, _ = text.rpartition("\n")
-        if not newline or text.endswith("\n") or text.lstrip().startswith("{"):
-            raise
-        return parse_results(whole, path).rows
 
 
 def _append(path: Path, data: bytes) -> None:

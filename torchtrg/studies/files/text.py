@@ -20,17 +20,22 @@ def read_text(path: Path) -> str:
 
 
 def decode(data: bytes, path: Path) -> str:
-    """UTF-8, 16 or 32, with or without a byte-order mark, and any line ending."""
+    """UTF-8, 16 or 32, with or without a byte-order mark, or Windows-1252; any line ending."""
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{path} is a workbook or an archive, and no text; save it as CSV")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise ValueError(
-            f"{path}, line {line}: this is not Unicode text; save it as UTF-8"
-        ) from None
+        text = data.decode("cp1252", errors="replace")
+        is_marked = encoding != "utf-8-sig" or data.startswith(codecs.BOM_UTF8)
+        if is_marked or re.search("[\0\ufffd]", text):
+            line = data[: error.start].count(b"\n") + 1
+            raise ValueError(
+                f"{path}, line {line}: this is neither Unicode nor Windows-1252; save it as UTF-8"
+            ) from None
     return re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a")
 
 

@@ -26,7 +26,8 @@ def outdated_rows(rows: Sequence[Mapping[str, Any]]) -> Iterator[str]:
         version = ".".join(map(str, _CORRECTED_IN))
         yield (
             f"{count} of {len(rows)} rows predate the corrections of torchtrg {version}, to "
-            "repulsive couplings, skewed gauges, large multiplets and the Binder cumulant, and "
+            "repulsive couplings, skewed gauges, large multiplets, the Binder cumulant, the "
+            "helicity modulus and the susceptibility of an ordered phase, and "
             "they were not checked for such errors. They are kept as they are; to compute them "
             "again, scan with --recompute, or recompute=True in Python"
         )

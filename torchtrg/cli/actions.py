@@ -1,0 +1,249 @@
+"""What each command does: a thin layer over the Python function of the same name."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import click
+
+import torchtrg
+from torchtrg import checks, studies
+from torchtrg.cli.display import cell, described, model_page, progress_bar, show_results, show_table
+from torchtrg.cli.messages import say
+from torchtrg.runtime.leader import is_leader
+from torchtrg.studies import Results, Study, catalog, values
+from torchtrg.studies.compare import reference_name
+from torchtrg.studies.evaluate import evaluate
+from torchtrg.studies.files.suffixes import check_results_name, figure_paths
+from torchtrg.studies.files.text import key
+from torchtrg.studies.files.versions import outdated_rows
+from torchtrg.studies.plots import plot_errors
+from torchtrg.studies.ranks import joined
+from torchtrg.studies.study import Point
+from torchtrg.studies.study_file import read_study_file
+
+_SOME_FAILED = 3
+_MOST_MESSAGES = 10
+
+
+def run(as_json: bool, record: bool, **options: Any) -> None:
+    study = make_study(one_lattice=True, fallback={"method": "backprop"}, **options)
+    point = _only_point(study)
+    if not as_json:
+        say(f"{described(study, point)}\n")
+    with joined(study.device), progress_bar("running") as progress:
+        row, steps = evaluate(study, point, distributed=True, progress=progress)
+    if as_json:
+        say(json.dumps(row | {"record": list(map(dataclasses.asdict, steps))}, default=repr))
+    else:
+        names = [*study.observables, "discarded", "seconds"]
+        show_table(["per site", "value"], ([name, cell(name, row[name])] for name in names))
+        if record:
+            say(f"\n{steps}")
+    if row["message"]:
+        say(f"Warning: {row['message']}", err=True)
+
+
+def scan(as_json: bool, share: str, recompute: bool, **options: Any) -> None:
+    study = make_study(fallback={}, **options)
+    with progress_bar("scanning") as progress:
+        results = studies.scan(study, share=share, recompute=recompute, progress=progress)
+    if as_json:
+        say(results.to_json())
+    elif len(study.bond_dims) > 1:
+        _show_estimates(results)
+    else:
+        show_results(results, [*results.observables, "discarded", "seconds"])
+    _report_trouble(results)
+
+
+def estimate(results: Path, out: Path | None, as_json: bool) -> None:
+    found = studies.read_results(results)
+    if out is not None:
+        if out.exists():
+            raise ValueError(f"{out} exists; choose another name, or delete it first")
+        check_results_name(out)
+        studies.estimate(found).save(out)
+    if as_json:
+        say(studies.estimate(found).to_json())
+    else:
+        _show_estimates(found)
+    _report_messages(found)
+    checks.warn(outdated_rows(found.rows))
+
+
+def plot(results: Path, x: str | None, y: str | None, log: str | None, out: Path | None) -> None:
+    for path in studies.plot(results, out or results.with_suffix(""), x=x, y=y, log=log or ""):
+        say(str(path))
+
+
+def compare(as_json: bool, figure: Path, recompute: bool, **options: Any) -> None:
+    figure_paths(figure)
+    fallback = {"method": "backprop", "observables": "ln_z"}
+    usual = make_study(fallback=fallback, **options).bond_dims[0]
+    ladder = sorted({math.ceil(usual * quarter / 4) for quarter in (1, 2, 3, 4)})
+    study = make_study(fallback=fallback | {"bond_dim": ladder}, **options)
+    with progress_bar("comparing") as progress:
+        results = studies.compare(study, recompute=recompute, progress=progress)
+    if as_json:
+        say(results.to_json())
+    else:
+        show_results(results, [*_each_with(results, "error"), "seconds"])
+        for name in results.observables:
+            say(f"The errors of {name} are relative to {reference_name(results, name)}.")
+    if is_leader() and len(results.failed) < len(results.rows):
+        say("Wrote " + " and ".join(map(str, plot_errors(results, figure))), err=True)
+    _report_trouble(results)
+
+
+def critical(
+    as_json: bool, between: str, coupling: str, dim: int, width: float, **options: Any
+) -> None:
+    ends = [values.number(end).real for end in between.replace(",", ":").split(":")]
+    if len(ends) != 2:
+        raise ValueError(f"--between takes LOW:HIGH, not {between!r}")
+    coupling = coupling.lower() if coupling.lower() in ("beta", "mu", "h") else coupling
+    options |= {coupling: ends[0], "shape": [[math.inf] * dim], "observables": "ln_z"}
+    study = make_study(fallback={}, **options)
+    problem = study.problem(_only_point(study), distributed=True)
+    with joined(study.device), progress_bar("bisecting") as progress:
+        found = torchtrg.critical(
+            problem.model,
+            problem.scheme,
+            (ends[0], ends[1]),
+            coupling=coupling,
+            width=width,
+            progress=progress,
+        )
+    if as_json:
+        say(json.dumps({"coupling": coupling, "value": found.value} | dataclasses.asdict(found)))
+    else:
+        say(f"{found.low:.10g} < {coupling}_c < {found.high:.10g} at D = {study.bond_dims[0]}")
+        say("The truncation shifts the transition; another bond dimension shows by how much.")
+
+
+def correlator(as_json: bool, distances: str, direction: int, **options: Any) -> None:
+    steps: list[Any] = list(map(values.whole_if_possible, values.numbers_or_ranges(distances)))
+    is_cubic = options["shape"] and values.shape(options["shape"]) == (math.inf,) * 3
+    fallback = {"scheme": "boundary_peps" if is_cubic else "ctmrg"}
+    study = make_study(fallback=fallback, one_lattice=True, observables="ln_z", **options)
+    problem = study.problem(point := _only_point(study))
+    with progress_bar("running") as progress:
+        arguments = problem.model, problem.scheme, problem.shape
+        found = torchtrg.correlator(
+            *arguments, steps, direction=direction, progress=progress
+        ).tolist()
+    if as_json:
+        say(
+            json.dumps(
+                {"direction": direction, "distances": steps, "correlator": found}, default=repr
+            )
+        )
+    else:
+        say(f"{described(study, point)}\n")
+        rows = ([str(r), cell("correlator", value)] for r, value in zip(steps, found, strict=True))
+        show_table(["distance", "correlator"], rows)
+
+
+def spectrum(as_json: bool, size: int, dim: int, levels: int, **options: Any) -> None:
+    study = make_study(fallback={}, shape=[[size] * dim], observables="ln_z", **options)
+    problem = study.problem(point := _only_point(study))
+    found = torchtrg.spectrum(problem.model, problem.scheme, size)
+    columns = {"energies": found.energies[:levels].tolist()}
+    figures = {"gu_wen": found.gu_wen.item()}
+    if dim == 2:
+        columns["scaling_dimensions"] = found.scaling_dimensions[:levels].tolist()
+        figures["central_charge"] = found.central_charge.item()
+    if as_json:
+        say(json.dumps({"size": size} | columns | figures))
+        return
+    say(f"{described(study, point)}\n")
+    rows = enumerate(zip(*columns.values(), strict=True))
+    show_table(["level", *columns], ([str(n), *(f"{x:.6f}" for x in row)] for n, row in rows))
+    say("\n" + "\n".join(f"{name} = {value:.6f}" for name, value in figures.items()))
+    if dim == 2:
+        say("The scaling dimensions and the central charge hold at an isotropic critical point.")
+
+
+def models(name: str | None) -> None:
+    sources = catalog.find_sources(name) if name else map(catalog.find_source, catalog.MODELS)
+    say("\n\n".join(map(model_page, sources)))
+
+
+def make_study(
+    model: str,
+    extra: tuple[str, ...],
+    fallback: dict[str, Any],
+    one_lattice: bool = False,
+    **given: Any,
+) -> Study:
+    """Options override a study file, which overrides the command's `fallback`."""
+    given = {name: value for name, value in given.items() if value is not None}
+    for pair in extra:
+        name, equals, value = pair.partition("=")
+        if not equals:
+            raise ValueError(f"--set takes NAME=VALUE, not {pair!r}")
+        if any(key(name) == key(other) for other in given):
+            say(f"Note: {name.strip()} is given twice; taking {value}", err=True)
+        given = {other: old for other, old in given.items() if key(other) != key(name)}
+        given[name.strip()] = value
+    settings = fallback
+    if model.lower().endswith(".toml"):
+        settings = fallback | read_study_file(Path(model))
+        model = settings.pop("model")
+    if given.keys() & {"beta", "temperature"}:
+        settings = {n: v for n, v in settings.items() if n not in ("beta", "temperature")}
+    if "chi" in given:
+        is_peps = key(given.get("scheme", settings.get("scheme"))) == "boundary_peps"
+        meant = "environment_dim" if is_peps else "bond_dim"
+        if meant in given:
+            raise ValueError(f"--chi is --{meant.replace('_', '-')} here; give one of them")
+        given[meant] = given.pop("chi")
+    if isinstance(text := given.get("shape"), str) and values.is_sides(text):
+        if one_lattice:
+            given["shape"] = [values.shape(text)]
+        elif len(chains := values.shapes(text)) > 1:
+            lattice = text.replace(",", "x")
+            say(f"Note: {text} is {len(chains)} chains; for one lattice write {lattice}", err=True)
+    return Study(model, **settings | given)
+
+
+def _only_point(study: Study) -> Point:
+    if len(study) > 1:
+        raise ValueError(
+            f"these values make {len(study)} points; give one of each, or use `torchtrg scan`"
+        )
+    return next(iter(study))
+
+
+def _each_with(results: Results, suffix: str) -> list[str]:
+    return [column for name in results.observables for column in (name, f"{name}_{suffix}")]
+
+
+def _show_estimates(results: Results) -> None:
+    show_results(studies.estimate(results), _each_with(results, "uncertainty"))
+
+
+def _report_messages(results: Results) -> None:
+    noted = results.failed + [
+        row for row in results.rows if row["message"] and row["status"] == "ok"
+    ]
+    for row in noted[:_MOST_MESSAGES]:
+        point = " ".join(f"{name}={row[name]}" for name in results.inputs)
+        say(
+            f"{'Failed' if row['status'] == 'failed' else 'Warning'} at {point}: {row['message']}",
+            err=True,
+        )
+    if len(noted) > _MOST_MESSAGES:
+        say(f"... and {len(noted) - _MOST_MESSAGES:,} more, in the column `message`", err=True)
+
+
+def _report_trouble(results: Results) -> None:
+    _report_messages(results)
+    if results.failed:
+        say(f"{len(results.failed)} of {len(results.rows)} points failed.", err=True)
+        click.get_current_context().exit(_SOME_FAILED)

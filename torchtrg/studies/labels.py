@@ -1,0 +1,92 @@
+"""The words and symbols of a figure."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from torchtrg.studies import values
+from torchtrg.studies.files.results import Row
+from torchtrg.studies.study import NO_TRUNCATOR
+
+_SYMBOLS = {
+    "beta": r"$\beta$",
+    "temperature": "$T$",
+    "mu": r"$\mu$",
+    "lam": r"$\lambda$",
+    "n_max": r"$n_\mathrm{max}$",
+    "bond_dim": "$D$",
+    **{letter: f"${letter}$" for letter in "abchq"},
+    "ln_z": r"$\ln Z\,/\,V$",
+    "free_energy": "free energy $f$",
+    "energy": "energy $e$",
+    "entropy": "entropy $s$",
+    "specific_heat": "specific heat $c$",
+    "magnetization": "magnetization $m$",
+    "susceptibility": r"susceptibility $\chi$",
+    "density": "density $n$",
+    "number_susceptibility": r"$\partial n\,/\,\partial\mu$",
+    "binder": "Binder cumulant $U_4$",
+    "helicity_modulus": r"helicity modulus $\Upsilon$",
+    "spontaneous_magnetization": "spontaneous magnetization $m_0$",
+    "correlation_length": r"correlation length $\xi$",
+}
+_NAMES = {
+    **{name: name.title() for name in ("ising", "potts", "clock", "xie", "projective", "oblique")},
+    **{name: name.upper() for name in ("hotrg", "trg", "atrg", "ctmrg", "isq", "hosvd", "hooi")},
+    "o2": "O(2)",
+    "phi4": r"$\phi^4$",
+    "six_vertex": "six-vertex",
+    "superq": "SuperQ",
+    "boundary_peps": "boundary PEPS",
+}
+_UNSAID = None, NO_TRUNCATOR
+
+
+def label(name: str) -> str:
+    return _SYMBOLS.get(name) or _plain(name)
+
+
+def words(row: Row, names: Sequence[str]) -> str:
+    """What these columns of a row say."""
+    return ", ".join(_word(name, row[name]) for name in names if row[name] not in _UNSAID)
+
+
+def title(rows: Sequence[Row], inputs: Sequence[str], x: str) -> str:
+    """The inputs that all rows share, on a line for the physics and one for the numerics."""
+    shared = {}
+    for name in inputs:
+        found = {row[name] for row in rows} - {*_UNSAID}
+        if name != x and len(found) == 1 and (name, *found) not in (("h", 0), ("method", "auto")):
+            shared[name] = found.pop()
+    numerics = words(
+        shared, [name for name in ("scheme", "truncator", "bond_dim") if name in shared]
+    )
+    if x != "bond_dim" and "bond_dim" not in shared:
+        dims = sorted({row["bond_dim"] for row in rows})
+        numerics = ", ".join(filter(None, [numerics, f"$D$ = {dims[0]} to {dims[-1]}"]))
+    physics = words(
+        shared, [name for name in inputs[: inputs.index("shape") + 1] if name in shared]
+    )
+    return "\n".join(filter(None, [physics, numerics]))
+
+
+def _word(name: str, value: object) -> str:
+    if name == "shape":
+        sides = (_side(side) for side in values.shape(value))
+        return "$" + r" \times ".join(sides) + "$"
+    if isinstance(value, str):
+        return _NAMES.get(value) or _plain(value)
+    return f"{label(name)} = {value:.6g}".replace("-", "\u2212")
+
+
+def _side(side: float) -> str:
+    if side == math.inf:
+        return r"\infty"
+    power = int(side).bit_length() - 1
+    return f"2^{{{power}}}" if side == 2**power > 4096 else str(side)
+
+
+def _plain(text: object) -> str:
+    """Users' text must not be read as mathematics."""
+    return str(text).replace("_", " ").replace("$", r"\$")
