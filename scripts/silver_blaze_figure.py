@@ -31,8 +31,10 @@ def main(folder: Path, out: str) -> None:
         curve = {row["mu"]: row for row in rows if row["shape"] == f"infxinfx{extent}"}
         points = {float(p["mu"]): p for p in worm if p["shape"].endswith(f"x{side}")}
         label = r"$N_t = \infty$" if extent == "inf" else f"$N_t = {extent}$"
+        is_flagged = all(row["message"] for row in curve.values())
+        label, line = label + ", flagged" * is_flagged, "--" if is_flagged else "-"
         axes.plot(
-            [*curve], [r["density"] for r in curve.values()], f"C{number}.-", lw=1, label=label
+            [*curve], [r["density"] for r in curve.values()], f"C{number}.{line}", lw=1, label=label
         )
         axes.plot(
             [*points], [float(p["density"]) for p in points.values()], f"C{number}o", mfc="none"

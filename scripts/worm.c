@@ -1,6 +1,6 @@
-/* Worm Monte Carlo for the O(2) model with a chemical potential, in its currents.
+/* Worm Monte Carlo for the O(2) model with a chemical potential, and for the Ising model.
  *
- *     cc -O2 scripts/worm.c -lm -o worm && ./worm BETA MU UPDATES SIDE SIDE [SIDE]
+ *     cc -O2 scripts/worm.c -lm -o worm && ./worm o2|ising BETA MU UPDATES SIDE...
  *
  * It prints the energy and the density per site, each with its standard error from 32 bins. The
  * last side is time. It owes nothing to the library, and is there to check it.
@@ -9,6 +9,7 @@
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 
 enum { REACH = 40, BINS = 32 };
 
@@ -29,8 +30,9 @@ static double bessel(int n, double x) {
 }
 
 int main(int count, char **words) {
-    int dim = count - 4, volume = 1, sides[3], strides[3];
-    if (dim < 2 || dim > 3) return fputs("usage: worm BETA MU UPDATES SIDE SIDE [SIDE]\n", stderr), 2;
+    int dim = count - 5, volume = 1, sides[4], strides[4];
+    if (dim < 2 || dim > 4) return fputs("usage: worm o2|ising BETA MU UPDATES SIDE...\n", stderr), 2;
+    int is_ising = !strcmp(*++words, "ising"); /* then only the parity of a current counts */
     double beta = atof(words[1]), mu = atof(words[2]), updates = atof(words[3]);
     for (int nu = 0; nu < dim; nu++) strides[nu] = volume, volume *= sides[nu] = atoi(words[4 + nu]);
 
@@ -38,6 +40,10 @@ int main(int count, char **words) {
     for (int n = -REACH; n <= REACH; n++) {
         weights[n + REACH] = abs(n) < REACH ? bessel(n, beta) : 0;
         slopes[n + REACH] = (bessel(n - 1, beta) + bessel(n + 1, beta)) / (2 * bessel(n, beta));
+        if (is_ising) {
+            weights[n + REACH] = n % 2 ? tanh(beta) : 1;
+            slopes[n + REACH] = n % 2 ? 1 / tanh(beta) : tanh(beta);
+        }
     }
     int *neighbours = malloc(sizeof(int) * 2 * dim * volume);
     for (int x = 0; x < volume; x++)
@@ -58,7 +64,8 @@ int main(int count, char **words) {
                 int way = uniform() * 2 * dim, nu = way / 2, step = way % 2 ? -1 : 1;
                 int next = neighbours[2 * dim * head + way];
                 signed char *current = currents + dim * (step > 0 ? head : next) + nu;
-                int old = *current + REACH, is_time = nu == dim - 1;
+                int old = *current + REACH, is_time = nu == dim - 1 && !is_ising;
+                if (is_ising) step = *current ? -1 : 1;
                 if (uniform() * weights[old] < weights[old + step] * (is_time ? tilts[way % 2] : 1)) {
                     now[0] += slopes[old + step] - slopes[old], now[1] += is_time * step;
                     *current += step, head = next;

@@ -17,7 +17,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from torchtrg.cli.messages import say
-from torchtrg.measure.quantities import ON_REQUEST, QUANTITIES, available
+from torchtrg.measure.quantities import ON_REQUEST, QUANTITIES, TILT, available
 from torchtrg.runtime.leader import is_leader
 from torchtrg.studies.catalog import Source
 from torchtrg.studies.files.results import Results, is_derived
@@ -61,7 +61,7 @@ def model_page(source: Source) -> str:
         meaning = " ".join(meanings.get(name, "").split())
         lines.append(_hanging(f"{name} ({given}){': ' * bool(meaning)}{meaning}", "    "))
     further = [
-        n for n in ON_REQUEST if QUANTITIES[n].needs.keys() - {"tilt"} <= source.defaults.keys()
+        n for n in ON_REQUEST if QUANTITIES[n].needs.keys() - {TILT} <= source.defaults.keys()
     ]
     lines.append(_hanging(f"observables: {', '.join(available(source.defaults))}", "  "))
     lines.append(

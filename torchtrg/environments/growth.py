@@ -70,7 +70,7 @@ def rounds(growth: Growth, plane: Plane, limit: Limit) -> Iterator[Growth]:
             if dot(force, step) >= _ALIGNED * pull * step.norm():
                 streak = 1 if pushed is None else growth.streak + 1
         new_densities = new.link_densities()
-        growth = Growth(new, now, streak, pull, separation(new_densities, densities))
+        growth = Growth(new, now, streak, pull, _separation(new_densities, densities))
         halves, densities = new_halves, new_densities
         yield growth
 
@@ -104,7 +104,7 @@ def _unit_halves(environment: Environment) -> Tensor:
     return halves / torch.linalg.vector_norm(halves, dim=1, keepdim=True)
 
 
-def separation(new: Tensor, old: Tensor) -> float:
+def _separation(new: Tensor, old: Tensor) -> float:
     """Between two sets of link densities.
 
     With a U(1) symmetry, a weight exp(x charge) on every link maps one fixed point onto another,

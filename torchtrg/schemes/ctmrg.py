@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 from torchtrg import checks
 from torchtrg.environments.cell import Cell
 from torchtrg.environments.corners import Environment
-from torchtrg.environments.growth import SWEEPS_IN_A_ROUND, Growth, rounds, separation
+from torchtrg.environments.growth import SWEEPS_IN_A_ROUND, Growth, rounds
 from torchtrg.environments.planes import Plane, Whole
 from torchtrg.environments.response import relaxation
 from torchtrg.environments.starts import first_environments
@@ -35,7 +35,7 @@ _SMALLEST_RUNG = 6
 _SLAB_LINK, _THICKEST_SLAB = 20, 1024
 _LIGHTEST_IN_A_PLANE, _LIGHTEST_IN_A_SLAB = 1e-12, 1e-6
 _ROUNDS_IN_A_STEP = 10
-_MOST_CIRCLING = 4
+_PATIENCE = 10
 _EXACT, _STILL = 1e-11, 1e-5
 # A slow run may stop once what is left is this far below the largest dropped singular value.
 _BELOW_THE_CUT = 0.05
@@ -201,25 +201,25 @@ class CTMRG(FixedPoint):
 
 @dataclass(frozen=True)
 class Progress:
-    """slowest: the least pace of change so far, to a factor of two.
-
-    anchor: the links' densities at that time. path: the way that they have gone since.
-    circling: the steps since then that ended far nearer to the anchor than that.
-    """
+    """history: ln Z, and the pace at which local averages moved, after each step on this rung."""
 
     growth: Growth
-    slowest: float = math.inf
-    anchor: Tensor | None = None
-    path: float = 0.0
-    circling: int = 0
+    history: tuple[tuple[float, float], ...] = ()
 
-    def after(self, growth: Growth, pace: float, path: float) -> Progress:
-        densities = growth.environment.link_densities()
-        if self.anchor is None or pace < self.slowest / 2:
-            return Progress(growth, pace, densities)
-        path += self.path
-        circling = self.circling + (not separation(densities, self.anchor) > path / 4)
-        return Progress(growth, self.slowest, self.anchor, path, circling)
+    def verdict(self) -> tuple[bool, bool]:
+        """Where the pace has stopped falling fast: whether ln Z stands still, and if it wanders.
+
+        In a critical phase, the order that the truncation makes drifts on long after that.
+        """
+        if len(self.history) < _PATIENCE:
+            return False, False
+        values, paces = zip(*self.history[-max(len(self.history) // 3, 5) :], strict=True)
+        if paces[-1] < paces[0] / 10:
+            return False, False
+        environment, spread = self.growth.environment, max(values) - min(values)
+        is_level = spread < environment.cut.discarded / 5 and paces[-1] < 3 * environment.dropped
+        path = sum(abs(a - b) for a, b in pairwise(values))
+        return is_level, path > 3 * abs(values[-1] - values[0]) and len(values) > _PATIENCE
 
 
 @dataclass(frozen=True)
@@ -242,37 +242,46 @@ class _Solver:
         return self._solution(rung, Progress(Growth(solution.work.growth.environment)), 0)
 
     def improved(self, solution: Solution) -> Solution:
-        before, progress, changes = solution.entry, solution.work, []
-        is_last, stir = solution.rung == self.top, progress.growth.stir
-        count = min(
-            _ROUNDS_IN_A_STEP, math.ceil((self.max_sweeps - before.sweeps) / SWEEPS_IN_A_ROUND)
-        )
-        for growth in islice(
-            rounds(progress.growth, self.plane, self.limits[solution.rung]), count
-        ):
-            changes.append(growth.change if growth.pull < math.inf else max(growth.change, _EXACT))
-            sweeps = before.sweeps + SWEEPS_IN_A_ROUND * len(changes)
-            # As far as it would go at this pace, in as long again as it has run.
-            pace = max(changes[-3:])
-            residual = pace * max(sweeps / SWEEPS_IN_A_ROUND, _ROUNDS_IN_A_STEP)
-            if residual < _EXACT and not (is_last and growth.stir > _STILL):
-                break
-        progress = progress.after(growth, pace, sum(changes))
-        if progress.circling >= _MOST_CIRCLING:  # it goes no further than it swings
-            residual = sum(changes)
-        found = self._solution(solution.rung, progress, sweeps)
-        dropped, unsettled = growth.environment.dropped, abs(found.entry.ln_z - before.ln_z)
+        before, old = solution.entry, solution.work
+        is_last = solution.rung == self.top
+        growth, sweeps, pace = self._swept(solution)
+        residual = _residual(pace, sweeps)
+        found = self._solution(solution.rung, Progress(growth), sweeps)
         if not math.isfinite(found.entry.ln_z):
             raise ArithmeticError("the environment gives Z = 0; check the tensor, or use HOTRG")
-        is_slow = residual > 0.3 * before.residual or not is_last
+        progress = Progress(growth, (*old.history, (found.entry.ln_z, pace)))
+        (is_level, wanders), dropped = progress.verdict(), growth.environment.dropped
+
         # The lightest states show in no local average, but in far correlators and responses.
-        is_exact = residual < _EXACT and not (is_last and _STILL < growth.stir < stir / 2)
-        is_stuck = sweeps >= self.max_sweeps or progress.circling >= _MOST_CIRCLING
-        done = is_exact or (is_slow and _EXACT <= residual < _BELOW_THE_CUT * dropped) or is_stuck
-        entry = replace(found.entry, residual=residual, converged=residual < max(dropped, 1e-6))
-        unsettled = min(residual, 10 * unsettled + residual**2) if before.sweeps else residual
+        is_stirring = is_last and _STILL < growth.stir < old.growth.stir / 2
+        is_slow = residual > 0.3 * before.residual or not is_last
+        is_enough = (
+            not is_stirring
+            if residual < _EXACT
+            else is_slow and residual < _BELOW_THE_CUT * dropped
+        )
+        done = is_enough or is_level or wanders or sweeps >= self.max_sweeps
+        converged = is_level or residual < max(dropped, 1e-6)
+        unsettled = residual
+        if before.sweeps:
+            unsettled = min(residual, 10 * abs(found.entry.ln_z - before.ln_z) + residual**2)
+        entry = replace(found.entry, residual=residual, converged=converged)
         error = unsettled + 10 * entry.discarded + 1e-13
-        return replace(found, entry=entry, done=done, unsettled=unsettled, error=error)
+        return replace(
+            found, work=progress, entry=entry, done=done, unsettled=unsettled, error=error
+        )
+
+    def _swept(self, solution: Solution) -> tuple[Growth, int, float]:
+        """After one step's rounds: the growth, the sweeps on this rung, and the latest pace."""
+        sweeps, changes = solution.entry.sweeps, []
+        for growth in rounds(solution.work.growth, self.plane, self.limits[solution.rung]):
+            changes.append(growth.change if growth.pull < math.inf else max(growth.change, _EXACT))
+            sweeps, pace = sweeps + SWEEPS_IN_A_ROUND, max(changes[-3:])
+            is_still = solution.rung < self.top or growth.stir <= _STILL
+            is_exact = is_still and _residual(pace, sweeps) < _EXACT
+            if is_exact or len(changes) == _ROUNDS_IN_A_STEP or sweeps >= self.max_sweeps:
+                break
+        return growth, sweeps, pace
 
     def _solution(self, rung: int, progress: Progress, sweeps: int) -> Solution:
         environment = progress.growth.environment
@@ -296,6 +305,11 @@ class _Solver:
             turn = (4j * ln_z.imag).exp().nan_to_num(0)
             signature = torch.cat([signature, torch.view_as_real(turn) / 4])
         return Solution(rung, progress, entry, False, averages, signature)
+
+
+def _residual(pace: float, sweeps: int) -> float:
+    """As far as local averages would go at this pace, in as long again as they have run."""
+    return pace * max(sweeps / SWEEPS_IN_A_ROUND, _ROUNDS_IN_A_STEP)
 
 
 def _ln_z(environment: Environment, plane: Plane) -> Tensor:

@@ -56,8 +56,8 @@ def title(rows: Sequence[Row], inputs: Sequence[str], x: str) -> str:
     """The inputs that all rows share, on a line for the physics and one for the numerics."""
     shared = {}
     for name in inputs:
-        found = {row[name] for row in rows} - {*_UNSAID}
-        if name != x and len(found) == 1 and (name, *found) not in (("h", 0), ("method", "auto")):
+        found = {row[name] for row in rows} - {NO_TRUNCATOR}
+        if name != x and len(found) == 1 and (name, *found) not in (("h", 0),):
             shared[name] = found.pop()
     numerics = words(
         shared, [name for name in ("scheme", "truncator", "bond_dim") if name in shared]

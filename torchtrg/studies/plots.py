@@ -223,7 +223,7 @@ def _abscissa(results: Results, x: str | None) -> str:
 
 def _curves(rows: list[Row], inputs: list[str]) -> dict[str, list[Row]]:
     rows = [row for row in rows if row["status"] == "ok"]
-    varying = _varying(rows, inputs)
+    varying = [name for name in inputs if len({row[name] for row in rows}) > 1]
     curves: dict[tuple[object, ...], list[Row]] = defaultdict(list)
     for row in rows:
         curves[tuple(row[name] for name in varying)].append(row)
