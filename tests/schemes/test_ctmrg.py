@@ -71,6 +71,13 @@ def test_o2_with_mu_against_the_worm():
     assert_matches(found, infinite_values("o2", beta=0.9, mu=0.7, dim=2), rel=5e-4)
 
 
+def test_the_density_is_the_slope_of_ln_z_though_the_cuts_are_not_stationary():
+    def ln_z(mu):
+        return CTMRG(8)(O2(0.9, mu, n_max=4), PLANE)
+
+    assert torch.autograd.gradcheck(ln_z, leaf(0.7), eps=1e-3, atol=3e-6, rtol=0)
+
+
 def test_o2_below_its_onset_has_no_density_and_no_order():
     model, names = (
         O2(0.5, 0.2, n_max=4),

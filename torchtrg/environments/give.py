@@ -71,8 +71,8 @@ class _Give:
             guess = self.estimate(residual)
             size, before = dot(residual, guess), size
             search = guess + size / before * search
-        # A direction that only rescales the layer has no response, and leaves round-off here.
-        if size > _DOUBTFUL * sum(gains) + _NEGLIGIBLE * sum(dot(x, x) for x in direction):
+        # Where there is no response, as to mu below its onset, only noise is left here.
+        if size > _DOUBTFUL * (sum(gains) + sum(dot(x, x) for x in direction) / 100):
             doubt = (
                 "the boundary state is no maximum to second order, so second derivatives are "
                 "doubtful; they may diverge here, as at a critical point. Raise environment_dim"

@@ -19,10 +19,11 @@ from torchtrg.environments.corners import Environment
 from torchtrg.environments.planes import Plane
 from torchtrg.environments.sweeps import Cuts, Limit, find_cuts, grown, resized
 from torchtrg.linalg.implicit import gmres, joined, parted, quadratic
-from torchtrg.tensors.autodiff import off_graph
+from torchtrg.tensors.autodiff import off_graph, variation
 
 _MOST_ITERATIONS = 800
 _DOUBTFUL_RESIDUAL = 1e-2
+_LEAN_TOLERANCE = 3e-3
 
 
 def relaxation(environment: Environment, plane: Plane, tolerance: float) -> Tensor:
@@ -36,30 +37,54 @@ def relaxation(environment: Environment, plane: Plane, tolerance: float) -> Tens
     return quadratic(response, plane.tensors)
 
 
+def lean(environment: Environment, plane: Plane) -> Tensor:
+    """What ln Z per site gains to first order, because two-sided cuts are not quite stationary.
+
+    It is small, so two digits of it are enough; and it vanishes for a symmetric tensor.
+    """
+
+    def gradient(*tensors: Tensor) -> Sequence[Tensor]:
+        return _Response(environment, plane.like(*tensors), _LEAN_TOLERANCE).lean()
+
+    pairs = zip(off_graph(gradient, *plane.tensors), plane.tensors, strict=True)
+    return torch.stack([(slope.conj() * variation(tensor)).sum() for slope, tensor in pairs]).sum()
+
+
 class _Response:
     def __init__(self, environment: Environment, plane: Plane, tolerance: float) -> None:
         self.environment, self.plane, self.tolerance = environment, plane, tolerance
 
     def __call__(self, direction: Sequence[Tensor]) -> Sequence[Tensor]:
-        unknowns, slopes, images = self._graph
-        patterns = [(x.shape, x.dtype) for x in unknowns]
-        source = joined(_pulled_back(slopes, unknowns, direction))
-
-        def matrix(vector: Tensor) -> Tensor:
-            return vector - joined(_pulled_back(images, unknowns, parted(vector, patterns)))
-
-        solution, residual = gmres(matrix, source, self.tolerance, _MOST_ITERATIONS)
+        unknowns, _, slopes, _ = self._graph
+        change, residual = self._solved(_pulled_back(slopes, unknowns, direction))
         if not residual <= max(_DOUBTFUL_RESIDUAL, 2 * self.tolerance):
             doubt = (
                 f"the environment's response converged only to {residual:.0e}, so second "
                 "derivatives are doubtful; they may diverge here, as at a critical point"
             )
             checks.warn([doubt])
-        return _pulled_back(images, self.plane.tensors, parted(solution, patterns))
+        return change
+
+    def lean(self) -> Sequence[Tensor]:
+        """The gradient of ln Z by way of the environment; zero if that does not converge."""
+        unknowns, ln_z, _, _ = self._graph
+        change, residual = self._solved(_pulled_back([ln_z], unknowns, [torch.ones_like(ln_z)]))
+        return [part * (residual < 10 * self.tolerance) for part in change]
+
+    def _solved(self, source: Sequence[Tensor]) -> tuple[Sequence[Tensor], float]:
+        """f'^T (1 - J^T)^(-1) source, and the relative residual."""
+        unknowns, _, _, images = self._graph
+        patterns = [(x.shape, x.dtype) for x in unknowns]
+
+        def matrix(vector: Tensor) -> Tensor:
+            return vector - joined(_pulled_back(images, unknowns, parted(vector, patterns)))
+
+        solution, residual = gmres(matrix, joined(source), self.tolerance, _MOST_ITERATIONS)
+        return _pulled_back(images, self.plane.tensors, parted(solution, patterns)), residual
 
     @cached_property
-    def _graph(self) -> tuple[list[Tensor], Sequence[Tensor], list[Tensor]]:
-        """The unknowns, the gradient of ln Z in the plane, and the unknowns after a sweep."""
+    def _graph(self) -> tuple[list[Tensor], Tensor, Sequence[Tensor], list[Tensor]]:
+        """The unknowns, ln Z, its gradient in the plane, and the unknowns after a sweep."""
         old, plane = self.environment, self.plane
         cuts = find_cuts(old, plane, Limit(old.rank))
         kept = cuts.weights > 0
@@ -71,7 +96,7 @@ class _Response:
             now = replace(old, corners=unknowns[0], edges=unknowns[1])
             ln_z = now.kappa(plane).abs().log() / now.cell.sites
             slopes = torch.autograd.grad(ln_z, plane.tensors, create_graph=True)
-            return unknowns, slopes, _swept(now, plane, cuts, *unknowns[2:])
+            return unknowns, ln_z, slopes, _swept(now, plane, cuts, *unknowns[2:])
 
 
 def _swept(now: Environment, plane: Plane, cuts: Cuts, u: Tensor, v: Tensor) -> list[Tensor]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -158,7 +159,7 @@ def _is_ordered(scheme: Scheme, model: Any) -> bool:
 
 def _magnetized(scheme: FixedPoint) -> Callable[[Any], bool]:
     """A test of whether the magnetization lies above that of the symmetric state."""
-    scheme = scheme.following()
+    scheme, runs = scheme.following(), itertools.count()
 
     @torch.no_grad()
     def test(model: Any) -> bool:
@@ -169,7 +170,9 @@ def _magnetized(scheme: FixedPoint) -> Callable[[Any], bool]:
             )
         # Every step of a bisection comes close enough to the transition for a doubt.
         with warnings.catch_warnings(action="ignore", category=checks.AccuracyWarning):
-            found = observables(model, scheme, (math.inf,) * model.dim, "magnetization")
+            found = observables(model, scheme, shape := (math.inf,) * model.dim, "magnetization")
+        if next(runs) < 2:  # at the ends, a doubt is one about the scheme's size
+            checks.warn(scheme.doubts(None, shape, found["magnetization"], found.record))
         return found["magnetization"].item() - symmetric_magnetization(model) > _MAGNETIZED
 
     return test

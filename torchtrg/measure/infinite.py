@@ -140,14 +140,8 @@ def of_other_solutions(
     first = [name for name, order in orders.items() if order == 1]
     for rival in scheme.trail.rivals():
         doubtful = [name for name in orders if name not in first]
-        doubtful += (
-            [
-                f"{n} ({a:.5g} here, {b:.5g} there)"
-                for n, a, b in differing(rival, first, _BETWEEN_PHASES)
-            ]
-            if first
-            else []
-        )
+        for name, value, other in differing(rival, first, _BETWEEN_PHASES) if first else ():
+            doubtful.append(f"{name} ({value:.5g} here, {other:.5g} there)")
         if doubtful:
             yield (
                 "another phase has the same ln Z within its error, as at a transition, which puts "

@@ -16,7 +16,7 @@ from torchtrg.environments.cell import Cell
 from torchtrg.environments.corners import Environment
 from torchtrg.environments.growth import SWEEPS_IN_A_ROUND, Growth, rounds
 from torchtrg.environments.planes import Plane, Whole
-from torchtrg.environments.response import relaxation
+from torchtrg.environments.response import lean, relaxation
 from torchtrg.environments.starts import first_environments
 from torchtrg.environments.sweeps import Limit, resized
 from torchtrg.linalg.gauge import balanced
@@ -27,7 +27,7 @@ from torchtrg.schemes.shared.fixed_point import NO_SPIN, FixedPoint, Prepared, T
 from torchtrg.schemes.shared.search import Branch, Solution
 from torchtrg.schemes.shared.state import SITE, Iteration, Record, State, Step
 from torchtrg.schemes.shared.tools import Tools
-from torchtrg.tensors.autodiff import in_double
+from torchtrg.tensors.autodiff import in_double, is_tracked
 from torchtrg.tensors.legs import Term
 from torchtrg.tensors.site import Site
 
@@ -39,6 +39,7 @@ _PATIENCE = 10
 _EXACT, _STILL = 1e-11, 1e-5
 # A slow run may stop once what is left is this far below the largest dropped singular value.
 _BELOW_THE_CUT = 0.05
+_STATIONARY = 1e-6
 _TOO_SMALL = 1e-4
 _SLAB_LOSS = 0.03
 
@@ -122,6 +123,9 @@ class CTMRG(FixedPoint):
     def value(self, tensors: Tensors, branch: Branch, curved: bool) -> Tensor:
         environment, plane = self.layer(tensors, branch)
         value = _ln_z(environment, plane)
+        is_mirrored = environment.cell == Cell(1, 1) and not value.is_complex()
+        if is_tracked(tensors[SITE]) and environment.dropped > _STATIONARY and not is_mirrored:
+            value = value + lean(environment, plane)
         if curved:  # the change need not have the symmetry of the tensor
             tolerance = min(max(environment.dropped**2, 1e-11), 1e-4)
             value = value + relaxation(
@@ -254,7 +258,9 @@ class _Solver:
 
         # The lightest states show in no local average, but in far correlators and responses.
         is_stirring = is_last and _STILL < growth.stir < old.growth.stir / 2
-        is_slow = residual > 0.3 * before.residual or not is_last
+        is_slow = not is_last or (
+            residual > 0.3 * before.residual and len(old.history) >= _PATIENCE
+        )
         is_enough = (
             not is_stirring
             if residual < _EXACT

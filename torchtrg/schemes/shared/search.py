@@ -144,8 +144,12 @@ def _compared(now: Solution, before: Solution | None) -> Solution:
 
 
 def _survivors(branches: Sequence[Branch]) -> tuple[Branch, ...]:
-    if any(branch.now.done and branch.now.entry.converged for branch in branches):
-        branches = [b for b in branches if not (b.now.done and b.now.entry.residual > _CHAOTIC)]
+    # A branch that never settles has no error to speak of. It counts while it lies above the rest.
+    settled = [b.now.entry.ln_z for b in branches if b.now.done and b.now.entry.converged]
+    lost = [b for b in branches if b.now.done and b.now.entry.residual > _CHAOTIC and settled]
+    branches = [
+        b for b in branches if not any(b is c for c in lost) or b.now.entry.ln_z >= max(settled)
+    ]
     bar = max(branch.now.entry.ln_z - branch.now.error for branch in branches)
     kept: list[Branch] = []
     for branch in sorted(branches, key=_precedence):
