@@ -39,7 +39,7 @@ _CONFIRMED = 1e-7
 _CRAMPED = 0.03
 _TOO_SMALL = 2e-5
 _DISORDERED, _ROUNDED = 1e-3, 0.28
-# The inverse correlation length of 3D Ising is too large by 0.16 at D = 2, and by 0.04 at D = 3.
+# The inverse correlation length of 3D Ising is about 0.16 too large at D = 2, and 0.04 at D = 3.
 _REACH = 0.04
 _CRITICAL = (
     "magnetization",
