@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import io
 from collections.abc import Callable
 from pathlib import Path
@@ -81,7 +82,12 @@ def train(
         return value.detach()
 
     while len(losses) < steps and not (len(losses) > 1 and losses[-1] == losses[-2]):
-        losses.append(float(optimizer.step(closure)))
+        before = copy.deepcopy(module.state_dict())
+        try:
+            losses.append(float(optimizer.step(closure)))
+        except ArithmeticError as error:
+            module.load_state_dict(before)
+            return f"step {len(losses) + 1} went where no run is possible ({error})"
         print(f"step {len(losses):3}  loss {losses[-1]:.12g}", flush=True)
         if state is not None:
             saved = {"format": FORMAT, "settings": settings, "losses": losses}

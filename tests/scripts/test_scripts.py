@@ -35,22 +35,22 @@ def last(name, output):
 
 
 def test_trained_frames_cut_the_error(script):
-    assert last("gain", script("train_frames --shape 64x64 --steps 6", status=3)) > 3
+    assert last("gain", script("train_frames --shape 64x64 --steps 6")) > 3
 
 
 def test_training_resumes_where_it_stopped(script):
     command = "train_frames --shape 16x16 --bond-dim 4"
-    straight = script(f"{command} --steps 4", status=3)
-    assert "Not converged: the loss was still falling" in straight
-    script(f"{command} --steps 2 --state state.pt", status=3)
-    resumed = script(f"{command} --steps 4 --state state.pt", status=3)
+    straight = script(f"{command} --steps 4")
+    early = script(f"{command} --steps 2 --state state.pt", status=3)
+    assert "Not converged: the loss was still falling" in early
+    resumed = script(f"{command} --steps 4 --state state.pt")
     assert resumed.splitlines() == straight.splitlines()[2:]
     assert "choose another file" in script(f"{command} --beta 0.3 --state state.pt", status=1)
 
 
 def test_a_training_state_of_format_1_still_resumes(script, tmp_path):
     shutil.copy(DATA / "format1" / "frames.pt", tmp_path)
-    output = script("train_frames --shape 8x8 --bond-dim 3 --steps 3 --state frames.pt", status=3)
+    output = script("train_frames --shape 8x8 --bond-dim 3 --steps 3 --state frames.pt")
     assert output.startswith("step   3")
     assert last("loss", output) < 0
 
