@@ -8,6 +8,7 @@ from functools import partial
 import click
 import torch
 from benchmarks.accuracy import binder, methods, transitions, uncertainties
+from benchmarks.bars import deadlines, error_bars, targets
 from benchmarks.infinite import cubic, currents, onset, plane
 from benchmarks.large import cases, large
 from benchmarks.processes import processes
@@ -32,6 +33,9 @@ SECTIONS: dict[str, Callable[[str], Rows]] = {
         methods,
         binder,
         uncertainties,
+        error_bars,
+        targets,
+        deadlines,
         transitions,
         plane,
         cubic,

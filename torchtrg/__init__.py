@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchtrg.checks import AccuracyWarning
+    from torchtrg.measure.converge import converge
     from torchtrg.measure.correlations import correlator
     from torchtrg.measure.critical import critical
     from torchtrg.measure.observables import observables
@@ -45,6 +46,7 @@ __all__ = [
     "Trainable",
     "Truncator",
     "Xie",
+    "converge",
     "correlator",
     "critical",
     "observables",
@@ -60,6 +62,7 @@ _HOMES = (
     "measure.correlations",
     "measure.observables",
     "measure.critical",
+    "measure.converge",
 )
 
 

@@ -12,18 +12,28 @@ import click
 
 import torchtrg
 from torchtrg import checks, studies
-from torchtrg.cli.display import cell, described, model_page, progress_bar, show_results, show_table
+from torchtrg.cli.display import (
+    cell,
+    described,
+    model_page,
+    progress_bar,
+    show_results,
+    show_table,
+    shown,
+)
 from torchtrg.cli.messages import say
 from torchtrg.runtime.leader import is_leader
+from torchtrg.schemes.shared.state import Record
 from torchtrg.studies import Results, Study, catalog, values
 from torchtrg.studies.compare import reference_name
-from torchtrg.studies.evaluate import evaluate
+from torchtrg.studies.evaluate import Interrupted, evaluate
+from torchtrg.studies.files.results import Row
 from torchtrg.studies.files.suffixes import check_results_name, figure_paths
 from torchtrg.studies.files.text import key
 from torchtrg.studies.files.versions import outdated_rows
 from torchtrg.studies.plots import plot_errors
 from torchtrg.studies.ranks import joined
-from torchtrg.studies.study import Point
+from torchtrg.studies.study import NO_TRUNCATOR, Point
 from torchtrg.studies.study_file import read_study_file
 
 _SOME_FAILED = 3
@@ -31,17 +41,29 @@ _MOST_MESSAGES = 10
 
 
 def run(as_json: bool, record: bool, **options: Any) -> None:
-    study = make_study(one_lattice=True, fallback={"method": "backprop"}, **options)
+    has_target = options["rtol"] or options["max_seconds"]
+    fallback = {} if has_target else {"method": "backprop"}
+    study = make_study(one_lattice=True, fallback=fallback, **options)
     point = _only_point(study)
     if not as_json:
         say(f"{described(study, point)}\n")
-    with joined(study.device), progress_bar("running") as progress:
-        row, steps = evaluate(study, point, distributed=True, progress=progress)
+    try:
+        with joined(study.device), progress_bar("running") as progress:
+            found = evaluate(study, point, distributed=study.target is None, progress=progress)
+    except Interrupted as best:
+        _show_run(study, *best.args, as_json=as_json, record=record)
+        raise
+    _show_run(study, *found, as_json=as_json, record=record)
+
+
+def _show_run(study: Study, row: Row, steps: Record, *, as_json: bool, record: bool) -> None:
     if as_json:
         say(json.dumps(row | {"record": list(map(dataclasses.asdict, steps))}, default=repr))
     else:
-        names = [*study.observables, "discarded", "seconds"]
-        show_table(["per site", "value"], ([name, cell(name, row[name])] for name in names))
+        chosen = [n for n in study.inputs if n not in study.identifying and row[n] != NO_TRUNCATOR]
+        figures = [*chosen, "converged"] if chosen else ["discarded"]
+        names = [*study.observables, *figures, "seconds"]
+        show_table(["per site", "value"], ([name, shown(row, name)] for name in names))
         if record:
             say(f"\n{steps}")
     if row["message"]:
@@ -54,6 +76,8 @@ def scan(as_json: bool, share: str, recompute: bool, **options: Any) -> None:
         results = studies.scan(study, share=share, recompute=recompute, progress=progress)
     if as_json:
         say(results.to_json())
+    elif study.target is not None:
+        show_results(results, [*results.observables, "scheme", "bond_dim", "converged", "seconds"])
     elif len(study.bond_dims) > 1:
         _show_estimates(results)
     else:

@@ -34,7 +34,8 @@ class _Commands(click.Group):
         except (click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
         except KeyboardInterrupt:
-            say("Interrupted. A scan goes on from here if you run it again.", err=True)
+            resumes = " A scan with --out goes on from here if you run it again."
+            say("Interrupted." + resumes * (ctx.invoked_subcommand == "scan"), err=True)
             ctx.exit(_INTERRUPTED)
         except _EXPECTED as error:
             if ctx.params["traceback"]:
@@ -58,15 +59,15 @@ def main(traceback: bool) -> None:
 
 
 @main.command()
-@study_options()
+@study_options(target=True)
 @click.option("--record", is_flag=True, help="Show the ranks and discarded weight of each step.")
 def run(**options: Any) -> None:
-    """Compute the observables at one point."""
+    """Compute the observables at one point; with --rtol or --max-seconds, with error bars."""
     _actions().run(**options)
 
 
 @main.command()
-@study_options()
+@study_options(target=True)
 @click.option("--out", type=_FILE, help="The results, as .csv or .json. Run again to resume.")
 @click.option(
     "--share",

@@ -17,10 +17,11 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from torchtrg.cli.messages import say
+from torchtrg.measure.notation import with_bar
 from torchtrg.measure.quantities import ON_REQUEST, QUANTITIES, TILT, available
 from torchtrg.runtime.leader import is_leader
 from torchtrg.studies.catalog import Source
-from torchtrg.studies.files.results import Results, is_derived
+from torchtrg.studies.files.results import Results, Row, is_derived
 from torchtrg.studies.study import NO_TRUNCATOR, Point, Study
 from torchtrg.studies.values import shape_text
 
@@ -38,6 +39,14 @@ def described(study: Study, point: Point) -> str:
     for name in ("arguments", "source", "observables", *(["order"] * (point["scheme"] != "hotrg"))):
         del options[name]
 
+    scheme = point["scheme"]
+    if study.target is not None:
+        del options["bond_dim"], options["scheme"]
+        options["rtol"] = options["rtol"] or None
+    if study.chooses_scheme:
+        del options["truncator"], options["order"]
+        scheme = "to be chosen"
+
     def listing(name: str, values: dict[str, Any]) -> str:
         return ", ".join([name, *(f"{n} = {v}" for n, v in values.items() if v not in unsaid)])
 
@@ -47,7 +56,7 @@ def described(study: Study, point: Point) -> str:
     return (
         f"model    {listing(study.source_of(point).name, arguments)}\n"
         f"lattice  {shape_text(shape)} ({kind}{ends})\n"
-        f"scheme   {listing(point['scheme'], options)}"
+        f"scheme   {listing(scheme, options)}"
     )
 
 
@@ -93,9 +102,16 @@ def show_results(results: Results, columns: Sequence[str]) -> None:
         return
     inputs = [n for n in results.inputs if len({row[n] for row in results.rows}) > 1]
     header = [*inputs, *(name for name in columns if name not in inputs)]
-    show_table(header, ([cell(n, row[n]) for n in header] for row in results.rows[:_MOST_ROWS]))
+    show_table(header, ([shown(row, n) for n in header] for row in results.rows[:_MOST_ROWS]))
     if len(results.rows) > _MOST_ROWS:
         say(f"... and {len(results.rows) - _MOST_ROWS:,} more rows")
+
+
+def shown(row: Row, name: str) -> str:
+    """A value that has an error bar shows only the digits that mean something."""
+    if f"{name}_uncertainty" in row and row[name] is not None:
+        return with_bar(row[name], row[f"{name}_uncertainty"])
+    return cell(name, row[name])
 
 
 def cell(name: str, value: Any) -> str:

@@ -23,6 +23,8 @@ _MODEL = {
 _NUMERICS = {
     "--shape": "The lattice, like 64x64x4, 16^3, 2^20x2^20, inf^3 or infxinfx4.",
     "--bond-dim -D": "States kept on a link.  [default: 16; 3 for boundary_peps]",
+    "--rtol": "Choose the scheme and raise D until the error bars are this small, relatively.",
+    "--max-seconds": "The same, for at most this long a point.  [default: 600, with --rtol]",
     "--chi": "The same as -D; for boundary_peps, as --environment-dim.",
     "--scheme": "hotrg, trg, atrg, ctmrg, boundary_peps.  [default: hotrg]",
     "--truncator": "For hotrg: superq, superq_interlaced, isq, xie, hosvd, hosvd_interlaced, hooi, "
@@ -41,6 +43,7 @@ _NUMERICS = {
     "--device": "cpu, cuda or cuda:N.  [default: cpu]",
     "--dtype": "float64 or float32.  [default: float64]",
 }
+_TARGET = "rtol", "max-seconds"
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
 
 
@@ -65,12 +68,12 @@ class Command(click.Command):
         return super().parse_args(ctx, args)
 
 
-def study_options(*without: str) -> Callable[[Any], Any]:
+def study_options(*without: str, target: bool = False) -> Callable[[Any], Any]:
     def declared(table: dict[str, str]) -> list[Callable[[Any], Any]]:
         return [
             click.option(*names.split(), help=text)
             for names, text in table.items()
-            if names[2:] not in without
+            if names[2:] not in (*without, *_TARGET * (not target))
         ]
 
     def decorate(command: Any) -> Any:

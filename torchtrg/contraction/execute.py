@@ -20,7 +20,7 @@ from torchtrg.contraction.plan import Chunk, Plan
 from torchtrg.contraction.products import Factor, product
 from torchtrg.contraction.program import Indices, Program, labels_of
 from torchtrg.contraction.schedule import schedule
-from torchtrg.runtime import processes
+from torchtrg.runtime import deadline, processes
 from torchtrg.runtime.buffers import allocate
 from torchtrg.runtime.context import full_precision
 from torchtrg.runtime.threads import in_thread_groups
@@ -37,6 +37,7 @@ def execute(
     def work(slices: Sequence[tuple[Chunk, ...]], stop: Event) -> list[Tensor]:
         machine = _Executor(program, plan, resolved)
         for chunks in takewhile(lambda _: not stop.is_set(), slices):
+            deadline.check()
             machine.run(dict(zip(plan.sliced, chunks, strict=True)))
         machine.flush(everything=True)
         return machine.outputs

@@ -18,6 +18,7 @@ from torchtrg.environments.corners import Environment
 from torchtrg.environments.planes import Plane
 from torchtrg.environments.sweeps import Limit, sweep
 from torchtrg.linalg.implicit import dot
+from torchtrg.runtime import deadline
 
 SWEEPS_IN_A_ROUND = 2
 # An edge that moves more has had two states change places, and cannot be extrapolated.
@@ -55,6 +56,7 @@ def rounds(growth: Growth, plane: Plane, limit: Limit) -> Iterator[Growth]:
     """The growth after each further round of sweeps, without end."""
     halves, densities = _unit_halves(growth.environment), growth.environment.link_densities()
     while True:
+        deadline.check()
         now, pushed = growth.environment, _pushed(growth)
         new = start = pushed or now
         for _ in range(SWEEPS_IN_A_ROUND):

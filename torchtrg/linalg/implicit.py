@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchtrg.linalg.linear import Linear, self_adjoint
+from torchtrg.runtime import deadline
 from torchtrg.tensors.autodiff import off_graph, variation
 
 Parts = Sequence[Tensor]
@@ -52,6 +53,7 @@ def gmres(matrix: Linear, target: Tensor, tolerance: float, most: int) -> tuple[
         hessenberg = torch.zeros(count + 1, count, dtype=torch.float64, device="cpu")
         goal = left * torch.eye(count + 1, 1, dtype=torch.float64, device="cpu")
         for k in range(1, count + 1):
+            deadline.check()
             image = matrix(basis[k - 1])
             for _ in range(2):  # once more, for what round-off left
                 overlaps = (basis[:k] @ image.conj()).real

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from threading import Event
 from typing import TypeVar
 
@@ -34,7 +35,8 @@ def in_thread_groups(
 
     with ThreadPoolExecutor(2) as pool:
         try:
-            return list(pool.map(group, range(2)))
+            groups = [pool.submit(copy_context().run, group, number) for number in range(2)]
+            return [each.result() for each in groups]
         finally:
             stop.set()
             pool.shutdown()

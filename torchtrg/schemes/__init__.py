@@ -7,4 +7,12 @@ from torchtrg.schemes.hotrg import HOTRG
 from torchtrg.schemes.shared.base import Scheme
 from torchtrg.schemes.trg import TRG
 
+NAMED: dict[str, type[Scheme]] = {
+    "hotrg": HOTRG,
+    "trg": TRG,
+    "atrg": ATRG,
+    "ctmrg": CTMRG,
+    "boundary_peps": BoundaryPEPS,
+}
+
 __all__ = ["ATRG", "CTMRG", "HOTRG", "TRG", "BoundaryPEPS", "Scheme"]

@@ -27,7 +27,7 @@ from torchtrg.runtime.memory import check_fits
 from torchtrg.schemes.shared import lattice
 from torchtrg.schemes.shared.fixed_point import NO_SPIN, FixedPoint, Prepared, Tensors
 from torchtrg.schemes.shared.search import Branch, Solution, distance
-from torchtrg.schemes.shared.state import Iteration, State
+from torchtrg.schemes.shared.state import Iteration, Record, State
 from torchtrg.schemes.shared.tools import Tools
 from torchtrg.tensors.legs import Term
 
@@ -104,6 +104,11 @@ class BoundaryPEPS(FixedPoint):
                 f"BoundaryPEPS needs the shape (inf, inf, inf), not {shape}; use "
                 f"{'CTMRG' if is_plane else 'HOTRG'}"
             )
+
+    def loss(self, record: Record) -> float:
+        last = record[-1]
+        assert isinstance(last, Iteration)
+        return last.cramped**2
 
     def resolution(self, dtype: torch.dtype) -> float:
         return max(super().resolution(dtype), 1e-10)

@@ -161,6 +161,9 @@ class CTMRG(FixedPoint):
             )
         yield from super().doubts(model, shape, ln_z, record)
 
+    def loss(self, record: Record) -> float:
+        return math.fsum(step.heaviest for step in record.lasting)
+
     def size_doubts(self, last: Iteration) -> Iterator[str]:
         if last.discarded > _TOO_SMALL:
             yield (

@@ -40,13 +40,8 @@ TRUNCATORS: dict[str, Callable[[], truncators.Truncator]] = {
     "projective": truncators.Projective,
     "oblique": truncators.Oblique,
 }
-SCHEMES: dict[str, type[schemes.Scheme]] = {
-    "hotrg": schemes.HOTRG,
-    "trg": schemes.TRG,
-    "atrg": schemes.ATRG,
-    "ctmrg": schemes.CTMRG,
-    "boundary_peps": schemes.BoundaryPEPS,
-}
+SCHEMES = schemes.NAMED
+NO_TRUNCATOR = "none"
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _OTHER_NAMES = {"xy": "o2", "o(2)": "o2", "phi^4": "phi4", "sixvertex": "six_vertex"}
 _TENSOR_FILES = (".npy", ".npz", ".pt")
@@ -67,6 +62,13 @@ class Source:
     defaults: dict[str, Any]
     build: Callable[[dict[str, Any], int, torch.device, torch.dtype], Any]
     description: str = ""
+
+
+def names_of(scheme: schemes.Scheme) -> tuple[str, str]:
+    """Those of a built-in scheme and of its truncator."""
+    name = next(name for name, kind in SCHEMES.items() if type(scheme) is kind)
+    own = repr(getattr(scheme, "truncator", None))
+    return name, next((n for n, build in TRUNCATORS.items() if repr(build()) == own), NO_TRUNCATOR)
 
 
 def is_file(model: str) -> bool:

@@ -26,6 +26,8 @@ def compare(
     An error is the distance from the exact value: relative, unless that is zero. Where none is
     known, the row of the largest bond dimension stands in. The rest is as for `scan`.
     """
+    if study.target is not None:
+        raise ValueError("a comparison takes bond dimensions; leave rtol and max_seconds out")
     return with_errors(scan(study, out, recompute=recompute, progress=progress))
 
 

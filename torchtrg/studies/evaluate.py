@@ -4,20 +4,26 @@ from __future__ import annotations
 
 import time
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from torchtrg.checks import AccuracyWarning
 from torchtrg.measure.backprop import by_backprop
+from torchtrg.measure.converge import Convergence, pursue
 from torchtrg.measure.forward_mode import Passes, by_forward_mode
+from torchtrg.measure.methods import by_what_fits, stored_entries
 from torchtrg.measure.observables import METHODS, Method, measure
 from torchtrg.measure.problem import Derivatives, Orders, Problem
+from torchtrg.schemes import Scheme
 from torchtrg.schemes.shared.base import Progress
 from torchtrg.schemes.shared.fixed_point import Trail
 from torchtrg.schemes.shared.lattice import stand_in
 from torchtrg.schemes.shared.state import Record
+from torchtrg.studies import catalog
 from torchtrg.studies.files.results import Row
 from torchtrg.studies.files.results_file import blank_row
 from torchtrg.studies.study import Point, Study
@@ -32,6 +38,10 @@ POINT_FAILURES = (
     torch.linalg.LinAlgError,
 )
 """These concern one point alone. Others, such as a full disk or a lost process, end a scan."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C has ended a run to an accuracy. It carries the best row so far, and its record."""
 
 
 def evaluate(
@@ -51,18 +61,47 @@ def evaluate(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
         problem = replace(study.problem(point, distributed=distributed), progress=progress)
-        problem = replace(problem, scheme=problem.scheme.with_options(trail=trail))
-        found = measure(problem, study.observables_of(problem), _method(point["method"], saved))
+        names, is_interrupted = study.observables_of(problem), False
+        if study.target is None:
+            problem = replace(problem, scheme=problem.scheme.with_options(trail=trail))
+            found = measure(problem, names, _method(point["method"], saved))
+            cells = _cells(found, problem.scheme, found.record)
+            record = found.record
+        else:
+            method = METHODS.get(point["method"], by_what_fits)
+            best = pursue(problem, names, study.target, study.routes(point), method)
+            cells, record, is_interrupted = (
+                _cells_with_bars(best),
+                best.best.values.record,
+                best.interrupted,
+            )
     doubts = (str(w.message) for w in caught if issubclass(w.category, AccuracyWarning))
-    row = blank_row(study, point) | {name: value.item() + 0.0 for name, value in found.items()}
+    row = blank_row(study, point) | cells
     row |= {
-        "discarded": found.record.discarded,
-        "gap": min((step.gap for step in found.record.lasting), default=1.0),
         "seconds": time.perf_counter() - began,
         "status": "ok",
         "message": ". ".join(dict.fromkeys(doubts)) or None,
     }
-    return row, found.record
+    if is_interrupted:
+        raise Interrupted(row, record)
+    return row, record
+
+
+def _cells(found: Mapping[str, Tensor], scheme: Scheme, record: Record) -> Row:
+    return {name: value.item() + 0.0 for name, value in found.items()} | {
+        "discarded": record.discarded,
+        "loss": scheme.loss(record),
+        "gap": min((step.gap for step in record.lasting), default=1.0),
+    }
+
+
+def _cells_with_bars(found: Convergence) -> Row:
+    scheme = found.best.scheme
+    cells = _cells(found, scheme, found.best.values.record)
+    for name, bar in found.uncertainty.items():
+        cells[f"{name}_uncertainty"] = bar.item() if bar.isfinite() else None
+    cells["scheme"], cells["truncator"] = catalog.names_of(scheme)
+    return cells | {"bond_dim": scheme.bond_dim, "converged": found.converged}
 
 
 def _method(name: str, saved: Passes | None) -> Method:
@@ -70,12 +109,10 @@ def _method(name: str, saved: Passes | None) -> Method:
     forward = partial(by_forward_mode, saved=saved)
 
     def auto(problem: Problem, orders: Orders) -> Derivatives:
-        scheme = problem.scheme
-        sizes, sides = scheme.site_of(problem.model).sizes, stand_in(problem.shape)
-        if scheme.step_count(sides) is None:  # no telling how long, so let it be saved
-            is_long = saved is not None
+        if problem.scheme.step_count(stand_in(problem.shape)) is None:
+            is_long = saved is not None  # no telling how long, so let it be saved
         else:
-            is_long = scheme.entries(sizes, sides, scheme.limits(sides))[1] > _LONG_RUN_ENTRIES
+            is_long = stored_entries(problem) > _LONG_RUN_ENTRIES
         resumes = saved is not None and saved.states
         return (forward if is_long or resumes or not orders else by_backprop)(problem, orders)
 
@@ -85,4 +122,5 @@ def _method(name: str, saved: Passes | None) -> Method:
 
 def failed_row(study: Study, point: Point, error: BaseException, seconds: float) -> Row:
     reason = " ".join(str(error).split()) or type(error).__name__
-    return blank_row(study, point) | {"seconds": seconds, "status": "failed", "message": reason}
+    row = blank_row(study, point) | {"seconds": seconds, "status": "failed", "message": reason}
+    return row | dict.fromkeys(name for name in study.inputs if name not in study.identifying)

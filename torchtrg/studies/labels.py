@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from torchtrg.studies import values
 from torchtrg.studies.files.results import Row
-from torchtrg.studies.study import NO_TRUNCATOR
+from torchtrg.studies.study import NO_TRUNCATOR, NUMERICS
 
 _SYMBOLS = {
     "beta": r"$\beta$",
@@ -54,14 +54,14 @@ def words(row: Row, names: Sequence[str]) -> str:
 
 def title(rows: Sequence[Row], inputs: Sequence[str], x: str) -> str:
     """The inputs that all rows share, on a line for the physics and one for the numerics."""
-    shared = {}
+    shared, rows = {}, [row for row in rows if row["status"] == "ok"]
     for name in inputs:
         found = {row[name] for row in rows} - {NO_TRUNCATOR}
         if name != x and len(found) == 1 and (name, *found) not in (("h", 0),):
             shared[name] = found.pop()
-    numerics = words(
-        shared, [name for name in ("scheme", "truncator", "bond_dim") if name in shared]
-    )
+    chosen = [name for name in NUMERICS[:3] if name not in inputs]
+    shared |= {n: rows[0][n] for n in chosen if all(row[n] == rows[0][n] for row in rows)}
+    numerics = words(shared, [name for name in NUMERICS[:3] if name in shared])
     if x != "bond_dim" and "bond_dim" not in shared:
         dims = sorted({row["bond_dim"] for row in rows})
         numerics = ", ".join(filter(None, [numerics, f"$D$ = {dims[0]} to {dims[-1]}"]))

@@ -54,6 +54,8 @@ def scan(
         AccuracyWarning: Some rows come from a version that later ones have corrected.
     """
     checks.known("share", share, SHARES)
+    if share == "slices" and study.target is not None:
+        raise ValueError("with rtol or max_seconds, processes share points alone; leave share out")
     path = study.out if out is None else Path(out)
     path = path and path.resolve()
     with joined(study.device) as ranks, ExitStack() as stack:
@@ -66,6 +68,7 @@ def scan(
 
         todo = set(ranks.from_leader(pending))
         together = share == "slices" or (share == "auto" and len(study) < ranks.size)
+        together = together and study.target is None
         width = 1 if together else ranks.size
         points = (point for number, point in enumerate(study) if number in todo)
 

@@ -7,17 +7,20 @@ import itertools
 import math
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from torchtrg import checks
+from torchtrg.measure.converge import Target
 from torchtrg.measure.infinite import check_names
 from torchtrg.measure.observables import METHODS
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import QUANTITIES, TILT, available, orders_for
+from torchtrg.measure.routes import Route, routes
 from torchtrg.schemes import Scheme
 from torchtrg.studies import catalog, values
+from torchtrg.studies.catalog import NO_TRUNCATOR
 from torchtrg.studies.files.text import key
 from torchtrg.studies.study_file import read_study_file
 
@@ -27,12 +30,13 @@ Point = dict[str, Any]
 In a study of several models the model comes first, and an argument that it lacks is None.
 """
 NUMERICS = ("scheme", "truncator", "bond_dim", "method")
-NO_TRUNCATOR = "none"
 _TEMPERATURE = "1 / beta"
 _DEFAULTS: dict[str, Any] = {
     "shape": None,
     "bond_dim": None,
-    "scheme": "hotrg",
+    "rtol": None,
+    "max_seconds": None,
+    "scheme": None,
     "truncator": None,
     "method": "auto",
     "observables": None,
@@ -65,7 +69,8 @@ class Study:
             observables that it has.
         **settings: Named as the options of `torchtrg scan`. A list may be a Python list or text
             like "a,b,c". A model's argument and `bond_dim` may also be a range "start:stop:count",
-            or "start:stop:count:log".
+            or "start:stop:count:log". With `rtol` or `max_seconds`, each point is a run of
+            `converge`.
 
     Raises:
         ValueError: A setting is unknown, missing or malformed, or would fail at every point.
@@ -80,6 +85,10 @@ class Study:
         if given["shape"] is None:
             raise ValueError(f"{self.source.name} needs a value for shape")
 
+        self.target = _target(given)
+        self.chooses_scheme = self.target is not None and not (
+            given["scheme"] or given["truncator"]
+        )
         self.dtype = checks.known("dtype", key(given["dtype"]), catalog.DTYPES)
         self.device = catalog.find_device(str(given["device"]))
         self.symmetry = values.boolean("symmetry", given["symmetry"])
@@ -105,7 +114,7 @@ class Study:
         self.methods = named("method", ["auto", *METHODS])
         self.algorithms = [
             (scheme, truncator)
-            for scheme in named("scheme", catalog.SCHEMES)
+            for scheme in named("scheme", catalog.SCHEMES, "hotrg")
             for truncator in (
                 named("truncator", catalog.TRUNCATORS, "superq")
                 if scheme == "hotrg"
@@ -114,6 +123,8 @@ class Study:
         ]
         if given["truncator"] and all(scheme != "hotrg" for scheme, _ in self.algorithms):
             raise ValueError("only the scheme hotrg takes a truncator; leave one of them out")
+        if self.target is not None and len(self.algorithms) > 1:
+            raise ValueError("with rtol or max_seconds, give one scheme and truncator, or none")
         kinds = [catalog.SCHEMES[scheme] for scheme, _ in self.algorithms]
         if given["bond_dim"] is None:
             given["bond_dim"] = min(kind.usual_bond_dim for kind in kinds)
@@ -154,13 +165,27 @@ class Study:
         return [*["model"] * (len(self.sources) > 1), *self.axes, *NUMERICS]
 
     @property
+    def identifying(self) -> list[str]:
+        """The inputs that tell two rows apart. A run to an accuracy chooses the others."""
+        return [name for name in self.inputs if self.target is None or name not in NUMERICS[:3]]
+
+    @property
     def shared(self) -> dict[str, Any]:
         """The settings that change results but are the same at every point."""
         names = ("observables", "order", "tolerance", "symmetry", "anisotropy", "dtype")
         arguments = [name for name in self.axes if name != "shape"] or None
         digests = "/".join(source.digest for source in self.sources if source.digest) or None
         shared = {name: getattr(self, name) for name in names}
+        if self.target is not None:
+            shared |= asdict(self.target)
+            shared["scheme"] = None if self.chooses_scheme else list(self.algorithms[0])
         return {"arguments": arguments, "source": digests} | shared | self.options
+
+    def routes(self, point: Point) -> Iterator[list[Route]]:
+        """Those that a run to the study's accuracy may take."""
+        if self.chooses_scheme:
+            return routes(point["shape"], None, self._scheme_options)
+        return routes(point["shape"], lambda size: self._scheme(point | {"bond_dim": size}), {})
 
     def source_of(self, point: Point) -> catalog.Source:
         return next(s for s in self.sources if s.name == point.get("model", s.name))
@@ -199,8 +224,12 @@ class Study:
             for choice in numerics:
                 yield dict(zip(self.inputs, (*given, *choice), strict=True))
 
+    @property
+    def _scheme_options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("tolerance", "symmetry", "slice_bytes")}
+
     def _scheme(self, point: Point, distributed: bool = False) -> Scheme:
-        options = {name: getattr(self, name) for name in ("tolerance", "symmetry", "slice_bytes")}
+        options = self._scheme_options
         if point["truncator"] != NO_TRUNCATOR:
             options |= {"truncator": catalog.TRUNCATORS[point["truncator"]](), "order": self.order}
         kind = catalog.SCHEMES[point["scheme"]]
@@ -237,6 +266,8 @@ class Study:
     def _check_lattices(self, first: Problem, names: list[str]) -> None:
         for shape, (scheme, truncator) in itertools.product(self.axes["shape"], self.algorithms):
             built = self._scheme({"scheme": scheme, "truncator": truncator, "bond_dim": 1})
+            if self.chooses_scheme:
+                built = next(self.routes({"shape": shape}))[0].build(1)
             built.check_lattice(shape)
             check_names(replace(first, scheme=built, shape=shape), names)
 
@@ -259,6 +290,16 @@ def _by_known_names(settings: dict[str, Any], arguments: list[str]) -> dict[str,
             raise ValueError("beta and the temperature are both given; leave one of them out")
         given[name] = value
     return given
+
+
+def _target(given: dict[str, Any]) -> Target | None:
+    rtol, seconds = (_optional(given[name], values.number) for name in ("rtol", "max_seconds"))
+    if rtol is None and seconds is None:
+        return None
+    for name in ("bond_dim", "tolerance"):
+        if given[name] is not None:
+            raise ValueError(f"rtol and max_seconds choose the bond dimension; leave {name} out")
+    return Target.of(rtol, seconds)
 
 
 def _inverses(temperatures: Any) -> list[Any]:

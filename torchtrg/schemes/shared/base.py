@@ -219,6 +219,10 @@ class Scheme(nn.Module):
         """The mean share that cuts may drop unflagged. Above two dimensions they all drop much."""
         return 0.05 if dim <= 2 else 0.25
 
+    def loss(self, record: Record) -> float:
+        """The lost weight that a run's error goes with. Step k enters ln Z per site with 2^-k."""
+        return math.fsum(math.ldexp(step.heaviest, -k) for k, step in enumerate(record))
+
     def resolution(self, dtype: torch.dtype) -> float:
         """How far ln Z jitters from one run to the next. It sets the step of finite differences."""
         return torch.finfo(dtype).eps

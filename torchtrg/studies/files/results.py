@@ -22,12 +22,13 @@ from torchtrg.studies.files.text import key, read_text, write_atomically
 from torchtrg.studies.study import NUMERICS
 
 FORMAT = 2
-"""The newest. A study of one model still writes format 1, which has no empty cells."""
+"""Format 1 lacks the column `loss`, and has one model, no empty cells and no accuracy to meet."""
 Row = dict[str, Any]
-TRAILER = ("discarded", "gap", "seconds", "status", "message", "settings", "versions", "format")
+MEASURED = ("discarded", "loss", "gap", "seconds")
+TRAILER = (*MEASURED, "status", "message", "settings", "versions", "format")
 _NAMES = ("scheme", "truncator", "method", "status")
 _TEXTS = ("model", "message", "settings", "versions")
-_REQUIRED = ("model", "shape", *NUMERICS, *TRAILER)
+_REQUIRED = ("model", "shape", *NUMERICS, *(name for name in TRAILER if name != "loss"))
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
@@ -49,7 +50,13 @@ class Results:
     @property
     def inputs(self) -> list[str]:
         """The columns that say which point a row is."""
-        return ["model", *_arguments(self.rows[0]), "shape", *NUMERICS] if self.rows else []
+        numerics = ["method"] if self.has_target else NUMERICS
+        return ["model", *_arguments(self.rows[0]), "shape", *numerics] if self.rows else []
+
+    @property
+    def has_target(self) -> bool:
+        """Whether the rows were computed to an accuracy, and so chose their own numerics."""
+        return bool(self.rows) and "max_seconds=" in str(self.rows[0]["settings"]).lower()
 
     @property
     def observables(self) -> list[str]:
@@ -231,6 +238,7 @@ def _row(cells: dict[str, Any], decimal_comma: bool, unescape: bool) -> Row:
             f"this torchtrg reads up to format {FORMAT}, not {cells['format']!r}; upgrade it"
         )
     ours, row = {*_REQUIRED, *QUANTITIES, *_arguments(cells)}, {}
+    ours |= {"loss", "converged"} if number > 1 else set()
     for name, cell in cells.items():
         if unescape and cell.startswith("'") and _FORMULA.match(cell):
             cell = cell[1:]
@@ -240,7 +248,9 @@ def _row(cells: dict[str, Any], decimal_comma: bool, unescape: bool) -> Row:
             )
         except ValueError as error:
             raise ValueError(f"column {name}: {error}") from None
-    optional = ("message", *((*QUANTITIES, *TRAILER[:2]) if row["status"] == "failed" else ()))
+    optional: tuple[str, ...] = ("message",)
+    if row["status"] == "failed":
+        optional += (*QUANTITIES, *MEASURED, *NUMERICS, "converged")
     if number > 1:  # a model leaves empty what only another has
         optional += (*QUANTITIES, *_arguments(cells))
     for name, value in row.items():
@@ -258,8 +268,10 @@ def _value(name: str, cell: Any, decimal_comma: bool) -> Any:
         return str(cell).strip()
     if name in _NAMES:
         return key(cell)
+    if name == "converged":
+        return values.boolean(name, cell)
     if name == "shape":
         return values.shape_text(values.shape(cell))
     number = values.number(cell.replace(",", ".") if decimal_comma else cell)
-    measured = name in (*QUANTITIES, *TRAILER[:3]) or is_derived(name)
+    measured = name in (*QUANTITIES, *MEASURED) or is_derived(name)
     return number if measured else values.whole_if_possible(number)

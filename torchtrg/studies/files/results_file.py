@@ -32,14 +32,15 @@ _SHORTENED = 1e-4
 
 def blank_row(study: Study, point: Point) -> Row:
     """The row of a point, before it is computed."""
+    bars = [*(f"{name}_uncertainty" for name in study.observables), "converged"]
     return {
         "model": study.source_of(point).name,
         **point,
         "shape": values.shape_text(point["shape"]),
-        **dict.fromkeys([*study.observables, *TRAILER]),
+        **dict.fromkeys([*study.observables, *bars * (study.target is not None), *TRAILER]),
         "settings": " ".join(f"{n}={_word(v)}" for n, v in study.shared.items() if v is not None),
         "versions": f"{VERSIONS} {study.device.type}",
-        "format": FORMAT if len(study.sources) > 1 else 1,
+        "format": FORMAT,
     }
 
 
@@ -70,10 +71,11 @@ class ResultsFile:
         return row is not None and not (self.recompute and is_outdated(row))
 
     def add(self, row: Row) -> None:
-        outdated = self.rows.get(identity(row, self.study.inputs))
+        row = {name: row[name] for name in self.template} | {"format": self.template["format"]}
+        outdated = self.rows.get(identity(row, self.study.identifying))
         if outdated and row["status"] == "failed":
             row = outdated | {"message": f"computing it again failed: {row['message']}"}
-        self.rows[identity(row, self.study.inputs)] = row
+        self.rows[identity(row, self.study.identifying)] = row
         if outdated:  # a reader must never find a point twice
             self._rewrite()
         elif self.log is not None:
@@ -84,7 +86,9 @@ class ResultsFile:
         return Results([row for row in found if row is not None])
 
     def _key(self, point: Point) -> Hashable:
-        return identity(point | {"shape": values.shape_text(point["shape"])}, self.study.inputs)
+        return identity(
+            point | {"shape": values.shape_text(point["shape"])}, self.study.identifying
+        )
 
     def open(self) -> None:
         assert self.path is not None and self.log is not None
@@ -93,9 +97,12 @@ class ResultsFile:
         spellings["model"] = Spellings(source.name for source in self.study.sources)
         for path in dict.fromkeys([self.path, self.log]):
             for row in rows_so_far(path):
+                if row["format"] == 1 and not self.rows:  # a file keeps its format as it grows
+                    self.template = {n: v for n, v in self.template.items() if n != "loss"}
+                    self.template["format"] = 1
                 row = self._checked(row, wanted, spellings)
                 if row["status"] == "ok":  # a failed point gets another try
-                    self.rows[identity(row, self.study.inputs)] = row
+                    self.rows[identity(row, self.study.identifying)] = row
         self.title = title_of(self.path)
         self._rewrite()
 
@@ -119,13 +126,13 @@ class ResultsFile:
         else:
             row = {name: row[simple] for simple, name in names.items()}
             row |= {name: known.usual(row[name]) for name, known in spellings.items()}
-            own = ["settings"] if "model" in self.study.inputs else ["model", "settings"]
+            own = ["settings"] if "model" in self.study.identifying else ["model", "settings"]
             differing = [name for name in own if key(row[name]) != key(self.template[name])]
-            if not differing and identity(row, self.study.inputs) in wanted:
+            if not differing and identity(row, self.study.identifying) in wanted:
                 return row | {name: self.template[name] for name in own}
             if not differing:
                 self._check_digits(row)
-            point = ", ".join(f"{name}={row[name]}" for name in self.study.inputs)
+            point = ", ".join(f"{name}={row[name]}" for name in self.study.identifying)
             difference = next(
                 (f"it has the {n} '{row[n]}', not '{self.template[n]}'" for n in differing),
                 f"this study lacks its point {point}",

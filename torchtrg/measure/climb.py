@@ -1,0 +1,136 @@
+"""The runs of one scheme at rising bond dimensions: what they say, and what one more would cost."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import torch
+
+from torchtrg.checks import AccuracyWarning
+from torchtrg.measure.error_bars import Estimate, Ladder, Rung
+from torchtrg.measure.observables import Method, Observables, measure
+from torchtrg.measure.problem import Problem
+from torchtrg.measure.routes import Route
+from torchtrg.schemes import Scheme
+
+_SHORT_RUN = 0.5
+_MOST_FAILURES = 4
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One run of `converge`.
+
+    Attributes:
+        scheme: The scheme, at this run's bond dimension.
+        values: What `observables` gives with it, and the record.
+        seconds: The time that it took.
+        doubts: The warnings that it would have given.
+    """
+
+    scheme: Scheme
+    values: Observables
+    seconds: float
+    doubts: tuple[str, ...]
+
+    @property
+    def bond_dim(self) -> int:
+        """That of the scheme."""
+        return self.scheme.bond_dim
+
+    @property
+    def loss(self) -> float:
+        return self.scheme.loss(self.values.record)
+
+
+@dataclass
+class Climb:
+    """tried: the largest size so far. failure: why that run failed, if it did."""
+
+    route: Route
+    problem: Problem
+    names: Sequence[str] | None
+    method: Method
+    trials: list[Trial] = field(default_factory=list)
+    tried: int = 0
+    failure: Exception | None = None
+    failures: int = 0
+
+    @property
+    def is_stuck(self) -> bool:
+        return isinstance(self.failure, MemoryError) or self.failures >= _MOST_FAILURES
+
+    @property
+    def seconds(self) -> float:
+        return sum(trial.seconds for trial in self.trials)
+
+    def run(self, size: int) -> None:
+        """Add a trial. A failure that a larger size may cure is only noted."""
+        self.tried, scheme, began = size, self.route.build(size), time.perf_counter()
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", AccuracyWarning)
+                values = measure(replace(self.problem, scheme=scheme), self.names, self.method)
+        except (ArithmeticError, MemoryError, torch.OutOfMemoryError, ValueError) as error:
+            is_memory = isinstance(error, MemoryError | torch.OutOfMemoryError)
+            if not (is_memory or self.trials or "bond dimension" in str(error)):
+                raise
+            self.failure = MemoryError(str(error)) if is_memory else error
+            self.failures += 1
+            return
+        doubts = (str(w.message) for w in caught if issubclass(w.category, AccuracyWarning))
+        seconds = time.perf_counter() - began
+        self.trials.append(Trial(scheme, values, seconds, tuple(dict.fromkeys(doubts))))
+        self.failure, self.failures = None, 0
+
+    def estimates(self) -> dict[str, Estimate]:
+        last = self.trials[-1]
+        return {
+            name: Ladder(
+                name,
+                type(last.scheme),
+                len(self.problem.shape),
+                [
+                    Rung(trial.bond_dim, trial.values[name].item(), trial.loss)
+                    for trial in self.trials
+                ],
+                torch.finfo(value.dtype).eps,
+            ).estimate()
+            for name, value in last.values.items()
+        }
+
+    def next_size(self, wanted_gain: float, seconds: float) -> int | None:
+        """The size to run next, to cut the error by this factor; None if none fits the time."""
+        if not self.tried:
+            return self.route.first
+        if self.is_stuck:
+            return None
+        if self.failure is not None:
+            return max(self.route.after(self.tried, math.inf), round(1.5 * self.tried))
+        size = self.route.after(self.tried, wanted_gain)
+        # There is nothing to learn below the size that holds the multiplet which was dropped.
+        cramped = max(self.trials[-1].values.record, key=lambda step: step.forgone, default=None)
+        if cramped is not None and cramped.forgone > 0.1:
+            size = max(size, cramped.wanted)
+        if self._cost(size) + self._cost(self.route.after(size, 1)) < seconds:
+            return size
+        if wanted_gain > (size / self.tried) ** self.route.gain:  # the last run: fill the time
+            size = max(size, round(self.tried * self.route.stride**1.5))
+        least = self.route.after(self.tried, 0)
+        fitting = (n for n in range(size, least - 1, -1) if self._cost(n) < seconds)
+        return next(fitting, None)
+
+    def _cost(self, size: int) -> float:
+        """A short run is mostly overhead, so its time grows more slowly than its arithmetic."""
+        last, power = self.trials[-1], self.route.cost
+        seen = power * min(last.seconds / _SHORT_RUN, 1) / 2
+        if len(self.trials) > 1:
+            before = self.trials[-2]
+            seen = math.log(last.seconds / before.seconds) / math.log(
+                last.bond_dim / before.bond_dim
+            )
+        return last.seconds * (size / last.bond_dim) ** ((min(max(seen, 1), power) + power) / 2)
