@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchtrg.checks import AccuracyWarning
-    from torchtrg.measure.converge import converge
+    from torchtrg.measure.accuracy.converge import converge
     from torchtrg.measure.correlations import correlator
     from torchtrg.measure.critical import critical
     from torchtrg.measure.observables import observables
@@ -62,7 +62,7 @@ _HOMES = (
     "measure.correlations",
     "measure.observables",
     "measure.critical",
-    "measure.converge",
+    "measure.accuracy.converge",
 )
 
 

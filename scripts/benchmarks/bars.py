@@ -16,7 +16,7 @@ import torch
 from benchmarks.references import Reference, references
 from benchmarks.tools import Rows, least_time, timed
 from torchtrg import AccuracyWarning, converge, observables
-from torchtrg.measure.routes import routes
+from torchtrg.measure.accuracy.routes import routes
 
 _SECONDS = {2: 3, 3: 10, 4: 10}
 _TARGETS = {

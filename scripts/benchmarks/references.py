@@ -77,7 +77,7 @@ class Reference:
 
 
 def references() -> list[Reference]:
-    """Every third system of each dimension is held out."""
+    """Every third system of each dimension is held out, and all of `held_out_values.csv`."""
     found = [*_tabulated(), *_kaufman(), *(Reference(*case, _by_layers(*case)) for case in _THIN)]
     split = [
         replace(reference, held_out=number % 3 == 2)
@@ -86,24 +86,30 @@ def references() -> list[Reference]:
     ]
     # This far from the transition the series hold on 32^3 too, and there they test blocking.
     series = [r for r in found if len(r.shape) == 3 and r.arguments in ("beta=0.15", "beta=0.2")]
-    return split + [replace(r, lattice="32x32x32") for r in series if math.inf in r.shape]
+    later = [replace(r, held_out=True) for r in _grouped(_rows("held_out_values.csv"))]
+    return split + later + [replace(r, lattice="32x32x32") for r in series if math.inf in r.shape]
+
+
+def _rows(name: str) -> list[dict[str, str]]:
+    return list(csv.DictReader((DATA / name).read_text().splitlines()))
 
 
 def _tabulated() -> Iterator[Reference]:
-    def rows(name: str) -> list[dict[str, str]]:
-        return list(csv.DictReader((DATA / name).read_text().splitlines()))
-
-    table = rows("monte_carlo_values.csv") + rows("infinite_values.csv")
-    for row in rows("reference_values.csv"):
+    table = _rows("monte_carlo_values.csv") + _rows("infinite_values.csv")
+    for row in _rows("reference_values.csv"):
         if row["method"].startswith("worm"):
             table.append(row | {"arguments": f"beta={row['beta']} mu={row['mu']}"})
-    for row in rows("silver_blaze_worm.csv"):
+    for row in _rows("silver_blaze_worm.csv"):
         if row["mu"] == "0.6" or row["shape"] == "64x64x2":
             point = row | {"model": "o2", "arguments": f"beta={row['beta']} mu={row['mu']}"}
             table += [
                 point | {"observable": name, "value": row[name], "error": row[f"{name}_error"]}
                 for name in ("energy", "density")
             ]
+    return _grouped(table)
+
+
+def _grouped(table: list[dict[str, str]]) -> Iterator[Reference]:
     truths: dict[tuple[str, str, str], Truth] = defaultdict(dict)
     for row in table:
         if not row["observable"].startswith("correlator"):

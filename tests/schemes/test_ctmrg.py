@@ -341,3 +341,10 @@ def test_blocking_takes_a_strip_and_a_chain():
     )
     found = observables(Ising(3.0, dim=1), HOTRG(2), (math.inf,), "susceptibility")
     assert found["susceptibility"].item() == close(3 * math.exp(6), rel=1e-9)
+
+
+@pytest.mark.parametrize(("beta", "size"), [(0.41, 32), (0.46, 48)])
+def test_the_lightest_states_settle_before_a_second_derivative(beta, size):
+    row = {"model": "ising", "beta": beta, "shape": "infxinf", "settings": ""}
+    found = observables(Ising(beta), CTMRG(size), PLANE, ["specific_heat"])
+    assert found["specific_heat"].item() == close(exact_value(row, "specific_heat"), abs=5e-10)

@@ -17,7 +17,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from torchtrg.cli.messages import say
-from torchtrg.measure.notation import with_bar
+from torchtrg.measure.accuracy.notation import with_bar
 from torchtrg.measure.quantities import ON_REQUEST, QUANTITIES, TILT, available
 from torchtrg.runtime.leader import is_leader
 from torchtrg.studies.catalog import Source

@@ -35,7 +35,7 @@ _SMALLEST_RUNG = 6
 _SLAB_LINK, _THICKEST_SLAB = 20, 1024
 _LIGHTEST_IN_A_PLANE, _LIGHTEST_IN_A_SLAB = 1e-12, 1e-6
 _ROUNDS_IN_A_STEP = 10
-_PATIENCE = 10
+_PATIENCE, _CALMING_STEPS = 10, 3
 _EXACT, _STILL = 1e-11, 1e-5
 # A slow run may stop once what is left is this far below the largest dropped singular value.
 _BELOW_THE_CUT = 0.05
@@ -208,10 +208,20 @@ class CTMRG(FixedPoint):
 
 @dataclass(frozen=True)
 class Progress:
-    """history: ln Z, and the pace at which local averages moved, after each step on this rung."""
+    """history: ln Z, and the pace at which local averages moved, after each step on this rung.
+
+    stirs: how far the edges moved, after each step at which local averages stood still.
+    """
 
     growth: Growth
     history: tuple[tuple[float, float], ...] = ()
+    stirs: tuple[float, ...] = ()
+
+    @property
+    def is_calming(self) -> bool:
+        """The lightest states show in no local average, but in far correlators and responses."""
+        earlier = self.stirs[-_CALMING_STEPS - 1] if len(self.stirs) > _CALMING_STEPS else math.inf
+        return _STILL < self.growth.stir <= earlier / 2
 
     def verdict(self) -> tuple[bool, bool]:
         """Where the pace has stopped falling fast: whether ln Z stands still, and if it wanders.
@@ -256,11 +266,11 @@ class _Solver:
         found = self._solution(solution.rung, Progress(growth), sweeps)
         if not math.isfinite(found.entry.ln_z):
             raise ArithmeticError("the environment gives Z = 0; check the tensor, or use HOTRG")
-        progress = Progress(growth, (*old.history, (found.entry.ln_z, pace)))
+        stirs = (*old.stirs, growth.stir) if residual < _EXACT else old.stirs
+        progress = Progress(growth, (*old.history, (found.entry.ln_z, pace)), stirs)
         (is_level, wanders), dropped = progress.verdict(), growth.environment.dropped
 
-        # The lightest states show in no local average, but in far correlators and responses.
-        is_stirring = is_last and _STILL < growth.stir < old.growth.stir / 2
+        is_stirring = is_last and progress.is_calming
         is_slow = not is_last or (
             residual > 0.3 * before.residual and len(old.history) >= _PATIENCE
         )

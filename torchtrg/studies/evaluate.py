@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchtrg.checks import AccuracyWarning
+from torchtrg.measure.accuracy.converge import Convergence, pursue
 from torchtrg.measure.backprop import by_backprop
-from torchtrg.measure.converge import Convergence, pursue
 from torchtrg.measure.forward_mode import Passes, by_forward_mode
 from torchtrg.measure.methods import by_what_fits, stored_entries
 from torchtrg.measure.observables import METHODS, Method, measure

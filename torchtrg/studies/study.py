@@ -12,12 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from torchtrg import checks
-from torchtrg.measure.converge import Target
+from torchtrg.measure.accuracy.converge import Target
+from torchtrg.measure.accuracy.routes import Route, routes
 from torchtrg.measure.infinite import check_names
 from torchtrg.measure.observables import METHODS
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import QUANTITIES, TILT, available, orders_for
-from torchtrg.measure.routes import Route, routes
 from torchtrg.schemes import Scheme
 from torchtrg.studies import catalog, values
 from torchtrg.studies.catalog import NO_TRUNCATOR

@@ -7,7 +7,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from torchtrg.measure.error_bars import Estimate, Ladder, Rung, reconciled
+from torchtrg.measure.accuracy.error_bars import Estimate, Ladder, Rung, reconciled
 from torchtrg.schemes import HOTRG
 from torchtrg.studies.catalog import SCHEMES
 from torchtrg.studies.files.results import Results, Row
@@ -35,15 +35,16 @@ def estimate(results: Results) -> Results:
     rows = [runs[-1] | {"seconds": sum(run["seconds"] for run in runs)} for runs in ladders]
     physics = [name for name in others if name not in NUMERICS or name == "method"]
     for name in results.observables:
-        points: dict[tuple[object, ...], list[tuple[Row, Estimate]]] = defaultdict(list)
+        points: dict[tuple[object, ...], list[tuple[Row, list[Row]]]] = defaultdict(list)
         for row, runs in zip(rows, ladders, strict=True):
             row[f"{name}_uncertainty"] = None
             if row[name] is not None:  # else it is another model's
-                points[tuple(row[n] for n in physics)].append((row, _estimate(runs, name)))
+                points[tuple(row[n] for n in physics)].append((row, runs))
         for rivals in points.values():
-            sound = [found for row, found in rivals if not row["message"]]
-            for row, own in rivals:
-                row[name], bar = reconciled(own, sound)
+            sound = [[run for run in runs if not run["message"]] for _, runs in rivals]
+            for place, (row, runs) in enumerate(rivals):
+                rest = [_estimate(r, name) for r in sound[:place] + sound[place + 1 :] if r]
+                row[name], bar = reconciled(_estimate(runs, name), rest)
                 row[f"{name}_uncertainty"] = bar if bar < math.inf else None
     return Results(rows)
 
@@ -57,4 +58,4 @@ def _estimate(runs: list[Row], name: str) -> Estimate:
     has_loss = all(run["format"] > 1 for run in runs)
     rungs = [Rung(run["bond_dim"], run[name], run["loss"] if has_loss else None) for run in runs]
     kind = SCHEMES.get(last["scheme"], HOTRG)
-    return Ladder(name, kind, len(shape(last["shape"])), rungs, eps).estimate(is_exact)
+    return Ladder(name, kind, shape(last["shape"]), rungs, eps).estimate(is_exact)

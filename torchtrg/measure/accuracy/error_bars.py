@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from torchtrg.measure.quantities import QUANTITIES
 from torchtrg.schemes import CTMRG, TRG, BoundaryPEPS, Scheme
+from torchtrg.schemes.shared.lattice import Shape, stand_in
 
 _ROUNDOFF = 1e3
 _OUTLIER, _MOST_RUNGS = 8.0, 5
@@ -47,9 +48,13 @@ class Ladder:
 
     name: str
     kind: type[Scheme]
-    dim: int
+    shape: Shape
     rungs: Sequence[Rung]
     eps: float
+
+    @property
+    def dim(self) -> int:
+        return len(self.shape)
 
     @property
     def order(self) -> int:
@@ -86,7 +91,7 @@ class Ladder:
 def reconciled(own: Estimate, others: Sequence[Estimate]) -> Estimate:
     """Where two methods' bars do not meet, one is too short, and nothing tells which."""
     gaps = (
-        gap + min(own.bar, other.bar)
+        gap + other.bar
         for other in others
         if (gap := abs(own.value - other.value)) > own.bar + other.bar
     )
@@ -123,6 +128,8 @@ def _in_a_plane(ladder: Ladder, rungs: list[Rung]) -> Estimate:
     rungs = _without_outlier(rungs, 1, 0.75)
     safety = (2.8 if issubclass(ladder.kind, TRG) else 3.6) * (1 if len(rungs) > 2 else 2)
     safety *= 1.4 if ladder.order == 2 else 1
+    if any(side & (side - 1) for side in stand_in(ladder.shape)):
+        safety *= 2.2  # an edge layer's error stays for several bond dimensions at a time
     return Estimate(rungs[-1].value, safety * fmean(_implied(rungs[-4:], 1, 0.75)))
 
 
@@ -133,8 +140,10 @@ def _above_a_plane(ladder: Ladder, rungs: list[Rung]) -> Estimate:
 def _drift_and_loss(ladder: Ladder, rungs: list[Rung]) -> float:
     """The drift is erratic here, and the loss alone tells much; so a geometric mean of the two."""
     near = sum(2 * rung.bond_dim >= rungs[-1].bond_dim for rung in rungs)
-    drift = max(_implied(rungs[-max(near, 3) :], 1.5, 0.5))
-    safety = (2.7 if ladder.dim == 3 else 4.5) * (1 if len(rungs) > 2 else 1.6)
+    drift = max(_implied(rungs[-max(near, ladder.dim) :], 1.5, 0.5))
+    # In 4D a heavy loss comes with plateaus, on which the drift hides the error.
+    safety = 2.7 if ladder.dim == 3 else 9.5 * math.sqrt(max(rungs[-1].loss or 0, 0.1))
+    safety *= (1 if len(rungs) > 2 else 1.6) * (1.4 if ladder.order == 2 else 1)
     return safety * math.cbrt(drift**2 * _usual_error(ladder, rungs[-1], drift))
 
 

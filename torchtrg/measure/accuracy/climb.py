@@ -11,10 +11,10 @@ from dataclasses import dataclass, field, replace
 import torch
 
 from torchtrg.checks import AccuracyWarning
-from torchtrg.measure.error_bars import Estimate, Ladder, Rung
+from torchtrg.measure.accuracy.error_bars import Estimate, Ladder, Rung
+from torchtrg.measure.accuracy.routes import Route
 from torchtrg.measure.observables import Method, Observables, measure
 from torchtrg.measure.problem import Problem
-from torchtrg.measure.routes import Route
 from torchtrg.schemes import Scheme
 
 _SHORT_RUN = 0.5
@@ -87,13 +87,16 @@ class Climb:
         self.trials.append(Trial(scheme, values, seconds, tuple(dict.fromkeys(doubts))))
         self.failure, self.failures = None, 0
 
+    def unflagged(self) -> Climb:
+        return replace(self, trials=[trial for trial in self.trials if not trial.doubts])
+
     def estimates(self) -> dict[str, Estimate]:
         last = self.trials[-1]
         return {
             name: Ladder(
                 name,
                 type(last.scheme),
-                len(self.problem.shape),
+                self.problem.shape,
                 [
                     Rung(trial.bond_dim, trial.values[name].item(), trial.loss)
                     for trial in self.trials

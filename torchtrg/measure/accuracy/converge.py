@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from torchtrg import checks
-from torchtrg.measure.climb import Climb, Trial
-from torchtrg.measure.error_bars import Estimate, reconciled
+from torchtrg.measure.accuracy.climb import Climb, Trial
+from torchtrg.measure.accuracy.error_bars import Estimate, reconciled
+from torchtrg.measure.accuracy.notation import with_bar
+from torchtrg.measure.accuracy.routes import Route, routes
 from torchtrg.measure.methods import by_what_fits
-from torchtrg.measure.notation import with_bar
 from torchtrg.measure.observables import Method
 from torchtrg.measure.problem import Problem
-from torchtrg.measure.routes import Route, routes
 from torchtrg.runtime import deadline
 from torchtrg.schemes import HOTRG
 from torchtrg.schemes.shared.base import Progress
@@ -209,8 +209,8 @@ class _Pursuit:
         return self.climbs
 
     def _estimates(self, lead: Climb) -> dict[str, Estimate]:
-        sound = [c for c in self.climbs if c is not lead and c.trials and not c.trials[-1].doubts]
-        others = [climb.estimates() for climb in sound if len(climb.trials) > 2]
+        sound = [climb.unflagged() for climb in self.climbs if climb is not lead]
+        others = [climb.estimates() for climb in sound if len(climb.trials) > 1]
         return {n: reconciled(own, [o[n] for o in others]) for n, own in lead.estimates().items()}
 
     def _excess(self, lead: Climb) -> float:
@@ -229,7 +229,8 @@ class _Pursuit:
     def _shortfall(self, lead: Climb, estimates: dict[str, Estimate]) -> Iterator[str]:
         unknown = [name for name, estimate in estimates.items() if estimate.bar == math.inf]
         short = [n for n, estimate in estimates.items() if self.target.excess(estimate) > 1]
-        if not (unknown or (self.target.rtol and short)):
+        rtol = self.target.rtol
+        if not (unknown or (rtol and short)):
             return
         cause = f"{self.target.max_seconds:g} seconds allow no larger run; raise max_seconds"
         if self.interrupted:
@@ -242,7 +243,7 @@ class _Pursuit:
         if unknown:
             yield f"up to {where}, nothing shows the error of {', '.join(unknown)}: {cause}"
         else:
-            yield f"at {where}, rtol = {self.target.rtol:g} is not met by {', '.join(short)}: {cause}"
+            yield f"at {where}, rtol = {rtol:g} is not met by {', '.join(short)}: {cause}"
 
 
 def _length(climb: Climb) -> float:

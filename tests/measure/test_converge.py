@@ -1,0 +1,231 @@
+"""Runs to an accuracy, against exact values; and the pieces that their error bars are made of."""
+
+import math
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from helpers import PLANE, SPACE, close, enumerated, leaf
+from reference import cases, infinite_values
+
+from torchtrg import ATRG, CTMRG, HOTRG, TRG, AccuracyWarning, Oblique, converge
+from torchtrg.exact import kaufman
+from torchtrg.measure.accuracy.climb import Climb
+from torchtrg.measure.accuracy.error_bars import Estimate, Ladder, Rung, reconciled
+from torchtrg.measure.accuracy.notation import with_bar
+from torchtrg.measure.accuracy.routes import routes
+from torchtrg.models import O2, Ising, Potts
+from torchtrg.runtime import deadline
+
+EPS = torch.finfo(torch.float64).eps
+ONSAGER = {"energy": -1.10607920374579, "specific_heat": 0.861698356830764}
+
+
+def assert_within_bars(found, truth, rtol):
+    assert found.converged
+    for name, value in truth.items():
+        assert abs(found[name] - value) <= found.uncertainty[name] <= rtol * abs(found[name]), name
+
+
+def test_the_infinite_plane_to_eight_digits():
+    found = converge(Ising(0.4), PLANE, rtol=1e-8)
+    assert_within_bars(found, ONSAGER, 1e-8)
+    assert abs(found["magnetization"]) <= found.uncertainty["magnetization"] < 1e-9
+    assert isinstance(found.best.scheme, CTMRG) and found.best is found.runs[-1]
+    assert re.search(r"energy +-1\.1060792037\d*\(\d+\)", str(found))
+
+
+def test_infinite_3d_to_four_digits():
+    series = infinite_values("ising", beta=0.15, dim=3)["energy"]
+    found = converge(Ising(0.15, dim=3), SPACE, ["energy"], rtol=1e-4)
+    assert_within_bars(found, {"energy": series}, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("beta", "shape", "kind"),
+    [(0.41, (32, 32), TRG), (0.36, (12, 20), HOTRG), (0.52, (8, 64), HOTRG), (-0.4, (8, 8), TRG)],
+)
+def test_a_torus_is_within_its_bars(beta, shape, kind):
+    z = kaufman(size := leaf(abs(beta)), shape)
+    z.backward()
+    found = converge(Ising(beta), shape, ["ln_z", "energy"], rtol=1e-4)
+    assert_within_bars(found, {"ln_z": z.item(), "energy": -size.grad * np.sign(beta)}, 1e-4)
+    assert isinstance(found.runs[0].scheme, kind)
+
+
+def test_the_bars_in_3d_hold_monte_carlo():
+    (case,) = (c for c in cases("worm Monte Carlo", 3) if c.shape == (16, 16, 4))
+    found = converge(case.model(), case.shape, ["energy"], rtol=0.25)
+    assert_within_bars(found, {"energy": case.values["energy"]}, 0.25)
+
+
+def test_what_needs_no_truncation_is_exact_at_once():
+    link = torch.tensor([[1.0, -1.0], [-1.0, 1.0]], dtype=torch.float64).mul(0.3).exp()
+    for shape in [(7,), (2, 4), (1, 2, 3)]:
+        exact = enumerated([link] * len(shape), link.new_ones(2), shape).log() / math.prod(shape)
+        found = converge(Ising(0.3, dim=len(shape)), shape, ["ln_z"], rtol=1e-11)
+        assert_within_bars(found, {"ln_z": exact}, 1e-11)
+
+
+def test_it_passes_the_sizes_that_cannot_hold_a_multiplet():
+    found = converge(Potts(2.5, q=20), (2, 2), ["energy"], rtol=1e-6)
+    assert found.converged and found["energy"].item() == close(-1.994202342, abs=1e-9)
+
+
+def test_a_model_that_the_best_scheme_refuses_gets_the_next():
+    found = converge(Ising(-0.1, dim=3), SPACE, ["ln_z"], rtol=1e-2)
+    assert found.converged and isinstance(found.runs[0].scheme, ATRG)
+    series = math.log(2 * math.cosh(0.1) ** 3) + 3 * math.tanh(0.1) ** 4 + 22 * math.tanh(0.1) ** 6
+    assert abs(found["ln_z"] - series) <= found.uncertainty["ln_z"]
+
+
+@pytest.mark.parametrize(
+    "scheme", [HOTRG, "hotrg", HOTRG(99, Oblique()), lambda size: HOTRG(size, order="cyclic")]
+)
+def test_a_scheme_may_be_given(scheme):
+    found = converge(Ising(0.3), (8, 8), ["ln_z"], rtol=1e-4, scheme=scheme)
+    assert_within_bars(found, {"ln_z": kaufman(0.3, (8, 8))}, 1e-4)
+    assert all(isinstance(run.scheme, HOTRG) and run.bond_dim < 20 for run in found.runs)
+
+
+def test_a_bare_tensor_single_precision_and_complex_couplings():
+    exact = kaufman(0.3, (8, 8))
+    for model in (Ising(0.3)().numpy(), Ising(0.3).float(), Ising(0.3 + 0j), Ising(leaf(0.3))):
+        found = converge(model, (8, 8), ["ln_z"], rtol=1e-3)
+        assert_within_bars(found, {"ln_z": exact}, 1e-3)
+        assert not found["ln_z"].requires_grad
+
+
+def test_running_out_of_time_is_said():
+    with pytest.warns(AccuracyWarning, match=r"nothing shows the error of ln_z.*raise max_seconds"):
+        found = converge(Ising(0.44), (64, 64), ["ln_z"], rtol=1e-9, max_seconds=1e-6)
+    assert not found.converged and found.uncertainty["ln_z"] == math.inf
+    assert str(found).endswith("(?)")
+
+
+def test_a_run_past_its_deadline_is_given_up():
+    for scheme, shape in [(HOTRG(4), (4, 4)), (CTMRG(8), PLANE)]:
+        with pytest.raises(deadline.OutOfTime), deadline.until(0):
+            scheme(Ising(0.4), shape)
+        assert scheme(Ising(0.1), shape) > 0
+
+
+def test_round_off_is_a_limit():
+    with pytest.warns(AccuracyWarning, match="round-off allows no more"):
+        assert not converge(Ising(0.4), (4, 4), ["energy"], rtol=1e-16).converged
+
+
+def interrupting(after):
+    starts = []
+
+    def progress(done, total):
+        starts.extend([done] * (done == 0))
+        if len(starts) > after:
+            raise KeyboardInterrupt
+
+    return progress
+
+
+def test_ctrl_c_gives_the_best_so_far():
+    arguments = Ising(0.4), (16, 16), ["ln_z"]
+    with pytest.warns(AccuracyWarning, match="interrupted"):
+        found = converge(*arguments, rtol=1e-12, scheme=TRG, progress=interrupting(3))
+    assert len(found.runs) == 3 and not found.converged
+    assert abs(found["ln_z"] - kaufman(0.4, (16, 16))) < found.uncertainty["ln_z"] < 1e-5
+    with pytest.raises(KeyboardInterrupt):
+        converge(*arguments, progress=interrupting(0))
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"rtol": -1}, "rtol must"),
+        ({"rtol": "1e-4"}, "rtol must"),
+        ({"rtol": math.nan}, "rtol must"),
+        ({"max_seconds": 0}, "max_seconds must"),
+        ({"scheme": "hotgr"}, "did you mean 'hotrg'"),
+        ({"scheme": 16}, "scheme must be"),
+        ({"scheme": CTMRG}, "CTMRG needs the shape"),
+        ({"names": ["density"]}, "needs the coupling mu"),
+        ({"shape": (4, 4, 4)}, "has 3 sides"),
+    ],
+)
+def test_bad_input_is_named(options, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        converge(Ising(0.4), **{"shape": (4, 4)} | options)
+
+
+def test_the_next_run_fits_the_time_that_is_left():
+    route = next(routes((16, 16), None, {}))[0]
+    climb = Climb(route, None, None, None, tried=20)
+    run = converge(O2(0.1), (2, 2), ["ln_z"], scheme=TRG).runs[0]
+    climb.trials = [replace(run, scheme=TRG(size), seconds=(size / 20) ** 5) for size in (15, 20)]
+    assert climb.next_size(math.inf, 1000) == 27
+    assert 20 < climb.next_size(1.5, 1000) < 27
+    for seconds in (3, 5, 8):
+        assert seconds / 1.5 < (climb.next_size(math.inf, seconds) / 20) ** 5 < seconds
+    assert climb.next_size(math.inf, 1.5) is None
+
+
+def estimated(rungs, kind=HOTRG, dim=2):
+    return Ladder("energy", kind, (16,) * dim, [Rung(*rung) for rung in rungs], EPS).estimate()
+
+
+@pytest.mark.parametrize("has_loss", [True, False])
+@pytest.mark.parametrize("outlier", range(5))
+def test_one_outlier_moves_neither_the_value_nor_much_its_uncertainty(outlier, has_loss):
+    value, bar = estimated(
+        (d, 1 + 1e-4 * (20 / d) ** 3 + 0.013 * (i == outlier), d**-3 if has_loss else None)
+        for i, d in enumerate([12, 14, 16, 18, 20])
+    )
+    assert abs(value - 1) < bar < 1.5e-3
+
+
+def test_equal_values_count_only_if_the_loss_has_fallen():
+    assert estimated([(6, 1.0, 0.1), (8, 1.0, 0.1)]).bar == math.inf
+    assert estimated([(6, 1.0, 0.1), (8, 1.0, 0.05)]).bar < 1e-12
+
+
+def test_a_steady_drift_in_3d_is_extrapolated_and_a_plateau_is_not():
+    steady = estimated([(d, 1 - 0.3 / d, 0.5 / d) for d in (6, 8, 11, 15)], ATRG, 3)
+    assert abs(steady.value - 1) < 0.3 / 15 / 4 < steady.bar
+    flat = [(6, 0.9, 0.1), (8, 0.99, 0.08), (11, 0.9901, 0.06), (15, 0.9902, 0.04)]
+    assert estimated(flat, ATRG, 3).value == 0.9902
+
+
+def test_a_slab_that_is_steady_in_its_environment_keeps_the_error_of_its_stack():
+    assert estimated([(16, 1.0, 0.1), (24, 1.00001, 0.1), (36, 1.00001, 0.1)], CTMRG, 3).bar > 5e-3
+
+
+def test_methods_that_disagree_widen_each_other():
+    steady, right = Estimate(1.06, 0.005), Estimate(1.003, 0.01)
+    assert reconciled(steady, [steady, right]).bar > 0.06
+    assert reconciled(right, [Estimate(1.05, 0.1)]) == right
+
+
+@pytest.mark.parametrize(
+    ("value", "bar", "text"),
+    [
+        (1.10607920, 3.5e-6, "1.106079(4)"),
+        (-1.10607920, 1.5e-5, "-1.106079(16)"),
+        (0.99996, 4e-4, "1.0000(5)"),
+        (-0.00004, 0.04, "0.00(5)"),
+        (3.8e-8, 5e-8, "4(6)e-08"),
+        (12345.6, 70, "12346(71)"),
+        (2.5e9, 4e6, "2.500(4)e+09"),
+        (1.5 - 0.25j, 0.04, "1.50(4)-0.25(4)j"),
+        (1.23456789, math.inf, "1.23457(?)"),
+    ],
+)
+def test_the_notation(value, bar, text):
+    assert with_bar(value, bar) == text
+
+
+def test_what_is_printed_holds_the_whole_interval():
+    random = np.random.default_rng(0)
+    for value, bar in zip(random.normal(size=300), 10 ** random.uniform(-12, 0, 300), strict=True):
+        shown, places, digits = re.match(r"(-?\d+\.?(\d*))\((\d+)\)", with_bar(value, bar)).groups()
+        width = int(digits) / 10 ** len(places)
+        assert abs(float(shown) - value) + bar <= width * 1.001 < 1.6 * bar

@@ -1,0 +1,1 @@
+"""Error bars, and runs that go on until these are short enough."""
