@@ -87,9 +87,12 @@ def _outcomes(device: str, reference: Reference) -> list[Outcome]:
 
 
 def targets(device: str) -> Rows:
-    """The time of `converge`, over that of the cheapest run that is truly as accurate."""
+    """The time of `converge`, over that of its best run, and of the cheapest one that is right.
+
+    Only the true value tells that this cheapest run is accurate enough.
+    """
     warnings.simplefilter("ignore", AccuracyWarning)
-    yield ["system", "rtol", "ends at", "seconds", "cheapest", "seconds", "ratio"]
+    yield ["system", "rtol", "ends at", "seconds", "over that run", "cheapest D", "over that"]
     known = {str(reference): reference for reference in references()}
     for title, rtol in _TARGETS.items():
         model, shape = known[title].model().to(device), known[title].shape
@@ -104,17 +107,17 @@ def targets(device: str) -> Rows:
         found, seconds = timed(partial(converge, model, shape, names, rtol=rtol, max_seconds=60))
         last = f"{type(found.best.scheme).__name__} {found.best.bond_dim}"
         last += "" if found.converged else ", unconverged"
-        figures = f"{seconds:.1f}", str(size), f"{single:.2f}", f"{seconds / single:.1f}"
-        yield [title, f"{rtol:g}", last, *figures]
+        figures = f"{seconds:.1f}", f"{seconds / found.best.seconds:.1f}", str(size)
+        yield [title, f"{rtol:g}", last, *figures, f"{seconds / single:.1f}"]
 
 
 def deadlines(device: str) -> Rows:
-    """The time of `converge` over its `max_seconds`, for all the usual observables."""
+    """The time of `converge` over its `max_seconds`."""
     warnings.simplefilter("ignore", AccuracyWarning)
-    limits = 2, 5
-    yield ["system", *(f"{limit} s" for limit in limits)]
+    cases = [(["energy"], 2), (["energy"], 5), (None, 8)]
+    yield ["system", *(f"{'energy' if names else 'all'}, {limit} s" for names, limit in cases)]
     known = {str(reference): reference for reference in references()}
-    for title in list(_TARGETS)[2::2]:
+    for title in list(_TARGETS)[3::2]:
         model, shape = known[title].model().to(device), known[title].shape
-        runs = (timed(partial(converge, model, shape, max_seconds=limit)) for limit in limits)
-        yield [title, *(f"{run[1] / limit:.2f}" for run, limit in zip(runs, limits, strict=True))]
+        runs = [timed(partial(converge, model, shape, n, max_seconds=s))[1] / s for n, s in cases]
+        yield [title, *(f"{ratio:.2f}" for ratio in runs)]

@@ -17,7 +17,7 @@ from torchtrg.measure.observables import Method, Observables, measure
 from torchtrg.measure.problem import Problem
 from torchtrg.schemes import Scheme
 
-_SHORT_RUN = 0.5
+_BET = 1.5
 _MOST_FAILURES = 4
 
 
@@ -125,15 +125,18 @@ class Climb:
             size = max(size, round(self.tried * self.route.stride**1.5))
         least = self.route.after(self.tried, 0)
         fitting = (n for n in range(size, least - 1, -1) if self._cost(n) < seconds)
-        return next(fitting, None)
+        # A bar takes three runs, and costs are hard to foresee; the deadline ends a lost bet.
+        is_worth_a_try = len(self.trials) < 3 or self._cost(least) < _BET * seconds
+        return next(fitting, least if is_worth_a_try else None)
 
     def _cost(self, size: int) -> float:
         """A short run is mostly overhead, so its time grows more slowly than its arithmetic."""
         last, power = self.trials[-1], self.route.cost
-        seen = power * min(last.seconds / _SHORT_RUN, 1) / 2
+        seen = 0.0
         if len(self.trials) > 1:
             before = self.trials[-2]
             seen = math.log(last.seconds / before.seconds) / math.log(
                 last.bond_dim / before.bond_dim
             )
-        return last.seconds * (size / last.bond_dim) ** ((min(max(seen, 1), power) + power) / 2)
+        seen = min(max(seen, 0), power)
+        return last.seconds * (size / last.bond_dim) ** (seen + (power - seen) / 3)

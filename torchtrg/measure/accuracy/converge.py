@@ -27,7 +27,7 @@ from torchtrg.schemes.shared.lattice import checked_shape
 
 _USUAL_RTOL, _USUAL_SECONDS = 1e-4, 600.0
 _ZERO_SCALE = 0.1
-_GRACE = 1.15
+_GRACE = 1.1
 _SHARE_OF_THE_CHECK = 0.3
 _LARGEST = 4096
 
@@ -174,7 +174,7 @@ class _Pursuit:
         for check in others:
             share = _SHARE_OF_THE_CHECK * lead.seconds - check.seconds
             is_due = share > lead.trials[0].seconds and not self._is_spent(lead)
-            if is_due and (size := check.next_size(math.inf, min(share, left))):
+            if is_due and left > share and (size := check.next_size(math.inf, share)):
                 self._run(check, size)
                 return True
         if self._has_converged(lead) or self._is_spent(lead):

@@ -91,7 +91,7 @@ class Ladder:
 def reconciled(own: Estimate, others: Sequence[Estimate]) -> Estimate:
     """Where two methods' bars do not meet, one is too short, and nothing tells which."""
     gaps = (
-        gap + other.bar
+        gap + own.bar + other.bar
         for other in others
         if (gap := abs(own.value - other.value)) > own.bar + other.bar
     )
@@ -166,14 +166,15 @@ def _of_slab(ladder: Ladder, rungs: list[Rung]) -> Estimate:
     floor = _usual_error(ladder, rungs[-1]) / 7
     if _fall(rungs[0], rungs[-1]) < 1.1:
         return Estimate(rungs[-1].value, floor + max(_implied(rungs[-3:], 2, 0)))
-    return Estimate(rungs[-1].value, max(_drift_and_loss(ladder, rungs) / 1.5, floor))
+    return Estimate(rungs[-1].value, max(_drift_and_loss(ladder, rungs) / 2.2, floor))
 
 
 def _of_corners(ladder: Ladder, rungs: list[Rung]) -> Estimate:
     """The error is a power of the loss: nearly the first, but lower at a critical point."""
     last, power = rungs[-1], 0.5
     if ladder.name == "correlation_length":  # its extrapolation jitters
-        return Estimate(last.value, 2 * max(_implied(rungs[-3:], 2, 0)))
+        bar = max(_implied(rungs[-3:], 2, 0)) * (2 if len(rungs) > 2 else 4)
+        return Estimate(last.value, bar + 1e-3 * abs(last.value))
     if len(rungs) > 2 and (fall := _fall(*rungs[-3:-1])) > 1.5:
         before, now = _steps(rungs)
         power = min(max(math.log(before / now) / math.log(fall), 0.25), 0.85)
@@ -189,7 +190,7 @@ def _of_boundary_state(ladder: Ladder, rungs: list[Rung]) -> Estimate:
     bar = 1.25 * max(_implied(rungs[-3 if len(rungs) > 3 else -2 :], 3.5, 0))
     if len(rungs) > 2:
         before, now = _steps(rungs)
-        bar *= min(1, max(4 * math.sqrt(now / before), 0.1), max(_fall(*rungs[-2:]) ** -0.5, 0.25))
+        bar *= min(1, max(4 * math.sqrt(now / before), 0.1), max(_fall(*rungs[-2:]) ** -0.5, 0.45))
     cramped = 16 * _usual_error(ladder, last, bar)
     bar = max(bar, cramped) + _PEPS_NOISE[ladder.order] * max(abs(last.value), 1)
     if len(rungs) > 3:

@@ -34,8 +34,8 @@ class Route:
     gain: float
 
     def after(self, size: int, wanted_gain: float) -> int:
-        """The next size: a shorter stride if that should do, but long enough to show a drift."""
-        factor = min(max((1.5 * wanted_gain) ** (1 / self.gain), self.stride**0.6), self.stride)
+        """The next size: no more than should do, but far enough to show a drift."""
+        factor = min(max((1.3 * wanted_gain) ** (1 / self.gain), self.stride**0.6), self.stride)
         return max(round(size * factor), size + 1)
 
 
@@ -85,9 +85,9 @@ def _route(build: Callable[[int], Scheme], shape: Shape) -> Route:
     if isinstance(sample, CTMRG):
         if len(infinite(shape)) == dim or sample.link_dim:
             return Route(build, 8, 1.75, 2.5, 12)
-        return Route(lambda size: build(size).with_options(link_dim=size), 7, 1.33, 5, 3)
+        return Route(lambda size: build(size).with_options(link_dim=size), 6, 1.4, 5, 4)
     if dim <= 2:
-        return Route(build, 6, 1.36, 6 if isinstance(sample, HOTRG) else 5, 4)
+        return Route(build, 6, 1.45, 6 if isinstance(sample, HOTRG) else 5, 5)
     if isinstance(sample, HOTRG):
-        return Route(build, 3 if dim == 3 else 2, 1.3, 4 * dim - 3, 1)
-    return Route(build, 4 if dim == 3 else 3, 1.38, 2 * dim - 0.5, 1)
+        return Route(build, 3 if dim == 3 else 2, 1.3, 4 * dim - 3, 2)
+    return Route(build, 4 if dim == 3 else 3, 1.4, 2 * dim - 0.5, 2)
