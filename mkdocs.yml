@@ -11,6 +11,7 @@ nav:
   - infinite.md
   - truncators.md
   - observables.md
+  - accuracy.md
   - checks.md
   - studies.md
   - silver_blaze.md
