@@ -56,7 +56,7 @@ def error_bars(device: str) -> Rows:
     """
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         found = list(itertools.chain(*pool.map(partial(_outcomes, device), references())))
-    yield ["dimensions", "systems", "values", "covered", "median bar", "over the median error"]
+    yield ["dimensions", "systems", "values", "covered", "median bar", "over median error", "median ratio"]
     for dims, kinds in itertools.product(([2], [3], [4], [2, 3, 4]), ([True], [False, True])):
         some = [
             o for o in found if len(o.reference.shape) in dims and o.reference.held_out in kinds
@@ -64,10 +64,12 @@ def error_bars(device: str) -> Rows:
         bar, error = median(o.bar for o in some), median(o.error for o in some)
         covered = sum(o.is_covered for o in some) / len(some)
         title = ", ".join(map(str, dims)), "all" if len(kinds) > 1 else "held out"
-        yield [*title, str(len(some)), f"{covered:.0%}", f"{bar:.1e}", f"{bar / error:.1f}"]
+        ratio = median(o.bar / (o.error or 1e-17) for o in some)
+        figures = f"{covered:.0%}", f"{bar:.1e}", f"{bar / error:.1f}", f"{ratio:.1f}"
+        yield [*title, str(len(some)), *figures]
     for miss in (o for o in found if not o.is_covered):
-        ratio = f"{miss.bar / miss.error:.2f}"
-        yield ["missed", str(miss.reference), miss.name, "", f"{miss.bar:.1e}", ratio]
+        share = f"{miss.bar / miss.error:.2f}"
+        yield ["missed", str(miss.reference), miss.name, "", f"{miss.bar:.1e}", "", share]
 
 
 def _outcomes(device: str, reference: Reference) -> list[Outcome]:

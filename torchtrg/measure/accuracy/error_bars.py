@@ -24,7 +24,8 @@ _OUTLIER, _MOST_RUNGS = 8.0, 5
 _PER_LOSS = 0.03, 0.5, 2.0
 _CTMRG_NOISE, _PEPS_NOISE = (0.0, 1e-11, 1e-9), (1e-9, 2e-6, 1e-4)
 _TIPPED = 1e-7  # a magnetization below this may be that of the field which chooses the state
-_EXTRAPOLATED_FROM = 0.01
+# Between these losses errors go as 1 / D. Above and below they fall faster.
+_STEADY = 0.01, 0.15
 
 
 class Rung(NamedTuple):
@@ -134,7 +135,8 @@ def _in_a_plane(ladder: Ladder, rungs: list[Rung]) -> Estimate:
 
 
 def _above_a_plane(ladder: Ladder, rungs: list[Rung]) -> Estimate:
-    return Estimate(rungs[-1].value + _remaining_drift(rungs), _drift_and_loss(ladder, rungs))
+    shift, bar = _remaining_drift(rungs), _drift_and_loss(ladder, rungs)
+    return Estimate(rungs[-1].value + shift, max(bar - abs(shift) / 2, abs(shift)))
 
 
 def _drift_and_loss(ladder: Ladder, rungs: list[Rung]) -> float:
@@ -154,7 +156,8 @@ def _usual_error(ladder: Ladder, last: Rung, drift: float = 0.0) -> float:
 def _remaining_drift(rungs: list[Rung]) -> float:
     """Most of the way to 1 / D = 0, if four runs lie roughly on a line towards it."""
     *earlier, last = rungs[-4:]
-    if len(earlier) < 3 or (last.loss or 0) < _EXTRAPOLATED_FROM or isinstance(last.value, complex):
+    is_steady = _STEADY[0] < (last.loss or 0) < _STEADY[1]
+    if len(earlier) < 3 or not is_steady or isinstance(last.value, complex):
         return 0.0
     ways = [(last.value - r.value).real / (last.bond_dim / r.bond_dim - 1) for r in earlier]
     least = min(ways, key=abs)
@@ -166,7 +169,7 @@ def _of_slab(ladder: Ladder, rungs: list[Rung]) -> Estimate:
     floor = _usual_error(ladder, rungs[-1]) / 7
     if _fall(rungs[0], rungs[-1]) < 1.1:
         return Estimate(rungs[-1].value, floor + max(_implied(rungs[-3:], 2, 0)))
-    return Estimate(rungs[-1].value, max(_drift_and_loss(ladder, rungs) / 2.2, floor))
+    return Estimate(rungs[-1].value, max(_drift_and_loss(ladder, rungs) / 3, floor))
 
 
 def _of_corners(ladder: Ladder, rungs: list[Rung]) -> Estimate:
@@ -192,7 +195,7 @@ def _of_boundary_state(ladder: Ladder, rungs: list[Rung]) -> Estimate:
         before, now = _steps(rungs)
         bar *= min(1, max(4 * math.sqrt(now / before), 0.1), max(_fall(*rungs[-2:]) ** -0.5, 0.45))
     cramped = 16 * _usual_error(ladder, last, bar)
-    bar = max(bar, cramped) + _PEPS_NOISE[ladder.order] * max(abs(last.value), 1)
+    bar = max(bar, cramped) + _PEPS_NOISE[ladder.order] * max(abs(last.value), 0.1 if ladder.order == 2 else 1)
     if len(rungs) > 3:
         earlier = _of_boundary_state(ladder, rungs[:-1])
         bar = min(bar, earlier.bar + abs(earlier.value - last.value))

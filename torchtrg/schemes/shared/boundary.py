@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchtrg.schemes.shared.state import State
-from torchtrg.tensors.autodiff import is_tracked
+from torchtrg.tensors.autodiff import in_double, is_tracked
 from torchtrg.tensors.legs import Charged, Leg, Term
 from torchtrg.tensors.site import Site, backward, forward
 
@@ -34,7 +34,9 @@ def traced(block: list[Term], state: State, directions: Sequence[int]) -> Tensor
     if not every:
         return operands[0][0]
     output = sorted(label for label in every if every.count(label) == 1)
-    return opt_einsum.contract(*(part for operand in operands for part in operand), output)
+    # In double precision, which no setting of the caller's can lower in the backward pass.
+    parts = (part for data, labels in operands for part in (in_double(data), labels))
+    return opt_einsum.contract(*parts, output, backend="torch").to(operands[0][0].dtype)
 
 
 def closed(block: list[Term], state: State) -> tuple[Tensor, float]:
