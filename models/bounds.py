@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchtrg.linalg import solvers
 from torchtrg.models.base import UNBOUNDED, Interval
 
 _MEAN_FIELD_SWEEPS = 12
@@ -25,7 +26,7 @@ def upper_bound(site: Tensor, links: Tensor, shape: Sequence[float]) -> float:
     for link, side in zip(links, shape, strict=True):
         chain = dim * link + (site[:, None] + site) / 2
         peak = chain.max()
-        values = torch.linalg.svdvals((chain - peak).exp())
+        values = solvers.singular_values((chain - peak).exp())
         # |tr M^n| is at most the sum of the n-th powers of the singular values.
         copies = (values / values[0]).pow(float(side)).sum()
         total += float(peak + values[0].log() + copies.log() / float(side))

@@ -20,6 +20,7 @@ from torchtrg.models.bessel import scaled_bessel
 from torchtrg.models.spins import Link, Spins
 from torchtrg.tensors.autodiff import is_tracked
 from torchtrg.tensors.legs import Leg
+from torchtrg.tensors.mirrors import INVERSION
 from torchtrg.tensors.site import Site
 
 Currents = NDArray[np.int64]
@@ -100,7 +101,7 @@ class O2(Model):
         bond = Leg.of(totals.tolist(), modulus=0) if self.h == 0 else None
         site = links.site(back, ahead, log_scale, legs, bond, conserved=not is_tracked(self.h))
         symmetric = not ahead.is_complex() and all(map(torch.equal, backs, aheads))
-        return replace(site, balanced=symmetric)
+        return replace(site, balanced=symmetric, mirrors=(INVERSION,) * symmetric)
 
     def build_marked_site(self, bond_dim: int | None, order: int) -> Site:
         """exp(i t) adds a unit to the current through the site. The spin is (cos t, i sin t)."""

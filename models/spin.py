@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchtrg import checks
+from torchtrg.linalg import solvers
 from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.svd import Split, split
 from torchtrg.models import bounds, links
@@ -22,6 +23,7 @@ from torchtrg.models.weighted import WeightedModel, logarithms
 from torchtrg.runtime.context import Context
 from torchtrg.tensors.autodiff import in_double, is_tracked
 from torchtrg.tensors.legs import Charged, Leg
+from torchtrg.tensors.mirrors import INVERSION
 from torchtrg.tensors.site import Site
 
 _SYMMETRIC_LINK = 1e-13
@@ -107,8 +109,8 @@ class SpinModel(WeightedModel):
             pair = here[1 + direction], near[1 + direction]
             symmetric = foreseeable and all(_same(w.T, w, _SYMMETRIC_LINK) for w in pair)
             even_ends.append(real and symmetric and _same(ahead, back, 1e-7))
-            if even_ends[-1] and not basis.is_complex():
-                mirrors.append(direction)
+            if even_ends[-1]:
+                mirrors += [direction] * (not basis.is_complex())
                 back = ahead
             arms.append((_product(basis.conj(), back), _product(basis, ahead)))
             legs.append(parts.leg)
@@ -120,6 +122,7 @@ class SpinModel(WeightedModel):
         charged = _is_invariant(here[:1], shift, _SYMMETRIC_SITE)
         log_scale = self.log_offset() + shares.log_scale
         site = links.site(back, ahead, log_scale, legs, bond if charged else None, conserved)
+        mirrors = mirrors or [INVERSION] * all(even_ends)
         return replace(site, mirrors=tuple(mirrors), balanced=all(even_ends))
 
     def build_spins(self, bond_dim: int | None, order: int) -> Spins:
@@ -205,7 +208,7 @@ class SpinModel(WeightedModel):
         rank = parts.cut.rank
         if rank < min(self._state_limit(bond_dim) or len(link), len(link)) and is_tracked(link):
             moved = shares.applied(_matrices(self.nudged(1e-5)))[1 + direction]
-            now, soon = (torch.linalg.svdvals(weight.detach()) for weight in (link, moved))
+            now, soon = (solvers.singular_values(weight.detach()) for weight in (link, moved))
             if soon[rank] / soon[0] > 100 * max(float(now[rank] / now[0]), 1e-15):
                 raise ValueError(
                     "the link weight is singular at these couplings (as at beta = 0), so it has no "

@@ -56,7 +56,15 @@ def error_bars(device: str) -> Rows:
     """
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         found = list(itertools.chain(*pool.map(partial(_outcomes, device), references())))
-    yield ["dimensions", "systems", "values", "covered", "median bar", "over median error", "median ratio"]
+    yield [
+        "dimensions",
+        "systems",
+        "values",
+        "covered",
+        "median bar",
+        "over median error",
+        "median ratio",
+    ]
     for dims, kinds in itertools.product(([2], [3], [4], [2, 3, 4]), ([True], [False, True])):
         some = [
             o for o in found if len(o.reference.shape) in dims and o.reference.held_out in kinds

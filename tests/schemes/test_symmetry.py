@@ -1,12 +1,14 @@
 """Charge blocks and mirrors change the cost and nothing else."""
 
+from functools import partial
+
 import pytest
 import torch
-from helpers import TRUNCATORS, close, coarse, each, leaf
+from helpers import TRUNCATORS, assert_matches, close, coarse, each, leaf
+from torch.utils.flop_counter import FlopCounterMode
 
-from torchtrg import ATRG, HOTRG, TRG, observables, with_charges
-from torchtrg.contraction import products
-from torchtrg.models import O2, Ising, Potts
+from torchtrg import ATRG, HOTRG, TRG, SuperQ, observables, with_charges
+from torchtrg.models import O2, Clock, Ising, Potts, SixVertex
 
 SYSTEMS = {
     "ising": (Ising(0.42), (8, 16), 7),
@@ -43,18 +45,42 @@ def test_every_scheme_in_thin_slices(scheme, model, always_blocked):
     )
 
 
-def test_symmetry_spares_multiplications(always_blocked, monkeypatch):
-    counts, multiply = [], products.Product.__call__
+def multiplications(scheme, model, side):
+    formulas = {torch.ops.aten.addmm_: lambda _, a, b, **__: 2 * a[0] * a[1] * b[1]}
+    with FlopCounterMode(display=False, custom_mapping=formulas) as counter:
+        scheme(model, (side, side))
+    return counter.get_total_flops()
 
-    def counting(self, *arguments, **options):
-        counts[-1] += sum(x[0][0] * x[0][1] * y[0][1] for x, y, _ in self.calls)
-        return multiply(self, *arguments, **options)
 
-    monkeypatch.setattr(products.Product, "__call__", counting)
-    for symmetry in (True, False):
-        counts.append(0)
-        HOTRG(12, symmetry=symmetry)(Ising(0.44), (64, 64))
-    assert counts[1] > 7 * counts[0]
+def test_symmetry_spares_multiplications(always_blocked):
+    dense, symmetric = (
+        multiplications(HOTRG(12, symmetry=on), Ising(0.44), 64) for on in (False, True)
+    )
+    assert dense > 7 * symmetric
+
+
+@coarse
+@pytest.mark.parametrize(
+    "model",
+    [
+        O2(0.9, 0.4),
+        O2(0.6, 0.3, h=0.2, n_max=2),
+        Potts(0.9, q=3),
+        Clock(1.0, q=5),
+        SixVertex(c=1.5),
+    ],
+    ids=str,
+)
+def test_the_inversion_spares_multiplications_and_changes_nothing(model, always_blocked, request):
+    class Plain(SuperQ):
+        keeps_inversion = False
+
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(1)  # the counter sees one thread
+    schemes = [HOTRG(9, kind(), slice_bytes=4096) for kind in (SuperQ, Plain)]
+    folded, whole = (observables(model, scheme, (8, 4)) for scheme in schemes)
+    assert_matches(folded, whole, rel=1e-8, abs=1e-12)
+    assert multiplications(schemes[0], model, 8) < 0.7 * multiplications(schemes[1], model, 8)
 
 
 @pytest.mark.parametrize("model", [Ising(0.35), O2(0.6, 0.3, n_max=3)], ids=str)

@@ -40,11 +40,14 @@ def contract(
     *,
     halves: int | None = None,
     triangles: Sequence[tuple[Hashable, Hashable]] = (),
+    fold: tuple[Hashable, Hashable] | None = None,
 ) -> Charged:
     """Sum over the labels that two terms share; every other label is an axis of the output.
 
     halves: prefer the path that joins terms[:halves] and terms[halves:] last.
     triangles: pairs of output labels (i, j) whose entries with i > j the caller discards.
+    fold: two summed labels whose exchange mirrors the result. The caller must average the result
+        with its mirror image.
     """
     if len(terms) == 1:
         tensor, labels = terms[0]
@@ -62,7 +65,7 @@ def contract(
     result = tuple(numbers[label] for label in output)
     dtype = reduce(torch.promote_types, (tensor.data.dtype for tensor, _ in terms))
     data = [tensor.data.to(dtype) for tensor, _ in terms]
-    tracked = any(map(is_tracked, data))
+    tracked, device = any(map(is_tracked, data)), data[0].device
 
     # Rounded sizes give nearly the same path, and let one search serve many steps.
     rounded = tuple(1 << (len(leg) - 1).bit_length() for leg in legs)
@@ -72,7 +75,9 @@ def contract(
         tuple(leg.charges for leg in legs),
         legs[0].modulus if legs and (context.conserved or not tracked) else 1,
         tuple((numbers[i], numbers[j]) for i, j in triangles),
-        slice_bytes(context, data[0].device) // dtype.itemsize,
+        fold and (numbers[fold[0]], numbers[fold[1]]),
+        slice_bytes(context, device) // dtype.itemsize,
+        device.type == "cpu",
     )
     job = _Job(program, plan, context.distributed)
     run = _Contraction.apply if tracked or any(map(is_transformed, data)) else _Contraction.forward

@@ -14,6 +14,7 @@ from threading import Event
 
 from torch import Tensor
 
+from torchtrg.contraction.direct import execute_directly
 from torchtrg.contraction.layout import Axes, Packed, Segments, extent, packed
 from torchtrg.contraction.moves import add_to_dense, load
 from torchtrg.contraction.plan import Chunk, Plan
@@ -31,8 +32,10 @@ def execute(
 ) -> list[Tensor]:
     shared = distributed and len(plan.slices) > 1
     resolved = [tensor.detach().resolve_conj().resolve_neg() for tensor in inputs]
-    if shared:
-        processes.check_same_everywhere(resolved)
+    if not (plan.sliced or plan.triangles) and plan.modulus == 1:
+        deadline.check()
+        with full_precision(inputs[0].dtype):
+            return execute_directly(program, plan, resolved)
 
     def work(slices: Sequence[tuple[Chunk, ...]], stop: Event) -> list[Tensor]:
         machine = _Executor(program, plan, resolved)
@@ -49,7 +52,7 @@ def execute(
         for output, part in zip(outputs, other, strict=True):
             output += part
     if shared:
-        processes.sum_everywhere(outputs)
+        processes.sum_everywhere(outputs, resolved)
     return outputs
 
 
@@ -83,7 +86,7 @@ class _Executor:
 
     def run(self, chunks: dict[int, Chunk]) -> None:
         changed = {label for label in chunks if chunks[label] != self.chunks.get(label)}
-        self.chunks = chunks
+        self.chunks, self.weight = chunks, self.plan.weight(tuple(chunks.values()))
         structure = tuple(segments for _, segments in chunks.values())
         self.layouts = _layouts(self.program, self.plan, structure)
         for number, operation in enumerate(self.operations):
@@ -110,9 +113,9 @@ class _Executor:
             x, y = map(Factor, (self.layouts[s] for s in operation.sources), operation.transposed)
             multiply = product(x, y, layout, self.plan.triangles)
             if operation.place is None:
-                self.registers[number] = multiply(*data)
+                self.registers[number] = multiply(data[0], data[1])
             else:
-                self.sums[number] = multiply(*data, onto=self.sums.get(number))  # type: ignore[misc]
+                self.sums[number] = multiply(data[0], data[1], self.sums.get(number), self.weight)
 
     def flush(self, everything: bool) -> None:
         """Add to the outputs those sums that the next slice cannot go on with."""

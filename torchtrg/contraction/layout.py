@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +23,7 @@ Cell = tuple[int, ...]
 """One segment of each axis, by its number."""
 Window = tuple[list[int], int]
 """Strides and offset, as `as_strided` takes them."""
-Integers = NDArray[np.int32]
+Integers = NDArray[np.int64]
 
 
 def extent(segments: Segments) -> int:
@@ -31,7 +31,7 @@ def extent(segments: Segments) -> int:
 
 
 def outer_sum(vectors: list[Integers]) -> Integers:
-    total = np.zeros(1, dtype=np.int32)
+    total = np.zeros(1, dtype=np.int64)
     for vector in vectors:
         total = np.add.outer(total, vector).ravel()
     return total
@@ -45,25 +45,24 @@ class Fusion:
     """Several axes as the rows (or columns) of matrices: sorted by charge, then cell by cell."""
 
     def __init__(self, axes: Axes, modulus: int) -> None:
-        self.axes = axes
+        self.axes, self.modulus = axes, modulus
         self.labels = [label for label, _ in axes]
         self.shape = [extent(segments) for _, segments in axes]
-        tables = [np.array(segments, dtype=np.int32) for _, segments in axes]
-        self._sizes = [table[:, 1] for table in tables]
+        self.size = math.prod(self.shape)
+        tables = [np.array(segments, dtype=np.int64) for _, segments in axes]
+        self.segment_sizes = [table[:, 1] for table in tables]
         charges = outer_sum([table[:, 0] for table in tables])
         charges = charges % modulus if modulus else charges
-        volumes = np.ones(1, dtype=np.int32)
-        for sizes in self._sizes:
+        volumes = np.ones(1, dtype=np.int64)
+        for sizes in self.segment_sizes:
             volumes = np.multiply.outer(volumes, sizes).ravel()
         self._order = np.argsort(charges, kind="stable")
         self._bounds = np.concatenate([[0], np.cumsum(volumes[self._order])])
         distinct, first = np.unique(charges[self._order], return_index=True)
         edges = [*first.tolist(), len(charges)]
         self.cell_ranges = {q: range(*edges[i : i + 2]) for i, q in enumerate(distinct.tolist())}
-        self.rows = {
-            q: range(self._bounds[cells.start], self._bounds[cells.stop])
-            for q, cells in self.cell_ranges.items()
-        }
+        ends = pairwise(self._bounds[edges].tolist())
+        self.rows = {q: range(*pair) for q, pair in zip(self.cell_ranges, ends, strict=True)}
 
     def cells(self, charge: int) -> list[tuple[Cell, range]]:
         """The cells of one charge, each with its rows in that charge's matrix."""
@@ -78,35 +77,26 @@ class Fusion:
 
     @cached_property
     def _cells(self) -> list[Cell]:
-        return list(product(*(range(len(sizes)) for sizes in self._sizes)))
+        return list(product(*(range(len(sizes)) for sizes in self.segment_sizes)))
 
-    def positions(self) -> Integers:
-        """The row, counted through all charges, of each multi-index in row-major order."""
-        cell = inner = np.zeros(1, dtype=np.int32)
-        for sizes in self._sizes:
-            segment = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
-            starts = np.cumsum(sizes, dtype=np.int32) - sizes
-            within = np.arange(len(segment), dtype=np.int32) - starts[segment]
-            cell = np.add.outer(cell * len(sizes), segment).ravel()
-            inner = (np.multiply.outer(inner, sizes[segment]) + within).ravel()
-        start = np.empty(len(self._order), dtype=np.int32)
-        start[self._order] = self._bounds[:-1]
-        return start.take(cell) + inner
+    def cell_table(self) -> Integers:
+        """For each cell in row-major order: its first row, and the number of its charge."""
+        table = np.empty((2, len(self._order)), dtype=np.int64)
+        counts = list(map(len, self.cell_ranges.values()))
+        table[:, self._order] = self._bounds[:-1], np.repeat(np.arange(len(counts)), counts)
+        return table
 
-    def offsets(self, *stride_sets: dict[int, int]) -> list[Integers]:
-        """For each set of strides by label, the offset that it gives to each row."""
-        positions = self.positions()
-        source = np.empty_like(positions)
-        source[positions] = np.arange(len(positions), dtype=np.int32)
-        return [
-            outer_sum(
-                [
-                    np.arange(size, dtype=np.int32) * strides.get(label, 0)
-                    for label, size in zip(self.labels, self.shape, strict=True)
-                ]
-            ).take(source)
-            for strides in stride_sets
-        ]
+    @cached_property
+    def essential_labels(self) -> list[int]:
+        """Those of the axes that bear on the order of the rows, and at least one."""
+        pairs = zip(self.labels, self.shape, strict=True)
+        return [label for label, size in pairs if size > 1 or self.modulus] or [0]
+
+    @cached_property
+    def essence(self) -> Fusion:
+        """The same order of rows, without the labels and the other axes."""
+        segments = dict(self.axes) | {0: ((0, 1),)}
+        return fusion(tuple((0, segments[n]) for n in self.essential_labels), self.modulus)
 
     @property
     def strides(self) -> dict[int, int]:
@@ -149,16 +139,6 @@ class Packed:
                 for other, tail, start in columns:
                     window = strides + row_major(tail), offset + span.start * width + start
                     yield cell + other, shape + tail, window
-
-    def lookup_tables(self) -> tuple[Integers, Integers]:
-        """Two tables over row-major multi-indices whose sum is an entry's place in the buffer."""
-        down = np.zeros(math.prod(self.rows.shape), dtype=np.int32)
-        across = np.zeros(math.prod(self.columns.shape), dtype=np.int32)
-        for charge, (offset, height, width) in self.matrices.items():
-            rows, columns = self.rows.rows[charge], self.columns.rows[self.opposite(charge)]
-            down[rows.start : rows.stop] = offset + width * np.arange(height)
-            across[columns.start : columns.stop] = np.arange(width)
-        return down.take(self.rows.positions()), across.take(self.columns.positions())
 
 
 packed = lru_cache(maxsize=2048)(Packed)

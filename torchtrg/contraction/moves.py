@@ -8,32 +8,27 @@ from __future__ import annotations
 
 from functools import lru_cache
 from itertools import accumulate
-from threading import Lock
 
-import numpy as np
 import torch
-from cachetools import LRUCache, cached
 from torch import Tensor
 
+from torchtrg.contraction.indices import Source, gather_index
 from torchtrg.contraction.layout import Packed, Window
 from torchtrg.runtime.buffers import allocate
 
 _SMALLEST_STRIDED_CELL = 4096
-_INDEX_CACHE_BYTES = 256 << 20
-
-Source = Packed | tuple[int, ...]
-"""A packed layout, or the strides of a dense tensor in the order of the target's labels."""
 
 
 def load(data: Tensor, source: Source, target: Packed) -> Tensor:
     """The buffer of `target`, filled from data in another layout."""
     if not _by_cells(target):
-        return _flat(data).index_select(0, _index(source, target, data.device))
+        index, buffer = gather_index(source, target, data.device), allocate(data, [target.size])
+        return torch.index_select(_flat(data), 0, index, out=buffer)
     base, cells = data.storage_offset(), _cells(source, target)
     if target.cell_count == 1:
         shape, (strides, offset), _ = cells[0]
         return data.as_strided(shape, strides, base + offset).contiguous().view(-1)
-    buffer = allocate(data, [target.size], zeroed=False)
+    buffer = allocate(data, [target.size])
     for shape, (strides, offset), window in cells:
         buffer.as_strided(shape, *window).copy_(data.as_strided(shape, strides, base + offset))
     return buffer
@@ -41,7 +36,7 @@ def load(data: Tensor, source: Source, target: Packed) -> Tensor:
 
 def add_to_dense(dense: Tensor, strides: tuple[int, ...], layout: Packed, buffer: Tensor) -> None:
     if not _by_cells(layout):
-        _flat(dense).index_add_(0, _index(strides, layout, dense.device), buffer)
+        _flat(dense).index_add_(0, gather_index(strides, layout, dense.device), buffer)
         return
     base = dense.storage_offset()
     for shape, (steps, offset), window in _cells(strides, layout):
@@ -77,24 +72,3 @@ def _cells(source: Source, target: Packed) -> list[tuple[list[int], Window, Wind
         (shape, (list(source), sum(s[i] for s, i in zip(starts, cell, strict=True))), window)
         for cell, shape, window in target.cells()
     ]
-
-
-@cached(LRUCache(_INDEX_CACHE_BYTES, getsizeof=lambda index: index.nbytes), lock=Lock())
-def _index(source: Source, target: Packed, device: torch.device) -> Tensor:
-    """For each entry of the target, its place in the source."""
-    if isinstance(source, Packed):
-        strides, tables = [source.rows.strides, source.columns.strides], source.lookup_tables()
-    else:
-        strides = [dict(zip(target.labels, source, strict=True))]
-    down, across = target.rows.offsets(*strides), target.columns.offsets(*strides)
-    index = np.empty(target.size, dtype=np.int32)
-    for charge, (offset, height, width) in target.matrices.items():
-        rows, columns = target.rows.rows[charge], target.columns.rows[target.opposite(charge)]
-        places = [
-            np.add.outer(r[rows.start : rows.stop], c[columns.start : columns.stop]).ravel()
-            for r, c in zip(down, across, strict=True)
-        ]
-        if isinstance(source, Packed):
-            places[0] = tables[0].take(places[0]) + tables[1].take(places[1])
-        index[offset : offset + height * width] = places[0]
-    return torch.from_numpy(index).to(device)

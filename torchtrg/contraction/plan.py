@@ -22,10 +22,13 @@ from torchtrg.contraction.program import Indices, Program, from_path, labels_of
 
 # Below this many multiplications, planning blocks takes longer than multiplying their zeros.
 SMALLEST_BLOCKED = 2e7
+_GPU_LEAD = 2500  # that much more, since the planning stays on the host
 _FLOPS_PER_MOVE = 48
 
 Chunk = tuple[int, Segments]
 """Where a piece of an axis starts, and what it holds."""
+Fold = tuple[int, int] | None
+"""Two summed labels whose exchange takes the result to its mirror image."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,7 @@ class Plan:
     chunks: dict[int, list[Chunk]]
     modulus: int
     triangles: Triangles
+    fold: Fold = None
 
     @cached_property
     def sizes(self) -> dict[int, int]:
@@ -47,8 +51,15 @@ class Plan:
     @cached_property
     def slices(self) -> list[tuple[Chunk, ...]]:
         """A chunk of each sliced label; slices of equal structure follow each other."""
-        every = product(*(self.chunks[label] for label in self.sliced))
+        every = filter(self.weight, product(*(self.chunks[label] for label in self.sliced)))
         return sorted(every, key=lambda chunks: [segments for _, segments in chunks])
+
+    def weight(self, chunks: tuple[Chunk, ...]) -> int:
+        """How often a slice counts. One above a fold stands for its image below it too."""
+        if self.fold is None:
+            return 1
+        i, j = (chunks[self.sliced.index(label)][0] for label in self.fold)
+        return 2 if i < j else int(i == j)
 
 
 @lru_cache(maxsize=1024)
@@ -94,16 +105,18 @@ def make_plan(
     charges: tuple[tuple[int, ...], ...],
     modulus: int,
     triangles: Triangles,
+    fold: Fold,
     budget: int,
+    is_host: bool,
 ) -> Plan:
     """Plan `program` on labels with these charges, for slices of at most `budget` entries."""
     sizes = {label: len(states) for label, states in enumerate(charges, start=1)}
-    if _flops(program, sizes) < SMALLEST_BLOCKED:
+    if _flops(program, sizes) < SMALLEST_BLOCKED * (1 if is_host else _GPU_LEAD):
         modulus, triangles = 1, ()
     if modulus == 1:
         charges = tuple((0,) * len(states) for states in charges)
     tiled = {label for pair in triangles for label in pair}
-    widths = _slice_widths(program, sizes, budget / _fill(program, charges, modulus), tiled)
+    widths = _slice_widths(program, sizes, budget / _fill(program, charges, modulus), tiled, fold)
     triangles = tuple(pair for pair in triangles if all(widths[i] == sizes[i] for i in pair))
     tile = math.ceil(TILE_ROWS ** (2 / max(len(program.values[-1]), 2)))
     chunks = {}
@@ -112,7 +125,7 @@ def make_plan(
             chunks[label] = [(0, _segments(states, tile, round))]
         else:
             chunks[label] = _chunks(_segments(states, widths[label], math.ceil), widths[label])
-    return Plan(chunks, modulus, triangles)
+    return Plan(chunks, modulus, triangles, fold if fold and len(chunks[fold[0]]) > 1 else None)
 
 
 def _fill(program: Program, charges: tuple[tuple[int, ...], ...], modulus: int) -> float:
@@ -124,12 +137,12 @@ def _fill(program: Program, charges: tuple[tuple[int, ...], ...], modulus: int) 
 
 
 def _slice_widths(
-    program: Program, sizes: dict[int, int], budget: float, spared: set[int]
+    program: Program, sizes: dict[int, int], budget: float, spared: set[int], fold: Fold
 ) -> dict[int, int]:
     """Narrow one label after another, the cheapest first, until the intermediate values fit.
 
     A label is cut as finely as is of use before the next is touched, since slices of few labels
-    share their structure, and so their layouts.
+    share their structure, and so their layouts. The labels of a fold come first, and stay alike.
     """
     given = max(_volume(program.values[v], sizes) for v in program.inputs + program.outputs)
     large = [value for value in program.values if _volume(value, sizes) > given]
@@ -140,6 +153,9 @@ def _slice_widths(
         traffic = sum(_volume(value, trial) for value in program.values[len(program.inputs) :])
         return round(math.log(count * (_flops(program, trial) + _FLOPS_PER_MOVE * traffic)), 6)
 
+    if fold and large:
+        excess = max(_volume(value, sizes) for value in large) / max(budget, 1)
+        widths |= dict.fromkeys(fold, max(int(sizes[fold[0]] / max(excess, 1) ** 0.5), 1))
     while large:
         largest = max(large, key=lambda value: _volume(value, widths))
         excess = _volume(largest, widths) / max(budget, 1)
@@ -148,8 +164,10 @@ def _slice_widths(
         trials = {
             i: widths | {i: max(int(widths[i] / excess), 1)}
             for i in map(abs, largest)
-            if widths[i] > 1
+            if widths[i] > 1 and i not in (fold or ())
         }
+        if not trials:
+            break
         widths = trials[min(trials, key=lambda i: (i in spared, cost(trials[i])))]
     return widths
 

@@ -78,7 +78,7 @@ class Product(NamedTuple):
     size: int
     covers: bool
 
-    def __call__(self, x: Tensor, y: Tensor, onto: Tensor | None = None) -> Tensor:
+    def __call__(self, x: Tensor, y: Tensor, onto: Tensor | None = None, times: int = 1) -> Tensor:
         overwrite = onto is None and self.covers
         if onto is None:
             onto = allocate(x, [self.size], zeroed=not overwrite)
@@ -88,6 +88,7 @@ class Product(NamedTuple):
                 x.as_strided(x_shape, x_strides, x_start + x_offset),
                 y.as_strided(y_shape, y_strides, y_start + y_offset),
                 beta=0 if overwrite else 1,
+                alpha=times,
             )
         return onto
 

@@ -18,7 +18,8 @@ from torchtrg.linalg.rank import Cut, choose_across, noise_floor
 from torchtrg.runtime.context import Context
 from torchtrg.tensors.autodiff import in_double, is_tracked, valid_to, variation
 from torchtrg.tensors.legs import Leg
-from torchtrg.tensors.space import Sector, Space
+from torchtrg.tensors.space import Space
+from torchtrg.tensors.stacks import Batches, Stacks, stacked
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,24 @@ class Frame:
     bare: bool = False
 
 
-def _diagonalize(gram: Tensor, sectors: list[Sector]) -> tuple[list[Tensor], list[Tensor]]:
-    wide = in_double(gram.detach())
-    pairs = [solvers.eigh(sector.block(wide)) for sector in sectors]
+def _diagonalize(gram: Tensor, stacks: Stacks) -> tuple[Batches, Batches]:
+    pairs = list(map(solvers.eigh, _blocks(gram, stacks)))
     return [values for values, _ in pairs], [vectors for _, vectors in pairs]
+
+
+def _blocks(gram: Tensor, stacks: Stacks) -> Batches:
+    return stacks.sunk(stacks.blocks(in_double(gram.detach())))
+
+
+def least_cut(
+    gram: Tensor, space: Space, limit: int, context: Context, tolerance: float | None, margin: float
+) -> Cut:
+    """That of `leading`, without the cost of its frame."""
+    if len(space) <= limit and tolerance is None:
+        return Cut(len(space))
+    stacks, eps = stacked(space, gram.device), torch.finfo(gram.dtype).eps
+    spectra = solvers.to_host(list(map(solvers.eigenvalues, _blocks(gram, stacks))), stacks.sizes)
+    return choose_across(spectra, limit, eps, tolerance, margin=margin, min_gap=context.min_gap)[0]
 
 
 def leading(
@@ -51,28 +66,27 @@ def leading(
     margin: float = 0.0,
 ) -> Frame:
     """The orthonormal U with at most `limit` columns that maximises tr(U^H gram U)."""
-    sectors = space.sectors()
-    values, vectors = _diagonalize(gram, sectors)
+    stacks = stacked(space, gram.device)
+    (values, vectors), sizes = _diagonalize(gram, stacks), stacks.sizes
     if len(space) <= limit and tolerance is None:
         # A state of zero weight can carry a derivative, so none is dropped without need.
-        cut, counts = Cut(len(space)), [len(sector) for sector in sectors]
+        cut, counts = Cut(len(space)), sizes
     else:
-        eps = torch.finfo(gram.dtype).eps
+        spectra, eps = solvers.to_host(values, sizes), torch.finfo(gram.dtype).eps
         cut, counts = choose_across(
-            solvers.to_host(values), limit, eps, tolerance, margin=margin, min_gap=context.min_gap
+            spectra, limit, eps, tolerance, margin=margin, min_gap=context.min_gap
         )
-    kept = [block[:, :count] for block, count in zip(vectors, counts, strict=True)]
     if context.choices is not None:
-        cut, counts, reference = context.decide((cut, counts, [block.clone() for block in kept]))
-        kept = list(map(_matching, vectors, reference))
-    frame = space.embed(sectors, kept)
+        kept = [v[:, :count].clone() for v, count in zip(stacks.each(vectors), counts, strict=True)]
+        cut, counts, references = context.decide((cut, counts, kept))
+        for block, reference in zip(stacks.each(vectors), references, strict=True):
+            block[:, : reference.shape[1]] = _matching(block, reference)
+    frame = stacks.embed(vectors, counts)
     if context.order and cut.rank < len(space) and is_tracked(gram):
-        rest = [block[:, count:] for block, count in zip(vectors, counts, strict=True)]
-        inside = torch.cat([part[:count] for part, count in zip(values, counts, strict=True)])
-        outside = torch.cat([part[count:] for part, count in zip(values, counts, strict=True)])
-        gaps = inside - outside[:, None]
-        frame = _follow(in_double(gram), frame, space.embed(sectors, rest), gaps, context.order)
-    return Frame(frame.to(gram.dtype), space.leg(sectors, counts), cut)
+        gaps = stacks.pick(values, counts) - stacks.pick(values, sizes, counts)[:, None]
+        rest = stacks.embed(vectors, sizes, counts)
+        frame = _follow(in_double(gram), frame, rest, gaps, context.order)
+    return Frame(frame.to(gram.dtype), stacks.leg(counts), cut)
 
 
 def _matching(vectors: Tensor, reference: Tensor) -> Tensor:
@@ -108,12 +122,11 @@ def _follow(gram: Tensor, kept: Tensor, rest: Tensor, gaps: Tensor, order: int) 
 
 def diagonalized(gram: Tensor, space: Space, context: Context) -> tuple[Tensor, NearDiagonal, Leg]:
     """A constant unitary V and a positive M with gram = V M V^H, but for a shift at round-off."""
-    sectors = space.sectors()
-    values, vectors = _diagonalize(gram, sectors)
-    basis, spectrum = space.embed(sectors, vectors), torch.cat(values).clamp_min(0)
+    stacks = stacked(space, gram.device)
+    (values, vectors), sizes = _diagonalize(gram, stacks), stacks.sizes
+    basis, spectrum = stacks.embed(vectors, sizes), stacks.pick(values, sizes).clamp_min(0)
     basis = basis * solvers.phases(basis)
     spectrum = spectrum + noise_floor(torch.finfo(gram.dtype).eps) / 16 * spectrum.max()
     follows = context.order and is_tracked(gram)
     change = basis.mH @ variation(in_double(gram)) @ basis if follows else None
-    leg = space.leg(sectors, [len(sector) for sector in sectors])
-    return basis, NearDiagonal(spectrum, change, context.order), leg
+    return basis, NearDiagonal(spectrum, change, context.order), stacks.leg(sizes)

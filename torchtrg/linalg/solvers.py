@@ -7,10 +7,15 @@ and all solvers give them arbitrary signs, so the remedies stand in one place.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from itertools import islice
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torchtrg.tensors.autodiff import bare_list
+from torchtrg.tensors.constants import uploaded
 
 
 def _with_cpu_retry(solve: Callable[[Tensor], Sequence[Tensor]], matrix: Tensor) -> list[Tensor]:
@@ -24,29 +29,50 @@ def _with_cpu_retry(solve: Callable[[Tensor], Sequence[Tensor]], matrix: Tensor)
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues in descending order, and their vectors."""
     values, vectors = _with_cpu_retry(torch.linalg.eigh, matrix)
-    return values.flip(0), vectors.flip(1)
+    return values.flip(-1), vectors.flip(-1)
 
 
 def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """u, s, v with matrix = u diag(s) v^H."""
-    u, s, vh = _with_cpu_retry(lambda m: torch.linalg.svd(m, full_matrices=False), matrix)
+    u, s, vh = _with_cpu_retry(lambda m: torch.linalg.svd(m, False, driver=_driver(m)), matrix)
     return u, s, vh.mH
 
 
+def singular_values(matrix: Tensor) -> Tensor:
+    return _with_cpu_retry(lambda m: [torch.linalg.svdvals(m, driver=_driver(m))], matrix)[0]
+
+
+def eigenvalues(matrix: Tensor) -> Tensor:
+    """Those of `eigh`."""
+    return _with_cpu_retry(lambda m: [torch.linalg.eigvalsh(m)], matrix)[0].flip(-1)
+
+
+def _driver(matrix: Tensor) -> str | None:
+    """CUDA's default, a Jacobi method with a loose tolerance, loses small singular values."""
+    return "gesvd" if matrix.is_cuda and torch.version.hip is None else None
+
+
 def positive_root(gram: Tensor, shift: Tensor) -> Tensor:
-    """R with R R^H = gram + shift, for a Gram matrix whose round-off may make it indefinite."""
-    shifted = gram + torch.diag(shift.expand(len(gram)))
-    root, failed = torch.linalg.cholesky_ex(shifted)
-    if not failed:
+    """R with R R^H = gram + shift, for Gram matrices that round-off may make indefinite.
+
+    The argument is overwritten.
+    """
+    gram.diagonal(0, -2, -1).add_(shift)
+    root, failed = torch.linalg.cholesky_ex(gram)
+    if not failed.any():
         return root
     values, vectors = eigh(gram)
-    return vectors * (values.clamp_min(0) + shift).sqrt()
+    return vectors * values.maximum(shift).sqrt()[..., None, :]
 
 
 def generic_vector(matrix: Tensor) -> Tensor:
     """A fixed vector as long as the matrix, with no symmetry that would hide anything from it."""
-    places = torch.arange(1, len(matrix) + 1, dtype=torch.float64, device=matrix.device)
-    return places.sin().to(matrix.dtype)
+    return _sines(len(matrix), matrix.dtype, matrix.device)
+
+
+@lru_cache(maxsize=256)
+def _sines(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return uploaded([np.sin(np.arange(1, count + 1))], dtype, device)[0]
 
 
 def phases(vectors: Tensor) -> Tensor:
@@ -55,7 +81,9 @@ def phases(vectors: Tensor) -> Tensor:
     return torch.where(overlap == 0, 1, overlap.sgn().conj())
 
 
-def to_host(spectra: Sequence[Tensor]) -> list[list[float]]:
-    """All sectors' values, with one synchronisation."""
-    values = iter(torch.cat(list(spectra)).tolist())
-    return [list(islice(values, len(spectrum))) for spectrum in spectra]
+def to_host(spectra: Sequence[Tensor], counts: Sequence[int]) -> list[list[float]]:
+    """The first counts[i] values of each sector i, from batches of them, with one wait."""
+    flat = torch.cat([batch.flatten() for batch in spectra]) if spectra[1:] else spectra[0]
+    values = iter(bare_list(flat.flatten()))
+    rows = (list(islice(values, batch.shape[1])) for batch in spectra for _ in range(len(batch)))
+    return [row[:count] for row, count in zip(rows, counts, strict=True)]

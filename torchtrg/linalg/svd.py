@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from torchtrg.linalg import solvers
-from torchtrg.linalg.operator import Operator, singular_triplets
+from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.powers import NearDiagonal
 from torchtrg.linalg.rank import Cut, choose_across
 from torchtrg.linalg.resolvent import Resolvent
+from torchtrg.linalg.triplets import singular_triplets
 from torchtrg.tensors.autodiff import is_tracked, valid_to, variation
 from torchtrg.tensors.legs import Charged, Leg, from_columns
 
@@ -48,7 +49,7 @@ def split(operator: Operator, limit: int, tolerance: float | None = None, power:
     """
     context, value = operator.context, operator.detach()
     found = singular_triplets(value, limit if power == 2 else None)
-    spectra = solvers.to_host(found.s)
+    spectra = found.spectra
     seen = sum(s**2 for part in spectra for s in part)
     # The difference cancels, so it is bounded by what the unseen values could add up to.
     most = found.beyond**2 * min(len(operator.range), len(operator.domain))
@@ -60,20 +61,15 @@ def split(operator: Operator, limit: int, tolerance: float | None = None, power:
         )
     )
 
-    def assemble(parts: list[slice]) -> tuple[Tensor, Tensor, Tensor]:
-        u, s, v = (
-            [block[..., part] for block, part in zip(blocks, parts, strict=True)]
-            for blocks in (found.u, found.s, found.v)
-        )
-        left, right = operator.range.embed(found.rows, u), operator.domain.embed(found.columns, v)
-        phases = solvers.phases(left)
-        return left * phases, torch.cat(s), right * phases
+    def assemble(stops: list[int], starts: list[int] | None = None) -> tuple[Tensor, Tensor]:
+        return found.rows.embed(found.u, stops, starts), found.rows.pick(found.s, stops, starts)
 
-    u, s, v = assemble([slice(count) for count in counts])
-    leg = operator.range.leg(found.rows, counts)
+    (u, s), leg = assemble(counts), found.rows.leg(counts)
+    phases = solvers.phases(u)
+    u, v = u * phases, found.columns.embed(found.v, counts) * phases
     change = None
     if context.order and any(is_tracked(tensor.data) for tensor, _ in operator.terms):
-        rest, rest_s, _ = assemble([slice(count, None) for count in counts])
+        rest, rest_s = assemble(list(map(len, spectra)), counts)
         resolvent = Resolvent(value, leg, u, s, rest, rest_s, partial=found.beyond > 0)
         u, change, v = _follow(operator, resolvent, v)
         u, change, v = (valid_to(context.order, part) for part in (u, change, v))

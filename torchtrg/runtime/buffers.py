@@ -7,8 +7,10 @@ much as a copy, and the holes that freed ones leave would double the memory of b
 from __future__ import annotations
 
 import ctypes
+import itertools
 import math
 import sys
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -27,17 +29,38 @@ _NUMPY_TYPES = {
     torch.complex64: "c8",
     torch.complex128: "c16",
 }
-_allocated = 0
+_SPARE_BYTES = 256 << 20
+_spares: dict[int, np.ndarray] = {}
+_keys, _allocated = itertools.count(), 0
 
 
-def allocate(like: Tensor, shape: Sequence[int], *, zeroed: bool) -> Tensor:
-    """Large CPU buffers come from NumPy, which asks for huge pages where torch does not."""
+def allocate(like: Tensor, shape: Sequence[int], *, zeroed: bool = False) -> Tensor:
+    """Large CPU buffers are used again, or come from NumPy, which asks for huge pages."""
     size = math.prod(shape) * like.element_size()
     if like.device.type != "cpu" or size < _HUGE_PAGES_FROM_BYTES:
         return like.new_zeros(shape) if zeroed else like.new_empty(shape)
-    raw = (np.zeros if zeroed else np.empty)(size + 64, dtype=np.uint8)
+    spare = _take_spare(size + 64)
+    raw = (np.zeros if zeroed else np.empty)(size + 64, dtype=np.uint8) if spare is None else spare
     start = -raw.ctypes.data % 64  # BLAS rounds alike only on data that is aligned alike
-    return torch.from_numpy(raw[start : start + size].view(_NUMPY_TYPES[like.dtype]).reshape(shape))
+    array = raw[start : start + size].view(_NUMPY_TYPES[like.dtype]).reshape(shape)
+    weakref.finalize(array, _keep_spare, raw).atexit = False
+    tensor = torch.from_numpy(array)
+    return tensor.zero_() if zeroed and spare is not None else tensor
+
+
+def _take_spare(size: int) -> np.ndarray | None:
+    # Without a lock, since a finalizer can run within any line. Only one `pop` gets each buffer.
+    for key, raw in reversed(_spares.copy().items()):
+        if size <= len(raw) <= 1.25 * size and _spares.pop(key, None) is not None:
+            return raw
+    return None
+
+
+def _keep_spare(raw: np.ndarray) -> None:
+    _spares[next(_keys)], total = raw, 0
+    for key, other in reversed(_spares.copy().items()):
+        if (total := total + len(other)) > _SPARE_BYTES:
+            _spares.pop(key, None)
 
 
 def elementwise(operation: Callable[..., Tensor], tensor: Tensor, *others: Any) -> Tensor:
@@ -48,7 +71,7 @@ def elementwise(operation: Callable[..., Tensor], tensor: Tensor, *others: Any) 
         is_transformed(t) or is_tracked(t) or t.dtype != tensor.dtype for t in given
     ):
         return operation(tensor, *others)
-    return operation(tensor, *others, out=allocate(tensor, tensor.shape, zeroed=False))
+    return operation(tensor, *others, out=allocate(tensor, tensor.shape))
 
 
 def release_free_pages(allocated: int) -> None:

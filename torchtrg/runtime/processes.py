@@ -6,7 +6,8 @@ tensors and computes its share of the slices, and the partial results are summed
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TypeVar
 
 import torch
@@ -15,6 +16,7 @@ from torch import Tensor
 
 T = TypeVar("T")
 _SAMPLES = 4096
+_AT_WORK, _FINISHED, _FAILED = range(3)
 
 
 def is_running() -> bool:
@@ -25,22 +27,52 @@ def my_share(slices: Sequence[T]) -> Sequence[T]:
     return slices[dist.get_rank() :: dist.get_world_size()]
 
 
-def sum_everywhere(tensors: Sequence[Tensor]) -> None:
-    for tensor in tensors:
-        dist.all_reduce(tensor)
+class PeerFailed(RuntimeError):
+    """The processes that share a run no longer do the same."""
 
 
-def check_same_everywhere(tensors: Sequence[Tensor]) -> None:
+def sum_everywhere(parts: Sequence[Tensor], inputs: Sequence[Tensor]) -> None:
     """Partial sums only add up if each process found the same frames, signs and all."""
-    marks = torch.stack([_fingerprint(tensor) for tensor in tensors])
-    extremes = torch.cat([marks, -marks])
-    dist.all_reduce(extremes, op=dist.ReduceOp.MAX)
-    spread = extremes.view(2, -1).sum(0).max()
-    if spread > torch.finfo(marks.dtype).eps ** 0.5:
-        raise RuntimeError(
+    marks = torch.stack([_fingerprint(tensor) for tensor in inputs])
+    mark = marks @ torch.linspace(1, 2, len(marks), dtype=marks.dtype, device=marks.device)
+    if _meet(_AT_WORK, mark) > torch.finfo(marks.dtype).eps ** 0.5:
+        raise PeerFailed(
             "the processes hold different tensors, so they cannot share a contraction; give them "
             "the same input, kind of device and number of threads"
         )
+    for tensor in parts:
+        dist.all_reduce(tensor)
+
+
+@contextmanager
+def in_step(device: torch.device) -> Iterator[None]:
+    """For a shared run: an error on one process becomes `PeerFailed` on all, within a contraction.
+
+    One that all have at the same point, like a negative Z, stays what it is.
+    """
+    nothing = torch.zeros((), dtype=torch.float64, device=device)
+    try:
+        yield
+    except PeerFailed:
+        raise
+    except Exception as error:
+        try:
+            _meet(_FAILED, nothing)
+        except RuntimeError:
+            raise PeerFailed(f"process {dist.get_rank()} failed alone: {error}") from error
+        raise
+    _meet(_FINISHED, nothing)
+
+
+def _meet(status: int, mark: Tensor) -> float:
+    """How far the processes' marks differ. Whatever each is doing, it waits here with the rest."""
+    own = torch.stack([mark.double(), torch.full_like(mark, status, dtype=torch.float64)])
+    extremes = torch.cat([own, -own])
+    dist.all_reduce(extremes, op=dist.ReduceOp.MAX)
+    spread, disagreement = extremes.view(2, -1).sum(0).tolist()
+    if disagreement:
+        raise PeerFailed("another process failed, and has said why; run the job again to resume")
+    return float(spread)
 
 
 def _fingerprint(tensor: Tensor) -> Tensor:

@@ -6,9 +6,11 @@ threads after every one, and one group's Python overlaps the other's arithmetic.
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import copy_context
+from functools import lru_cache
 from threading import Event
 from typing import TypeVar
 
@@ -28,16 +30,31 @@ def in_thread_groups(
         return [work(slices, stop)]
 
     def group(number: int) -> T:
-        torch.get_num_threads()  # a thread's first call would overwrite the setting below
-        torch.set_num_threads(threads // 2)
         with torch.no_grad():
             return work(slices[number::2], stop)
 
-    with ThreadPoolExecutor(2) as pool:
-        try:
-            groups = [pool.submit(copy_context().run, group, number) for number in range(2)]
-            return [each.result() for each in groups]
-        finally:
-            stop.set()
-            pool.shutdown()
-            torch.set_num_threads(threads)
+    groups = [_leader(n, threads // 2).submit(copy_context().run, group, n) for n in range(2)]
+    try:
+        return [each.result() for each in groups]
+    finally:
+        stop.set()
+        wait(groups)
+
+
+@lru_cache(maxsize=8)
+def _leader(number: int, threads: int) -> ThreadPoolExecutor:
+    """A lasting thread, whose operations use this many.
+
+    torch keeps a count for each thread, but setting one also sets what new threads start with. So
+    it is set once, and that default is put back at once, from a thread that then ends.
+    """
+    leader = ThreadPoolExecutor(1, f"torchtrg-{number}")
+    default = leader.submit(torch.get_num_threads).result()
+    leader.submit(torch.set_num_threads, threads).result()
+    with ThreadPoolExecutor(1) as passing:
+        passing.submit(torch.set_num_threads, default)
+    return leader
+
+
+if hasattr(os, "register_at_fork"):  # a child has none of the threads
+    os.register_at_fork(after_in_child=_leader.cache_clear)

@@ -18,11 +18,12 @@ from torchtrg.schemes.shared.lattice import cyclic_directions, halvings
 from torchtrg.schemes.shared.state import SITE, State, Step
 from torchtrg.schemes.shared.tools import Tools
 from torchtrg.tensors.legs import Charged, Term
+from torchtrg.tensors.mirrors import INVERSION
 from torchtrg.tensors.site import Site, backward, forward, link_labels
 from torchtrg.truncators import SuperQ, Truncator
 from torchtrg.truncators.modes import Modes
 from torchtrg.truncators.network import Network
-from torchtrg.truncators.two_sided import repaired
+from torchtrg.truncators.two_sided import biorthogonal, failing
 
 _ORDERS = ("auto", "cyclic", "adaptive")
 # Across a narrower gap the frames turn fast enough with the couplings to swamp second derivatives.
@@ -119,7 +120,10 @@ class HOTRG(Scheme):
             data = traced([(whole, link_labels(every))], state, closed)
             legs = (whole.legs[link_labels(every).index(label)] for label in labels)
             whole = Charged(data.permute([sorted(labels).index(n) for n in labels]), tuple(legs))
-        mirrors = site.mirrors if self.truncator.keeps_mirrors else ()
+        keeps = self.truncator.keeps_mirrors
+        if INVERSION in site.mirrors:
+            keeps = self.truncator.keeps_inversion and not self.always_two_sided
+        mirrors = site.mirrors if keeps else ()
         state = replace(state, tensors={SITE: whole}, mirrors=mirrors)
         return rescaled(state, SITE, state.volume, self.block(state))
 
@@ -147,7 +151,11 @@ class HOTRG(Scheme):
             chosen = self.truncator.choose(product)
             if any(frame.bare for frame in chosen.values()) and _has_symmetry(state):
                 return self.step(_without_symmetry(state), tools)
-            chosen = repaired(product, _merged(chosen), self.always_two_sided)
+            chosen = _merged(chosen)
+            for b, f in failing(product, chosen, self.always_two_sided):
+                if product.network.is_inverted:  # two-sided projectors have no parity under it
+                    return self.step(state.without_mirrors(), tools)
+                chosen[b], chosen[f] = biorthogonal(product, (b, f))
             frames[kind] = shared | chosen
             tensors[kind] = product.network.core(frames[kind])
             used += chosen.values()
@@ -194,7 +202,7 @@ class HOTRG(Scheme):
             axes,
             tools.context,
             mirrors={2 * place: nu for place, nu in enumerate(after) if nu in state.mirrors},
-            swap=direction if direction in state.mirrors else None,
+            swap=next((nu for nu in (direction, INVERSION) if nu in state.mirrors), None),
         )
         limits = dict.fromkeys(fat, tools.limit)
         return Modes(network, limits, self.tolerance, len(state.record), _MARGIN)
@@ -232,7 +240,7 @@ class HOTRG(Scheme):
         losses = []
         for direction in candidates:
             product = self.product(state, tools, direction, (bulk, bulk))
-            losses.append(sum(f.cut.discarded for f in SuperQ().choose(product).values()))
+            losses.append(product.least_discarded())
         good = min(losses) * (1 + product.eps**0.3) + 64 * noise_floor(product.eps)
         return next(nu for nu, loss in zip(candidates, losses, strict=True) if loss <= good)
 

@@ -42,6 +42,11 @@ def is_tracked(tensor: Tensor) -> bool:
     return flag.tracked
 
 
+def bare_list(tensor: Tensor) -> Any:
+    """`tensor.tolist()`, which torch 2.9 refuses under `torch.func`."""
+    return off_graph(lambda x: x.tolist(), tensor) if is_transformed(tensor) else tensor.tolist()
+
+
 def vmap_by_loop(
     function: Callable[..., Any], count: int, dims: Sequence[Any], inputs: Sequence[Any]
 ) -> list[Any]:

@@ -14,6 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtrg.tensors.constants import vector
+
 
 @dataclass(frozen=True)
 class Leg:
@@ -40,12 +42,22 @@ class Leg:
     def __len__(self) -> int:
         return len(self.charges)
 
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.charges, self.modulus, self.parities))
+
     @cached_property
     def dual(self) -> Leg:
         """The leg at the other end of the same link."""
         if self.modulus in (1, 2):
             return self
         return Leg.of((-q for q in self.charges), self.modulus, self.parities)
+
+    def without_parities(self) -> Leg:
+        return Leg(self.charges, self.modulus, (0,) * len(self))
 
     def signs(self, mirror: int) -> list[int]:
         return [-1 if parity >> mirror & 1 else 1 for parity in self.parities]
@@ -109,6 +121,6 @@ def allowed(legs: Sequence[Leg], device: torch.device) -> Tensor:
     """The mask of the entries that conserve charge."""
     total = torch.zeros((), dtype=torch.int32, device=device)
     for leg in legs:
-        total = total[..., None] + torch.tensor(leg.charges, dtype=torch.int32, device=device)
+        total = total[..., None] + vector(leg.charges, torch.int32, device)
     modulus = legs[0].modulus
     return (total % modulus if modulus else total) == 0

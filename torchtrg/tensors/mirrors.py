@@ -1,34 +1,73 @@
-"""Completing a mirror-symmetric tensor from the triangle that was computed.
+"""Completing a symmetric tensor from the part of it that was computed.
 
 If reversing a direction leaves a tensor alone, the entries with that direction's two indices
 exchanged are equal up to a sign. Contractions compute only one of each such pair.
+
+The mirrors of O(2) and Z_N also reverse the charge. Together they make a plain exchange again, which
+a chemical potential leaves intact: the inversion, of all directions at once.
 """
 
 from __future__ import annotations
 
-import torch
+import math
+from functools import lru_cache
 
-from torchtrg.tensors.legs import Charged
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtrg.tensors.constants import uploaded
+from torchtrg.tensors.legs import Charged, Leg
+
+INVERSION = 16
+"""Stands among the directions of the mirrors, for a tensor that has no other."""
 
 
 def completed(tensor: Charged, mirrors: dict[int, int]) -> Charged:
     """Fill in the entries with i > j on axes (axis, axis + 1), for each axis: mirror given.
 
     A mirror exchanges its own two legs and multiplies every other state by its parity.
-    The argument is overwritten.
     """
     data = tensor.data
-
-    def along(values: torch.Tensor, axis: int) -> torch.Tensor:
-        return values.view(*values.shape, *[1] * (data.ndim - axis - values.ndim))
-
     for axis, mirror in mirrors.items():
-        ones = data.new_ones(data.shape[axis : axis + 2])
-        half = data.mul_(along((ones.triu() + ones.triu(1)) / 2, axis))
-        signs = data.new_ones(())
-        for other in range(0, data.ndim, 2):
-            if -1 in (leg_signs := tensor.legs[other].signs(mirror)):
-                vector = torch.tensor(leg_signs, dtype=data.dtype, device=data.device)
-                signs = signs * along(torch.outer(vector, vector), other)
+        triangle, signs = _factors(tensor.legs[::2], axis, mirror, data.dtype, data.device)
+        half = data * triangle
         data = torch.addcmul(half, half.transpose(axis, axis + 1), signs)
     return tensor.like(data)
+
+
+def inversion_signs(links: tuple[Leg, ...], like: Tensor) -> tuple[Tensor, Tensor]:
+    """Two factors of the parity of an entry whose axes are these legs, each twice in a row."""
+    return _inversion_signs(links, like.dtype, like.device)
+
+
+@lru_cache(maxsize=64)
+def _inversion_signs(
+    links: tuple[Leg, ...], dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    first, *others = _pair_signs(links, INVERSION)
+    signs = uploaded([first, np.asarray(_product(others))], dtype, device)
+    return signs[0], signs[1]
+
+
+@lru_cache(maxsize=64)
+def _factors(
+    links: tuple[Leg, ...], axis: int, mirror: int, dtype: torch.dtype, device: torch.device
+) -> list[Tensor]:
+    ones = np.ones((len(links[axis // 2]),) * 2)
+    triangle = _along((np.triu(ones) + np.triu(ones, 1)) / 2, axis, 2 * len(links))
+    signs = _product([pair for pair in _pair_signs(links, mirror) if pair.min() < 0])
+    return uploaded([triangle, signs], dtype, device)
+
+
+def _pair_signs(links: tuple[Leg, ...], mirror: int) -> list[np.ndarray]:
+    vectors = (np.array(leg.signs(mirror), dtype=np.int8) for leg in links)
+    return [_along(np.outer(v, v), 2 * place, 2 * len(links)) for place, v in enumerate(vectors)]
+
+
+def _along(matrix: np.ndarray, axis: int, axes: int) -> np.ndarray:
+    return matrix.reshape(*matrix.shape, *[1] * (axes - axis - 2))
+
+
+def _product(factors: list[np.ndarray]) -> np.ndarray:
+    return math.prod(factors, start=np.ones(1, dtype=np.int8))

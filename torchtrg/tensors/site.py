@@ -9,14 +9,16 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchtrg.tensors.autodiff import is_tracked
+from torchtrg.tensors.autodiff import in_double, is_tracked
 from torchtrg.tensors.legs import Charged, Leg, Term, allowed
+from torchtrg.tensors.mirrors import INVERSION
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
@@ -39,7 +41,8 @@ class Site:
 
     There is one factor, or two with axes (*backward, bond) and (*forward, bond).
     conserved: the derivatives conserve charge too.
-    mirrors: the directions whose two legs can be exchanged, in the derivatives too.
+    mirrors: the directions whose two legs can be exchanged, in the derivatives too; or, if no
+        single one can, `INVERSION` if those of all directions can at once.
     balanced: the tensor is known to be in its gauge of least norm, and to stay there as its
         couplings move; as is a real one that exchanging the legs of all directions leaves alone.
     spin: (component, bond, bond), what marks the site's spin if it stands between the two halves.
@@ -75,10 +78,11 @@ class Site:
         if len(self.factors) == 1:
             return self.factors[0]
         back, ahead = self.factors
-        data = torch.tensordot(back.data, ahead.data, dims=([-1], [-1]))
+        # In double precision, which no setting of the caller's can lower in the backward pass.
+        data = torch.tensordot(in_double(back.data), in_double(ahead.data), dims=([-1], [-1]))
         axes = [axis for nu in range(self.dim) for axis in (nu, self.dim + nu)]
         product = Charged(data, back.legs[:-1] + ahead.legs[:-1]).permute(axes)
-        return product.like(product.data.contiguous())
+        return product.like(product.data.contiguous().to(back.data.dtype))
 
     def marked(self, matrix: Tensor) -> Site:
         """The site with a matrix between its halves, and so without charges."""
@@ -200,7 +204,9 @@ def with_charges(
             f"entry {entry} is not zero, but its backward and forward charges differ; "
             "correct the charges, or pass the bare tensor"
         )
-    mirrors = tuple(nu for nu in site.mirrors if links[nu] == links[nu].dual)
+    mirrors = tuple(nu for nu in site.mirrors if nu == INVERSION or links[nu] == links[nu].dual)
+    if not mirrors and len(site.mirrors) == site.dim:
+        mirrors = (INVERSION,)
     cleaned = Charged(data - data.detach() * ~mask, legs)
     return Site((cleaned,), site.log_scale, derivatives, mirrors)
 
@@ -213,10 +219,9 @@ def bare_site(tensor: Any) -> Site:
     mirrors: tuple[int, ...] = ()
     # A derivative need not share the symmetry of the value.
     if not (is_tracked(data) or data.is_complex()):
-        eps = torch.finfo(data.dtype).eps
-        mirrors = tuple(
-            nu
-            for nu in range(data.ndim // 2)
-            if torch.allclose(data, data.transpose(2 * nu, 2 * nu + 1), rtol=16 * eps, atol=0)
-        )
+        equals = partial(torch.allclose, data, rtol=16 * torch.finfo(data.dtype).eps, atol=0)
+        directions = range(data.ndim // 2)
+        mirrors = tuple(nu for nu in directions if equals(data.transpose(2 * nu, 2 * nu + 1)))
+        if not mirrors and equals(data.permute([axis ^ 1 for axis in range(data.ndim)])):
+            mirrors = (INVERSION,)
     return Site((Charged.plain(data),), scale.log(), mirrors=mirrors)

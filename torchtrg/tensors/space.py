@@ -6,14 +6,13 @@ every kept state definite quantum numbers, so that the symmetry lasts through th
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from torchtrg.tensors.legs import Leg, fuse
 
@@ -25,37 +24,10 @@ class Sector:
     charge: int
     parity: int
     places: NDArray[np.int64]
-    weights: NDArray[np.float64] | None
+    weights: NDArray[np.float64]
 
     def __len__(self) -> int:
         return self.places.shape[1]
-
-    def restrict(self, matrix: Tensor, axis: int = 0) -> Tensor:
-        """One axis of a matrix in this sector's basis."""
-        if self.weights is None and len(self) == matrix.shape[axis]:
-            return matrix
-        parts = matrix.index_select(axis, _beside(matrix, self.places.ravel()))
-        if self.weights is None:
-            return parts
-        weights = _beside(matrix, self.weights if axis else self.weights[..., None])
-        return (parts.unflatten(axis, (2, -1)) * weights).sum(axis)
-
-    def block(self, matrix: Tensor) -> Tensor:
-        """Both axes of a square matrix in this sector's basis."""
-        if self.weights is not None or len(self) == len(matrix):
-            return self.restrict(self.restrict(matrix), 1)
-        places = _beside(matrix, self.places[0])
-        return matrix[places[:, None], places]
-
-    def embed(self, vectors: Tensor, into: Tensor) -> None:
-        """Add columns given in this sector's basis to columns in that of the whole leg."""
-        if self.weights is not None:
-            vectors = (_beside(vectors, self.weights[..., None]) * vectors).flatten(0, 1)
-        into.index_add_(0, _beside(vectors, self.places.ravel()), vectors)
-
-
-def _beside(tensor: Tensor, array: NDArray[np.generic]) -> Tensor:
-    return torch.from_numpy(array).to(tensor.device)
 
 
 @dataclass(frozen=True)
@@ -66,7 +38,7 @@ class Space:
     swap: int | None = None
 
     def __len__(self) -> int:
-        return len(fuse(self.legs))
+        return math.prod(map(len, self.legs))
 
     def sectors(self) -> list[Sector]:
         return _sectors(self)
@@ -77,21 +49,12 @@ class Space:
         charges, parities = tuple(s.charge for s in states), tuple(s.parity for s in states)
         return Leg(charges, self.legs[0].modulus, parities)
 
-    def embed(self, sectors: Sequence[Sector], blocks: Sequence[Tensor]) -> Tensor:
-        """The columns of all sectors, side by side."""
-        matrix, start = blocks[0].new_zeros(len(self), sum(b.shape[1] for b in blocks)), 0
-        for sector, block in zip(sectors, blocks, strict=True):
-            if block.shape[1]:
-                sector.embed(block, matrix.narrow(1, start, block.shape[1]))
-                start += block.shape[1]
-        return matrix
-
 
 @lru_cache(maxsize=256)
 def _sectors(space: Space) -> list[Sector]:
     fused = fuse(space.legs)
     charges, parities = np.array(fused.charges), np.array(fused.parities)
-    places, weights = np.arange(len(fused))[None], None
+    places, weights = np.arange(len(fused))[None], np.ones((1, len(fused)))
     if space.swap is not None:
         side = len(space.legs[0])
         i, j = np.triu_indices(side)
@@ -105,6 +68,5 @@ def _sectors(space: Space) -> list[Sector]:
     sectors = []
     for charge, parity in sorted(set(zip(charges.tolist(), parities.tolist(), strict=True))):
         chosen = np.flatnonzero((charges == charge) & (parities == parity))
-        own = None if weights is None else weights[:, chosen]
-        sectors.append(Sector(charge, parity, places[:, chosen], own))
+        sectors.append(Sector(charge, parity, places[:, chosen], weights[:, chosen]))
     return sectors

@@ -55,12 +55,16 @@ class Truncator(nn.Module):
         paired: Both modes of a direction get the same number of states. True by default.
         keeps_mirrors: Both get the same frame from `leading` whenever their Gram matrices are
             equal, so that HOTRG may use mirror symmetry. False by default.
+        keeps_inversion: Both get the same frame from `leading`, of a matrix that treats them alike
+            even if their Gram matrices differ, as `super_gram` does. HOTRG may then use the
+            symmetry that O(2) and Z_N have in the place of mirrors. False by default.
         needs_fixed_order: The frames belong to one sequence of directions, so that
             `order="auto"` must not adapt to the data. False by default.
     """
 
     paired: ClassVar[bool] = True
     keeps_mirrors: ClassVar[bool] = False
+    keeps_inversion: ClassVar[bool] = False
     needs_fixed_order: ClassVar[bool] = False
 
     def frames(self, tensor: Modes) -> Mapping[int, Frame | Tensor]:

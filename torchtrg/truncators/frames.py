@@ -10,16 +10,18 @@ from torchtrg.linalg.rank import Cut
 from torchtrg.tensors.autodiff import in_double, variation
 from torchtrg.tensors.legs import Leg
 from torchtrg.tensors.space import Space
+from torchtrg.tensors.stacks import stacked
 from torchtrg.truncators.modes import Modes, weight_in
 
 
 def symmetric_part(space: Space, matrix: Tensor, leg: Leg) -> Tensor:
     """Each column projected onto the sector that `leg` names for it."""
-    sectors = space.sectors()
-    numbers = list(zip(leg.charges, leg.parities, strict=True))
-    counts = [numbers.count((sector.charge, sector.parity)) for sector in sectors]
-    blocks = in_double(matrix).split(counts, dim=1)
-    return space.embed(sectors, [s.restrict(b) for s, b in zip(sectors, blocks, strict=True)])
+    stacks, numbers = (
+        stacked(space, matrix.device),
+        list(zip(leg.charges, leg.parities, strict=True)),
+    )
+    counts = [numbers.count((sector.charge, sector.parity)) for sector in stacks.sectors]
+    return stacks.embed(stacks.restrict(in_double(matrix), counts), counts)
 
 
 def orthonormalized(tensor: Modes, mode: int, matrix: Tensor, like: Frame) -> Frame:

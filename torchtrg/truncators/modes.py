@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtrg.linalg.eigen import Frame, leading
+from torchtrg.linalg.eigen import Frame, leading, least_cut
 from torchtrg.runtime.buffers import elementwise
 from torchtrg.runtime.context import Context
 from torchtrg.tensors.space import Space
@@ -86,6 +86,12 @@ class Modes:
         if self.is_mirrored((mode - 1, mode)):  # the mirror image of the backward question
             others = {mode if other == mode - 1 else other: f for other, f in others.items()}
             mode -= 1
+        if self.network.is_inverted and mode % 2:
+            image = {other ^ 1: frame for other, frame in others.items()}
+            if others:
+                return self.network.inverted_gram(mode, self.gram(mode - 1, image))
+            if mode not in self._unframed_grams:
+                self._unframed_grams[mode] = self.network.inverted_gram(mode, self.gram(mode - 1))
         if not others:
             if mode not in self._unframed_grams:
                 self._unframed_grams[mode] = self.network.gram(mode, others)
@@ -113,6 +119,14 @@ class Modes:
         if rank is not None:
             return leading(gram, space, rank, self.context)
         return leading(gram, space, self.limits[mode], self.context, self.tolerance, self.margin)
+
+    def least_discarded(self) -> float:
+        """What the cuts of plain SuperQ would drop, in all."""
+        options = self.context, self.tolerance, self.margin
+        return sum(
+            least_cut(self.super_gram((b, f)), self.space(b), self.limits[b], *options).discarded
+            for b, f in self.pairs
+        )
 
     def loss(self, frames: Frames) -> float:
         """1 - |core|^2 / |tensor|^2, the squared relative error of these frames."""

@@ -11,14 +11,16 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from torchtrg.contraction import contract
 from torchtrg.linalg.eigen import Frame
 from torchtrg.linalg.operator import Operator
+from torchtrg.runtime.buffers import elementwise
 from torchtrg.runtime.context import Context
 from torchtrg.tensors.legs import Charged, Labels, Leg, Term, from_columns
-from torchtrg.tensors.mirrors import completed
+from torchtrg.tensors.mirrors import INVERSION, completed, inversion_signs
 from torchtrg.tensors.space import Space
 
 Frames = Mapping[int, Frame]
@@ -33,7 +35,8 @@ class Network:
     a shared frame puts the projector U U^H on the link.
 
     mirrors: for a backward mode, the mirror that exchanges it with its forward partner.
-    swap: the mirror that exchanges the two factors of the product, if it is a symmetry.
+    swap: the mirror that exchanges the two factors of the product, if it is a symmetry. If that
+        is the inversion, it also exchanges the two modes of every direction.
     """
 
     terms: Sequence[Term]
@@ -41,6 +44,10 @@ class Network:
     context: Context
     mirrors: dict[int, int] = field(default_factory=dict)
     swap: int | None = None
+
+    @property
+    def is_inverted(self) -> bool:
+        return self.swap == INVERSION
 
     def space(self, mode: int) -> Space:
         """The states of a mode, with their charges."""
@@ -65,6 +72,15 @@ class Network:
         gram = contract(terms + bra, output, self.context).data.reshape(sizes[mode], -1)
         return gram.conj() if mode % 2 else gram
 
+    def inverted_gram(self, mode: int, gram: Tensor) -> Tensor:
+        """That of a link's other end. The inversion exchanges the two factors of each state."""
+        leg = self.space(mode).legs[0]
+        first, second = inversion_signs((leg, leg), gram)
+        image = gram.reshape([len(leg)] * 4).permute(1, 0, 3, 2)
+        return elementwise(torch.mul, elementwise(torch.mul, image, first), second).reshape(
+            gram.shape
+        )
+
     def core(self, frames: Frames) -> Charged:
         """The tensor with `frames` applied; a mode without one is fused whole."""
         terms, axes, halves = self._framed(frames)
@@ -72,6 +88,8 @@ class Network:
         mirrors = self.mirrors if whole else {}
         triangles = [(axes[mode][0], axes[mode + 1][0]) for mode in mirrors]
         output = [label for labels in axes for label in labels]
+        if whole and self.is_inverted:
+            return self._inverted_core(terms, output, halves)
         core = contract(terms, output, self.context, halves=halves, triangles=triangles)
         return completed(core, mirrors) if whole else core.fused(list(map(len, axes)))
 
@@ -87,6 +105,19 @@ class Network:
     def squared_norm(self) -> float:
         labels = [label for labels in self.axes for label in labels]
         return Operator(self.terms, labels, [], self.context).detach().squared_norm()
+
+    def _inverted_core(self, terms: list[Term], output: Labels, halves: int | None) -> Charged:
+        """The inversion exchanges the two links that join the halves across a direction."""
+        back = next(mode for mode, labels in enumerate(self.axes) if len(labels) == 2)
+        fold = self.axes[back + 1][0], self.axes[back][1]
+        frame, labels = terms[-1]
+        terms = [*terms[:-1], (frame.like(frame.data / 2), labels)]
+        half = contract(terms, output, self.context, halves=halves, fold=fold)
+        first, second = inversion_signs(half.legs[::2], half.data)
+        image = half.data.permute([axis ^ 1 for axis in range(len(output))])
+        return half.like(
+            elementwise(torch.addcmul, half.data, elementwise(torch.mul, image, first), second)
+        )
 
     def _framed(self, frames: Frames) -> tuple[list[Term], list[Labels], int | None]:
         """The network with frames, the labels of its modes, and where its second half begins."""

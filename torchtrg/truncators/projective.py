@@ -24,7 +24,7 @@ class Projective(Sweeping):
         max_sweeps: Stop after this many sweeps in any case.
     """
 
-    keeps_mirrors = True
+    keeps_mirrors = keeps_inversion = True
 
     def frames(self, tensor: Modes) -> Frames:
         def sweep(previous: Frames) -> Frames:

@@ -22,7 +22,7 @@ class SuperQ(Truncator):
         interlaced: Each direction sees the tensor as the earlier ones have truncated it.
     """
 
-    keeps_mirrors = True
+    keeps_mirrors = keeps_inversion = True
 
     def __init__(self, *, interlaced: bool = False) -> None:
         super().__init__()

@@ -71,7 +71,7 @@ class Trainable(Truncator):
         self.register_load_state_dict_pre_hook(_make_room)
 
     def prepare(self, site: Site, shape: tuple[int, ...]) -> Site:
-        if len(site.mirrors) < site.dim or any(side & (side - 1) for side in shape):
+        if set(site.mirrors) != set(range(site.dim)) or any(side & (side - 1) for side in shape):
             raise ValueError(
                 "ln Z bounds the exact value only for a real tensor that is symmetric under every "
                 "mirror, on sides that are powers of two, so training could overshoot here; "

@@ -21,6 +21,7 @@ from torchtrg.linalg.svd import split
 from torchtrg.tensors.autodiff import in_double
 from torchtrg.tensors.legs import Charged, Leg
 from torchtrg.tensors.space import Space
+from torchtrg.tensors.stacks import stacked
 from torchtrg.truncators.modes import Modes, Pair
 from torchtrg.truncators.network import Frames
 
@@ -30,16 +31,15 @@ _TOLERATED_LOSS = 10.0
 _SMALL = 100
 
 
-def repaired(tensor: Modes, frames: Frames, everywhere: bool) -> dict[int, Frame]:
-    """`frames`, with two-sided projectors on each link where they lose far more, or everywhere."""
-    result = dict(frames)
-    for b, f in tensor.pairs:
-        truncates = len(frames[b].leg) < len(tensor.space(b))
-        if tensor.is_mirrored((b, f)) or frames[b].dual is not None or not truncates:
-            continue
-        if everywhere or tensor.context.decide(_loses_too_much(tensor, (b, f), frames)):
-            result[b], result[f] = biorthogonal(tensor, (b, f))
-    return result
+def failing(tensor: Modes, frames: Frames, everywhere: bool) -> list[Pair]:
+    """The links whose frames lose far more than two-sided projectors would; or all that could."""
+    return [
+        (b, f)
+        for b, f in tensor.pairs
+        if len(frames[b].leg) < len(tensor.space(b))
+        and not (tensor.is_mirrored((b, f)) or frames[b].dual is not None)
+        and (everywhere or tensor.context.decide(_loses_too_much(tensor, (b, f), frames)))
+    ]
 
 
 def biorthogonal(tensor: Modes, pair: Pair) -> tuple[Frame, Frame]:
@@ -67,18 +67,16 @@ def _loses_too_much(tensor: Modes, pair: Pair, frames: Frames) -> bool:
     w, p = (in_double(frames[mode].matrix.detach()) for mode in pair)
     shifts = [noise_floor(tensor.eps) * gram.trace().real for gram in (back, ahead)]
     losses, spectra = [], []
-    space = tensor.space(pair[0])
-    if len(space) <= _SMALL:
-        space = Space((Leg.plain(len(space)),))
-    for sector in space.sectors():
-        root_b, root_f = (
-            solvers.positive_root(sector.block(gram), shift)
-            for gram, shift in zip((back, ahead), shifts, strict=True)
-        )
+    space = Space(tuple(leg.without_parities() for leg in tensor.space(pair[0]).legs))
+    stacks = stacked(
+        Space((Leg.plain(len(space)),)) if len(space) <= _SMALL else space, back.device
+    )
+    parts = stacks.blocks(back), stacks.blocks(ahead), stacks.restrict(w), stacks.restrict(p)
+    for *grams, down, up in zip(*parts, strict=True):
+        root_b, root_f = map(solvers.positive_root, grams, shifts)
         overlap = root_f.mH @ root_b
-        kept = (root_f.mH @ sector.restrict(p)) @ (sector.restrict(w).mH @ root_b)
-        losses.append(torch.dist(overlap, kept) ** 2)
-        spectra.append(torch.linalg.svdvals(overlap))
+        losses.append(torch.dist(overlap, (root_f.mH @ up) @ (down.mH @ root_b)) ** 2)
+        spectra.append(solvers.singular_values(overlap).flatten())
     return bool(sum(losses) > _TOLERATED_LOSS * _tail(torch.cat(spectra), w.shape[1]))
 
 

@@ -195,7 +195,9 @@ def _of_boundary_state(ladder: Ladder, rungs: list[Rung]) -> Estimate:
         before, now = _steps(rungs)
         bar *= min(1, max(4 * math.sqrt(now / before), 0.1), max(_fall(*rungs[-2:]) ** -0.5, 0.45))
     cramped = 16 * _usual_error(ladder, last, bar)
-    bar = max(bar, cramped) + _PEPS_NOISE[ladder.order] * max(abs(last.value), 0.1 if ladder.order == 2 else 1)
+    bar = max(bar, cramped) + _PEPS_NOISE[ladder.order] * max(
+        abs(last.value), 0.1 if ladder.order == 2 else 1
+    )
     if len(rungs) > 3:
         earlier = _of_boundary_state(ladder, rungs[:-1])
         bar = min(bar, earlier.bar + abs(earlier.value - last.value))

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchtrg.linalg.rank import Cut
 from torchtrg.runtime.buffers import elementwise
-from torchtrg.tensors.legs import Charged, Leg
+from torchtrg.tensors.legs import Charged
 
 SITE = "site"
 """The name of the site tensor among the tensors of a state."""
@@ -206,7 +206,7 @@ class State:
 
     def without_mirrors(self) -> State:
         tensors = {
-            name: Charged(t.data, tuple(Leg.of(leg.charges, leg.modulus) for leg in t.legs))
+            name: Charged(t.data, tuple(leg.without_parities() for leg in t.legs))
             for name, t in self.tensors.items()
         }
         return replace(self, tensors=tensors, mirrors=())

@@ -1,0 +1,75 @@
+"""Running a dense program of one slice, as plain reshapes and matrix products.
+
+Such a contraction is over before the executor of slices and blocks has set itself up.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchtrg.contraction.plan import Plan
+from torchtrg.contraction.program import Indices, Program
+from torchtrg.contraction.schedule import Operation, schedule
+
+
+class _Reshape(NamedTuple):
+    """From a tensor of `shape`, by way of these `axes`, to one of `target`."""
+
+    shape: list[int]
+    axes: list[int]
+    target: list[int]
+
+    def __call__(self, tensor: Tensor) -> Tensor:
+        return tensor.view(self.shape).permute(self.axes).reshape(self.target)
+
+
+def execute_directly(program: Program, plan: Plan, inputs: Sequence[Tensor]) -> list[Tensor]:
+    registers: dict[int, Tensor] = {}
+    terms: list[list[Tensor]] = [[] for _ in program.outputs]
+    for number, (operation, reshape) in enumerate(_steps(program, plan)):
+        data = [registers[source] for source in operation.sources]
+        if operation.kind == "multiply":
+            (x, y), (flip_x, flip_y) = data, operation.transposed
+            value = (x.T if flip_x else x).mm(y.T if flip_y else y)
+            if operation.place is not None:
+                terms[operation.place].append(reshape(value))
+        elif operation.kind == "add":
+            value = sum(data[1:], data[0])
+        else:
+            value = reshape(data[0] if operation.place is None else inputs[operation.place])
+        registers[number] = value
+        for source in operation.last_reads:
+            del registers[source]
+    return [
+        sum(parts[1:], parts[0].contiguous())
+        if parts
+        else inputs[0].new_zeros([plan.sizes[abs(i)] for i in program.values[value]])
+        for parts, value in zip(terms, program.outputs, strict=True)
+    ]
+
+
+@lru_cache(maxsize=1024)
+def _steps(program: Program, plan: Plan) -> list[tuple[Operation, _Reshape]]:
+    operations = schedule(program)
+
+    def sizes(indices: Indices) -> list[int]:
+        return [plan.sizes[abs(i)] for i in indices]
+
+    def reshape(operation: Operation) -> _Reshape:
+        old = new = operation.form[0] + operation.form[1]
+        target = [math.prod(sizes(side)) for side in operation.form]
+        if operation.kind == "move":
+            old = sum(operations[operation.sources[0]].form, ())
+        elif operation.kind == "load":
+            old = program.values[program.inputs[operation.place or 0]]
+        elif operation.place is not None:
+            target = sizes(new := program.values[program.outputs[operation.place]])
+        labels = list(map(abs, old))
+        return _Reshape(sizes(old), [labels.index(abs(i)) for i in new], target)
+
+    return [(operation, reshape(operation)) for operation in operations]

@@ -1,0 +1,125 @@
+"""The leading singular vectors of an operator's value, sector by sector.
+
+The matrices that TRG and ATRG split are large, and only their leading D singular vectors matter.
+Applying the network to a few vectors finds these without forming or fully decomposing it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtrg.linalg import solvers
+from torchtrg.linalg.operator import Operator
+from torchtrg.linalg.rank import noise_floor
+from torchtrg.tensors.autodiff import in_double
+from torchtrg.tensors.stacks import Batches, Stacks, stacked_alike
+
+_SEED = 20221005
+_SPARE_VECTORS = 4
+_MOST_ITERATIONS = 60
+_RESIDUAL = 1e-5
+"""A partial decomposition stops at this residual, relative to the last kept singular value."""
+
+
+@dataclass(frozen=True)
+class Triplets:
+    """Singular vectors and values by sector, in each sector's own basis.
+
+    spectra: the values, on the host. beyond: about the largest one that was not computed.
+    """
+
+    rows: Stacks
+    columns: Stacks
+    u: Batches
+    s: Batches
+    v: Batches
+    spectra: list[list[float]]
+    beyond: float = 0.0
+
+
+def singular_triplets(operator: Operator, limit: int | None) -> Triplets:
+    """All triplets of a small matrix; of a large one, about twice as many as `limit`."""
+    device = operator.terms[0][0].data.device
+    across = {(s.charge, s.parity): len(s) for s in operator.domain.sectors()}
+    sizes = [
+        min(len(sector), across[key])
+        for sector in operator.range.sectors()
+        if (key := (sector.charge, sector.parity)) in across
+    ]
+    is_partial = bool(limit and sum(sizes) > max(6 * limit, 128))
+    rows, columns = stacked_alike(operator.range, operator.domain, device, is_partial)
+    if limit and is_partial:
+        return _iterate(operator, rows, columns, sizes, limit)
+    parts = map(solvers.svd, rows.blocks(operator.matrix(), columns))
+    u, s, v = map(list, zip(*parts, strict=True))
+    return Triplets(rows, columns, u, s, v, solvers.to_host(s, sizes))
+
+
+def _iterate(
+    operator: Operator, rows: Stacks, columns: Stacks, sizes: list[int], limit: int
+) -> Triplets:
+    """Seeded subspace iteration, which moves its vectors to the sectors that hold the weight."""
+    data, adjoint = operator.terms[0][0].data, operator.adjoint()
+    floor, random = noise_floor(torch.finfo(data.dtype).eps), np.random.default_rng(_SEED)
+
+    def image(of: Operator, batch: Tensor, counts: list[int], into: Stacks, out: Stacks) -> Tensor:
+        return out.restrict(of.apply(into.embed([batch], counts), into.leg(counts)), counts)[0]
+
+    shares = [math.ceil(2 * limit * size / sum(sizes)) for size in sizes]
+    keeps, cutoff, scale, found = shares, 0.0, 0.0, None
+    trial, held = in_double(data.new_zeros(len(sizes), max(columns.sizes), 0)), [0] * len(sizes)
+    for _ in range(_MOST_ITERATIONS):
+        counts = [min(size, n + _SPARE_VECTORS) for size, n in zip(sizes, shares, strict=True)]
+        trial = _topped_up(trial, held, counts, random)
+        images = image(operator, trial, counts, columns, rows)
+        if found is not None:
+            worst = _largest_residual(images, found, keeps)
+            if operator.context.decide(worst <= _RESIDUAL * cutoff + 4 * floor * scale):
+                return found
+        basis = torch.linalg.qr(images).Q
+        trial, s, turn = solvers.svd(image(adjoint, basis, counts, rows, columns))
+        spectra, held = solvers.to_host([s], counts), counts
+        joint = sorted((value for part in spectra for value in part), reverse=True)
+        scale, cutoff, reach = (joint[min(i, len(joint) - 1)] for i in (0, limit - 1, 2 * limit))
+        keeps, shares = operator.context.decide(
+            tuple(
+                [sum(value >= max(bound, floor * scale) for value in part) for part in spectra]
+                for bound in (cutoff, reach)
+            )
+        )
+        ends = [part[-1] for part, size in zip(spectra, sizes, strict=True) if len(part) < size]
+        found = Triplets(
+            rows, columns, [basis @ turn], [s], [trial], spectra, max(ends, default=0.0)
+        )
+    raise ArithmeticError(
+        "the singular values at the cut lie too close together to be told apart; "
+        "choose another bond dimension"
+    )
+
+
+def _topped_up(
+    vectors: Tensor, held: list[int], counts: list[int], random: np.random.Generator
+) -> Tensor:
+    """With random columns where a sector is to have more than it holds."""
+    if all(count <= have for count, have in zip(counts, held, strict=True)):
+        return vectors
+    fresh = np.zeros((len(counts), vectors.shape[1], max(*counts, vectors.shape[2])))
+    for block, have, count in zip(fresh, held, counts, strict=True):
+        block[:, have:count] = random.standard_normal((len(block), max(count - have, 0)))
+    mixed = torch.from_numpy(fresh).to(vectors)
+    mixed[..., : vectors.shape[2]] += vectors
+    return mixed
+
+
+def _largest_residual(images: Tensor, found: Triplets, keeps: list[int]) -> float:
+    most = max(keeps)
+    misfit = torch.addcmul(
+        images[..., :most], found.u[0][..., :most], found.s[0][:, None, :most], value=-1
+    )
+    residuals = solvers.to_host([torch.linalg.vector_norm(misfit, dim=1)], keeps)
+    return max(value for part in residuals for value in part)

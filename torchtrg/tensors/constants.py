@@ -1,0 +1,42 @@
+"""Small tables that are worked out on the host, and used on the device.
+
+Each upload stalls a GPU, so a table goes up in one piece, and stays there for the next step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchtrg.tensors.autodiff import off_graph
+
+_NOTHING = torch.zeros((), device="cpu")
+
+
+def uploaded(
+    arrays: Sequence[NDArray[Any]], dtype: torch.dtype, device: torch.device
+) -> list[Tensor]:
+    """The arrays as tensors, by one transfer. No mode of the caller's sticks to them."""
+
+    def upload(_: Tensor) -> list[Tensor]:
+        flat = torch.from_numpy(np.concatenate([array.ravel() for array in arrays]))
+        parts = flat.to(dtype).to(device).split([array.size for array in arrays])
+        return [part.view(array.shape) for part, array in zip(parts, arrays, strict=True)]
+
+    return off_graph(upload, _NOTHING)
+
+
+@lru_cache(maxsize=1024)
+def vector(entries: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return uploaded([np.array(entries)], dtype, device)[0]
+
+
+def worth_of_a_launch(device: torch.device) -> float:
+    """The multiplications that take as long as it takes Python to start one more operation."""
+    return 2e5 if device.type == "cpu" else 3e7

@@ -1,0 +1,204 @@
+"""The sectors of a space as a few batches, so that one operation serves many of them.
+
+U(1) gives a leg dozens of small sectors. Neighbouring ones are padded with zeros to one size, as
+long as that costs less than a call of their own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import accumulate, pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtrg.tensors.autodiff import off_graph
+from torchtrg.tensors.constants import uploaded, worth_of_a_launch
+from torchtrg.tensors.legs import Leg
+from torchtrg.tensors.space import Sector, Space
+
+Batches = list[Tensor]
+"""For each stack, a tensor whose first axis is the sector, and whose second is its padded basis."""
+Counts = Sequence[int]
+# A decomposition takes about ten times n^3, and a stack about as many operations.
+_LAUNCHES_PER_CUBE = 1.0
+
+
+@dataclass(frozen=True)
+class _Stack:
+    """places, weights: (sector, term, state), as in a `Sector`. padding: (sector, state)."""
+
+    span: slice
+    places: Tensor
+    weights: Tensor
+    padding: Tensor
+    is_padded: bool
+
+    @property
+    def has_weights(self) -> bool:
+        return self.is_padded or self.places.shape[1] > 1
+
+
+@dataclass(frozen=True, eq=False)
+class Stacks:
+    space: Space
+    sectors: tuple[Sector, ...]
+    stacks: tuple[_Stack, ...]
+
+    @property
+    def sizes(self) -> list[int]:
+        return list(map(len, self.sectors))
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether there is one sector, whose basis is that of the space."""
+        return self.sizes == [len(self.space)] and self.space.swap is None
+
+    def leg(self, counts: Counts) -> Leg:
+        return self.space.leg(self.sectors, counts)
+
+    def blocks(self, matrix: Tensor, columns: Stacks | None = None) -> Batches:
+        """The diagonal blocks of a matrix, as new tensors. By default it is square."""
+        columns = columns or self
+        if self.is_whole and columns.is_whole:
+            return [matrix[None].clone()]
+        found = []
+        for down, across in zip(self.stacks, columns.stacks, strict=True):
+            block = matrix[down.places[..., None, None], across.places[:, None, None]]
+            if down.has_weights or across.has_weights:
+                block = block * down.weights[..., None, None] * across.weights[:, None, None]
+            found.append(
+                block.sum((1, 3)) if block.shape[1] * block.shape[3] > 1 else block[:, 0, :, 0]
+            )
+        return found
+
+    def restrict(self, matrix: Tensor, counts: Counts | None = None) -> Batches:
+        """The columns in each sector's basis: all of them, or the next counts[i] for sector i."""
+        if self.is_whole:
+            return [matrix[None]]
+        found = []
+        for number, stack in enumerate(self.stacks):
+            weights = stack.weights[..., None]
+            if counts is None:
+                rows = matrix[stack.places]
+            else:
+                columns, is_real = _columns(self, tuple(counts))[number]
+                rows, weights = matrix[stack.places[..., None], columns], weights * is_real
+            rows = rows * weights
+            found.append(rows.sum(1) if rows.shape[1] > 1 else rows[:, 0])
+        return found
+
+    def embed(self, vectors: Batches, stops: Counts, starts: Counts | None = None) -> Tensor:
+        """Columns starts[i] to stops[i] of each sector i, side by side, in the space's basis."""
+        starts = starts or [0] * len(stops)
+        if self.is_whole:
+            return vectors[0][0, :, starts[0] : stops[0]]
+        picks = _picks(self, tuple(starts), tuple(stops))
+        whole = vectors[0].new_zeros(sum(stops) - sum(starts), len(self.space))
+        for stack, batch, (span, sector, column) in zip(self.stacks, vectors, picks, strict=True):
+            if span.stop > span.start:
+                terms = (batch[sector, None, :, column] * stack.weights[sector]).flatten(1)
+                whole[span].scatter_add_(1, stack.places[sector].flatten(1), terms)
+        return whole.T
+
+    def pick(self, values: Batches, stops: Counts, starts: Counts | None = None) -> Tensor:
+        """The values that go with the columns of `embed`."""
+        ends = zip(self.each(values), starts or [0] * len(stops), stops, strict=True)
+        return torch.cat([part[start:stop] for part, start, stop in ends])
+
+    def each(self, batches: Batches) -> Iterator[Tensor]:
+        """A padded view for each sector."""
+        return (part for batch in batches for part in batch.unbind())
+
+    def sunk(self, blocks: Batches) -> Batches:
+        """Hermitian blocks, whose padding is overwritten so that it has the lowest eigenvalues."""
+        for stack, block in zip(self.stacks, blocks, strict=True):
+            if stack.is_padded:
+                size = torch.linalg.vector_norm(block, dim=(1, 2))[:, None] + 1e-150
+                block.diagonal(0, 1, 2).addcmul_(stack.padding, size, value=-2)
+        return blocks
+
+
+@lru_cache(maxsize=256)
+def stacked(space: Space, device: torch.device) -> Stacks:
+    """For square matrices."""
+    sectors = space.sectors()
+    return _built(space, sectors, _runs(list(map(len, sectors)), device), device)
+
+
+@lru_cache(maxsize=256)
+def stacked_alike(
+    rows: Space, columns: Space, device: torch.device, in_one: bool = False
+) -> tuple[Stacks, Stacks]:
+    """The sectors that two spaces share. `in_one` stack is best for a few vectors in each."""
+    across = {(s.charge, s.parity): s for s in columns.sectors()}
+    pairs = [(s, across[key]) for s in rows.sectors() if (key := (s.charge, s.parity)) in across]
+    runs = [len(pairs)] if in_one else _runs([max(map(len, pair)) for pair in pairs], device)
+    down, over = ([pair[side] for pair in pairs] for side in (0, 1))
+    return _built(rows, down, runs, device), _built(columns, over, runs, device)
+
+
+def _runs(sizes: list[int], device: torch.device) -> list[int]:
+    """How many sectors each stack takes."""
+    runs: list[list[int]] = [[]]
+    for size in sizes:
+        run = [*runs[-1], size]
+        waste = len(run) * max(run) ** 3 - sum(n**3 for n in run)
+        if waste <= _LAUNCHES_PER_CUBE * worth_of_a_launch(device):
+            runs[-1] = run
+        else:
+            runs.append([size])
+    return list(map(len, runs))
+
+
+def _built(space: Space, sectors: list[Sector], runs: list[int], device: torch.device) -> Stacks:
+    spans = [slice(*ends) for ends in pairwise(accumulate(runs, initial=0))]
+    tables = []
+    for span in spans:
+        shape = len(sectors[span]), len(sectors[0].places), max(map(len, sectors[span]))
+        places, weights = np.zeros(shape), np.zeros(shape)
+        for number, sector in enumerate(sectors[span]):
+            places[number, :, : len(sector)] = sector.places
+            weights[number, :, : len(sector)] = sector.weights
+        tables += [places, weights, weights[:, 0] == 0]
+    parts = uploaded(tables, torch.float64, device)
+    stacks = (
+        _Stack(
+            span, off_graph(Tensor.long, parts[i]), parts[i + 1], parts[i + 2], tables[i + 2].any()
+        )
+        for span, i in zip(spans, range(0, len(parts), 3), strict=True)
+    )
+    return Stacks(space, tuple(sectors), tuple(stacks))
+
+
+@lru_cache(maxsize=512)
+def _picks(
+    of: Stacks, starts: tuple[int, ...], stops: tuple[int, ...]
+) -> list[tuple[slice, Tensor, Tensor]]:
+    """For each stack: its part of all columns, and the sector and number of each of its own."""
+    tables = []
+    for stack in of.stacks:
+        ranges = list(map(np.arange, starts[stack.span], stops[stack.span]))
+        sectors = np.repeat(np.arange(len(ranges)), list(map(len, ranges)))
+        tables.append(np.stack([sectors, np.concatenate(ranges)]))
+    bounds = pairwise(accumulate((table.shape[1] for table in tables), initial=0))
+    parts = uploaded(tables, torch.int64, of.stacks[0].places.device)
+    return [(slice(*ends), part[0], part[1]) for ends, part in zip(bounds, parts, strict=True)]
+
+
+@lru_cache(maxsize=512)
+def _columns(of: Stacks, counts: tuple[int, ...]) -> list[tuple[Tensor, Tensor]]:
+    """For each stack: (sector, 1, 1, column), the place among all columns; and if there is one."""
+    tables, firsts = [], np.cumsum(counts) - counts
+    for stack in of.stacks:
+        own = np.arange(max(counts[stack.span]))
+        is_real = own < np.array(counts[stack.span])[:, None]
+        tables.append(
+            np.stack([(firsts[stack.span, None] + own) * is_real, is_real])[:, :, None, None]
+        )
+    return [
+        (part[0], part[1]) for part in uploaded(tables, torch.int64, of.stacks[0].places.device)
+    ]
