@@ -5,14 +5,15 @@ from __future__ import annotations
 import copy
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from torchtrg import checks
 from torchtrg.models.spins import Spins
@@ -24,6 +25,7 @@ UNBOUNDED: Interval = -math.inf, math.inf
 MOST_DIMENSIONS, MOST_STATES = 16, 10_000
 """Beyond these not even the site tensor of two states, or of a chain, is of any use."""
 _DEFAULT_ORDER = 6
+M = TypeVar("M", bound="Model")
 
 
 class Model(nn.Module):
@@ -56,7 +58,7 @@ class Model(nn.Module):
         given = [v for v in (*couplings.values(), *parts) if isinstance(v, Tensor)]
         floats = [t.real.dtype for t in given if t.is_floating_point() or t.is_complex()]
         dtype = reduce(torch.promote_types, floats) if floats else torch.float64
-        device = next((t.device for t in given if t.device.type != "cpu"), torch.device("cpu"))
+        device = _common_device(given)
         for name, value in couplings.items():
             _register(self, name, _coupling(name, value, dtype, device))
         if not isinstance(anisotropy, Tensor):
@@ -91,10 +93,10 @@ class Model(nn.Module):
         Raises:
             ValueError: The model has no coupling of that name.
         """
-        like = self.anisotropy.real
+        dtype, device = self.anisotropy.real.dtype, self.result_device()
         for name in values:
             checks.known("coupling", name, self._names)
-        new = {name: _coupling(name, v, like.dtype, like.device) for name, v in values.items()}
+        new = {name: _coupling(name, v, dtype, device) for name, v in values.items()}
         return self.map_inputs(lambda name, value: new.get(name, value))
 
     def extra_repr(self) -> str:
@@ -107,8 +109,8 @@ class Model(nn.Module):
 
     def map_inputs(self, change: Callable[[str, Tensor], Tensor]) -> Self:
         """A copy of this model in which each input is `change(name, tensor)`."""
-        other = copy.copy(self)
-        for name, value in self.named_inputs().items():
+        other = _plain_copy(self)
+        for name, value in other.named_inputs().items():
             if (changed := change(name, value)) is not value:
                 delattr(other, name)
                 _register(other, name, changed)
@@ -119,8 +121,16 @@ class Model(nn.Module):
 
         A model whose discretisation depends on its couplings also keeps the present one.
         """
-        device = self.anisotropy.device
+        device = self.result_device()
         return self.map_inputs(lambda _, value: in_double(value.detach()).to(device))
+
+    def result_device(self) -> torch.device:
+        """That of the model's results. Couplings on the CPU follow any that is elsewhere.
+
+        Raises:
+            ValueError: Couplings are on two devices other than the CPU.
+        """
+        return _common_device(self.named_inputs().values())
 
     def result_dtype(self) -> torch.dtype:
         """That of the model's results: float32 or float64."""
@@ -135,7 +145,7 @@ class Model(nn.Module):
             if not value.detach().isfinite().all():
                 raise ValueError(f"{name} must be finite, not {value.tolist()}")
         # Copies, because a tensor made in inference mode cannot enter a graph.
-        device = self.anisotropy.device
+        device = self.result_device()
         return self.map_inputs(lambda _, value: in_double(value).to(device, copy=True))
 
     def site_for_run(self, bond_dim: int | None, order: int) -> Site:
@@ -197,6 +207,26 @@ class Model(nn.Module):
             return tensor.to(like.device, like.real.dtype.to_complex())
 
         return super()._apply(convert, recurse)
+
+
+def _common_device(tensors: Iterable[Tensor]) -> torch.device:
+    devices = {tensor.device for tensor in tensors if tensor.device.type != "cpu"}
+    if len(devices) > 1:
+        names = " and ".join(sorted(map(str, devices)))
+        raise ValueError(f"the couplings are on {names}; move them to one device")
+    return devices.pop() if devices else torch.device("cpu")
+
+
+def _plain_copy(model: M) -> M:
+    """A shallow copy, with the present value in the place of each parametrization."""
+    if not parametrize.is_parametrized(model):
+        return copy.copy(model)
+    other: Any = object.__new__(parametrize.type_before_parametrizations(model))
+    children = {n: child for n, child in model.named_children() if n != "parametrizations"}
+    other.__setstate__(Model.__getstate__(model) | {"_modules": children})
+    for name, _ in model.get_submodule("parametrizations").named_children():
+        other.register_buffer(name, getattr(model, name))
+    return other
 
 
 def _register(model: Model, name: str, value: Tensor) -> None:

@@ -9,6 +9,7 @@ import click
 import torch
 from benchmarks.accuracy import binder, methods, transitions, uncertainties
 from benchmarks.bars import deadlines, error_bars, targets
+from benchmarks.devices import busy, host, launches
 from benchmarks.infinite import cubic, currents, onset, plane
 from benchmarks.large import cases, large
 from benchmarks.processes import processes
@@ -29,6 +30,9 @@ SECTIONS: dict[str, Callable[[str], Rows]] = {
         scaling,
         tucker,
         processes,
+        busy,
+        launches,
+        host,
         large,
         methods,
         binder,

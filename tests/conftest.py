@@ -17,10 +17,12 @@ def seed():
 def always_blocked(monkeypatch):
     """Take small contractions through the blocks and tiles that large ones use."""
     from torchtrg.contraction import plan, products
+    from torchtrg.truncators import network
 
     monkeypatch.setattr(plan, "SMALLEST_BLOCKED", 0)
     monkeypatch.setattr(plan, "TILE_ROWS", 4)
-    monkeypatch.setattr(products, "TILE_ROWS", 4)
+    monkeypatch.setattr(products, "STAIR_ROWS", 4)
+    monkeypatch.setattr(network, "SMALLEST_FOLDED", 0)
     plan.make_plan.cache_clear()
     yield
     plan.make_plan.cache_clear()

@@ -5,6 +5,7 @@ Names are imported when they are first used, so that the command line can answer
 
 from importlib import import_module
 from importlib.util import find_spec
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -53,6 +54,9 @@ __all__ = [
     "spectrum",
     "with_charges",
 ]
+if (_link := Path(__file__).with_name("models")).is_file():
+    # A clone without symbolic links has a text file in the place of the link to ../models.
+    __path__.append(str(_link.parents[1]))
 _HOMES = (
     "checks",
     "tensors.site",

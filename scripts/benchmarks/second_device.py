@@ -6,6 +6,7 @@ Importing this takes torch's PrivateUse1 backend for good, so do it in a process
 from __future__ import annotations
 
 from collections import Counter
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -75,7 +76,10 @@ class Emulated(Tensor):
             result = func(*plain[0], **plain[1])
         if leaves:
             return result
-        wrapped = pytree.tree_map_only(Tensor, Emulated, result)
+        # Even in inference mode, a view of an ordinary tensor is an ordinary one.
+        is_ordinary = func.is_view and not given[0].is_inference()
+        with torch.inference_mode(False) if is_ordinary else nullcontext():
+            wrapped = pytree.tree_map_only(Tensor, Emulated, result)
         return return_and_correct_aliasing(func, args, kwargs, wrapped)
 
 

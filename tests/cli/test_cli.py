@@ -15,6 +15,7 @@ from click.testing import CliRunner
 from helpers import BETA_C, ENVIRONMENT, close
 from reference import DATA
 
+from torchtrg import HOTRG, observables
 from torchtrg.cli import main
 from torchtrg.models import Ising
 from torchtrg.studies import read_results
@@ -203,3 +204,37 @@ def test_two_ranks_match_one_process_and_survive_the_loss_of_one(share):
         assert [row[name] for row in two.rows] == pytest.approx(
             [row[name] for row in one.rows], rel=1e-10
         )
+
+
+FAILING_MODEL = """
+import os
+from torchtrg.models import Ising
+
+class Failing(Ising):
+    def __init__(self, beta):
+        super().__init__(beta)
+
+    def site_for_run(self, *arguments):
+        if os.environ["RANK"] == os.environ.get("FAILING_RANK") and self.beta > 0.35:
+            raise MemoryError("no room on this process")
+        return super().site_for_run(*arguments)
+"""
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+def test_an_error_on_one_rank_ends_both_and_the_scan_resumes(failing, monkeypatch):
+    Path("failing.py").write_text(FAILING_MODEL)
+    command = (
+        "scan failing.py --beta 0.3,0.4 --shape 8x8 -D 8 --slice-bytes 4096 --observables energy "
+        "--share slices --out two.csv"
+    )
+    monkeypatch.setitem(ENVIRONMENT, "FAILING_RANK", str(failing))
+    processes = two_ranks(command)
+    errors = [process.communicate(timeout=60)[1] for process in processes]
+    assert [process.returncode for process in processes] == [1, 1]
+    assert "no room on this" in errors[failing] and "another process failed" in errors[1 - failing]
+    assert len(read_results("two.csv").rows) == 1
+    monkeypatch.delitem(ENVIRONMENT, "FAILING_RANK")
+    assert [process.communicate(timeout=60)[1] for process in two_ranks(command)] == ["", ""]
+    alone = observables(Ising(0.4), HOTRG(8), (8, 8), "energy")["energy"]
+    assert read_results("two.csv").rows[1]["energy"] == close(alone, rel=1e-10)

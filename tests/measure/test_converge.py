@@ -162,8 +162,8 @@ def test_the_next_run_fits_the_time_that_is_left():
     climb = Climb(route, None, None, None, tried=20)
     run = converge(O2(0.1), (2, 2), ["ln_z"], scheme=TRG).runs[0]
     climb.trials = [replace(run, scheme=TRG(n), seconds=(n / 20) ** 5) for n in (11, 15, 20)]
-    assert climb.next_size(math.inf, 1000) == 27
-    assert 20 < climb.next_size(1.5, 1000) < 27
+    assert climb.next_size(math.inf, 1000) == round(20 * route.stride)
+    assert 20 < climb.next_size(1.5, 1000) < round(20 * route.stride)
     for seconds in (3, 5, 8):
         assert seconds / 1.5 < (climb.next_size(math.inf, seconds) / 20) ** 5 < seconds
     assert climb.next_size(math.inf, 1) is None

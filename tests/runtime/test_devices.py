@@ -73,22 +73,6 @@ def test_float32(scheme):
         assert single[name].item() == close(double[name], rel=tolerance)
 
 
-def test_reduced_matmul_precision_is_kept_out_and_restored(monkeypatch, request):
-    seen, addmm = set(), torch.Tensor.addmm_
-
-    def watching(result, *arguments, **options):
-        if result.dtype == torch.float32:
-            seen.add(torch.backends.cuda.matmul.fp32_precision)
-        return addmm(result, *arguments, **options)
-
-    monkeypatch.setattr(torch.Tensor, "addmm_", watching)
-    request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
-    torch.set_float32_matmul_precision("high")
-    HOTRG(4)(Ising(torch.tensor(0.4, requires_grad=True)), (8, 8)).backward()
-    assert seen == {"ieee"}
-    assert torch.get_float32_matmul_precision() == "high"
-
-
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 class TestCuda:
     @each_scheme

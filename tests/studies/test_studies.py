@@ -25,7 +25,7 @@ from torchtrg.models import O2, Ising
 from torchtrg.studies import Results, Study, compare, estimate, plot, read_results, scan
 from torchtrg.studies.exact_values import exact_value
 from torchtrg.studies.files import checkpoint
-from torchtrg.studies.files.results_file import exclusively
+from torchtrg.studies.files.locks import exclusively
 
 TOML = """model = "o2"
 beta = 0.9

@@ -33,6 +33,7 @@ from torchtrg.studies.files.text import key
 from torchtrg.studies.files.versions import outdated_rows
 from torchtrg.studies.plots import plot_errors
 from torchtrg.studies.ranks import joined
+from torchtrg.studies.selftest import machine, outcomes, speeds
 from torchtrg.studies.study import NO_TRUNCATOR, Point
 from torchtrg.studies.study_file import read_study_file
 
@@ -47,9 +48,10 @@ def run(as_json: bool, record: bool, **options: Any) -> None:
     point = _only_point(study)
     if not as_json:
         say(f"{described(study, point)}\n")
+    together = study.target is None
     try:
-        with joined(study.device), progress_bar("running") as progress:
-            found = evaluate(study, point, distributed=study.target is None, progress=progress)
+        with joined(study.device) as ranks, ranks.in_step(together), progress_bar("running") as bar:
+            found = evaluate(study, point, distributed=together, progress=bar)
     except Interrupted as best:
         _show_run(study, *best.args, as_json=as_json, record=record)
         raise
@@ -134,7 +136,7 @@ def critical(
     options |= {coupling: ends[0], "shape": [[math.inf] * dim], "observables": "ln_z"}
     study = make_study(fallback={}, **options)
     problem = study.problem(_only_point(study), distributed=True)
-    with joined(study.device), progress_bar("bisecting") as progress:
+    with joined(study.device) as ranks, ranks.in_step(), progress_bar("bisecting") as progress:
         found = torchtrg.critical(
             problem.model,
             problem.scheme,
@@ -196,6 +198,22 @@ def spectrum(as_json: bool, size: int, dim: int, levels: int, **options: Any) ->
 def models(name: str | None) -> None:
     sources = catalog.find_sources(name) if name else map(catalog.find_source, catalog.MODELS)
     say("\n\n".join(map(model_page, sources)))
+
+
+def selftest(device: str) -> None:
+    place = catalog.find_device(device)
+    say("".join(f"{name:10}{value}\n" for name, value in machine(place).items()))
+    say(f"{'':8}{'case':28}{'against':16}{'allowed':9}error")
+    failures = 0
+    for case in outcomes(place):
+        error = case.error if isinstance(case.error, str) else f"{case.error:.0e}"
+        verdict = "ok" if case.passed else "FAILED"
+        say(f"{verdict:8}{case.name:28}{case.against:16}{case.tolerance:<9.0e}{error}")
+        failures += not case.passed
+    if failures:
+        raise RuntimeError(f"{failures} checks failed; do not trust {place}, and report the above")
+    say("".join(f"\n{name:26}{value}" for name, value in speeds(place).items()))
+    say(f"\nAll checks passed on {place}.")
 
 
 def make_study(

@@ -163,6 +163,13 @@ def models(name: str | None) -> None:
     _actions().models(name)
 
 
+@main.command()
+@click.option("--device", default="cpu", show_default=True, help="cpu, cuda or cuda:N.")
+def selftest(device: str) -> None:
+    """Check values and speed on this machine, in about a minute. Paste it into a bug report."""
+    _actions().selftest(device)
+
+
 def _actions() -> Any:
     with _leaving_at_ctrl_c():
         from torchtrg.cli import actions

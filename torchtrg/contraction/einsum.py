@@ -25,7 +25,7 @@ from torchtrg.tensors.autodiff import is_tracked, is_transformed, vmap_by_loop
 from torchtrg.tensors.legs import Charged, Labels, Leg, Term
 
 # A CPU is fastest on slices that stay in its cache, a GPU on few large ones.
-_CPU_SLICE_BYTES = 8 << 20
+_CPU_SLICE_BYTES = 16 << 20
 _GPU_SLICE_BYTES = 256 << 20
 
 
@@ -47,7 +47,7 @@ def contract(
     halves: prefer the path that joins terms[:halves] and terms[halves:] last.
     triangles: pairs of output labels (i, j) whose entries with i > j the caller discards.
     fold: two summed labels whose exchange mirrors the result. The caller must average the result
-        with its mirror image.
+        with its mirror image, so that the entries with every i >= j are computed too.
     """
     if len(terms) == 1:
         tensor, labels = terms[0]

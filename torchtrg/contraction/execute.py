@@ -21,15 +21,16 @@ from torchtrg.contraction.plan import Chunk, Plan
 from torchtrg.contraction.products import Factor, product
 from torchtrg.contraction.program import Indices, Program, labels_of
 from torchtrg.contraction.schedule import schedule
-from torchtrg.runtime import deadline, processes
+from torchtrg.runtime import crowding, deadline, processes
 from torchtrg.runtime.buffers import allocate
-from torchtrg.runtime.context import full_precision
+from torchtrg.runtime.precision import full_precision
 from torchtrg.runtime.threads import in_thread_groups
 
 
 def execute(
     program: Program, plan: Plan, inputs: Sequence[Tensor], distributed: bool
 ) -> list[Tensor]:
+    crowding.make_room()
     shared = distributed and len(plan.slices) > 1
     resolved = [tensor.detach().resolve_conj().resolve_neg() for tensor in inputs]
     if not (plan.sliced or plan.triangles) and plan.modulus == 1:
@@ -111,7 +112,7 @@ class _Executor:
             self.registers[number] = sum(data[1:], data[0])
         else:
             x, y = map(Factor, (self.layouts[s] for s in operation.sources), operation.transposed)
-            multiply = product(x, y, layout, self.plan.triangles)
+            multiply = product(x, y, layout, self.plan.triangles, bool(self.plan.fold))
             if operation.place is None:
                 self.registers[number] = multiply(data[0], data[1])
             else:

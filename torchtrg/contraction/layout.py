@@ -56,9 +56,13 @@ class Fusion:
         volumes = np.ones(1, dtype=np.int64)
         for sizes in self.segment_sizes:
             volumes = np.multiply.outer(volumes, sizes).ravel()
+        # NumPy sorts the narrowest integers by radix, which is several times faster.
+        charges = charges.astype(np.min_scalar_type(-int(abs(charges).max()) - 1))
         self._order = np.argsort(charges, kind="stable")
         self._bounds = np.concatenate([[0], np.cumsum(volumes[self._order])])
-        distinct, first = np.unique(charges[self._order], return_index=True)
+        charges = charges[self._order]
+        first = np.flatnonzero(np.append(True, charges[1:] != charges[:-1]))
+        distinct = charges[first]
         edges = [*first.tolist(), len(charges)]
         self.cell_ranges = {q: range(*edges[i : i + 2]) for i, q in enumerate(distinct.tolist())}
         ends = pairwise(self._bounds[edges].tolist())

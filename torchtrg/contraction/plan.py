@@ -56,7 +56,7 @@ class Plan:
 
     def weight(self, chunks: tuple[Chunk, ...]) -> int:
         """How often a slice counts. One above a fold stands for its image below it too."""
-        if self.fold is None:
+        if self.fold is None or self.fold[0] not in self.sliced:
             return 1
         i, j = (chunks[self.sliced.index(label)][0] for label in self.fold)
         return 2 if i < j else int(i == j)
@@ -125,7 +125,7 @@ def make_plan(
             chunks[label] = [(0, _segments(states, tile, round))]
         else:
             chunks[label] = _chunks(_segments(states, widths[label], math.ceil), widths[label])
-    return Plan(chunks, modulus, triangles, fold if fold and len(chunks[fold[0]]) > 1 else None)
+    return Plan(chunks, modulus, triangles, fold)
 
 
 def _fill(program: Program, charges: tuple[tuple[int, ...], ...], modulus: int) -> float:

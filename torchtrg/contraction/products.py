@@ -17,6 +17,8 @@ from torchtrg.runtime.buffers import allocate
 
 TILE_ROWS = 128
 """Matrix products with fewer rows than this run well below full speed."""
+STAIR_ROWS = 72
+"""The same for the strips of a staircase, which are wide."""
 
 Triangles = tuple[tuple[int, int], ...]
 """Pairs of open labels (i, j) for which only the entries with index i <= index j matter."""
@@ -40,8 +42,8 @@ class Factor(NamedTuple):
     def name(self, charge: int) -> int:
         return self.layout.opposite(charge) if self.transposed else charge
 
-    def tiles(self, charge: int, triangles: Triangles) -> list[tuple[range, range]]:
-        """The rectangles of a matrix that cover the triangles; none if these do not apply."""
+    def tiles(self, charge: int, triangles: Triangles, opposite: bool) -> list[tuple[range, range]]:
+        """The rectangles that cover the triangles, and perhaps the `opposite` ones; or none."""
         rows, columns = self.layout.rows, self.layout.columns
         pairs = [
             (self.layout.labels.index(i), self.layout.labels.index(j))
@@ -57,14 +59,17 @@ class Factor(NamedTuple):
         across = columns.cells(self.layout.opposite(self.name(charge)))
         for head, down in rows.cells(self.name(charge)):
             size = rows.cell_shape(head)[0]
-            parts = min(max(len(down) // TILE_ROWS, 1), size) if stairs else 1
+            parts = min(max(len(down) // STAIR_ROWS, 1), size) if stairs else 1
             for start, stop in pairwise(size * part // parts for part in range(parts + 1)):
                 strip = down[len(down) // size * start : len(down) // size * stop]
                 for tail, span in across:
-                    if any((head + tail)[i] > (head + tail)[j] for i, j in pairs):
+                    above = all((head + tail)[i] <= (head + tail)[j] for i, j in pairs)
+                    below = opposite and all((head + tail)[i] >= (head + tail)[j] for i, j in pairs)
+                    if not (above or below):
                         continue
                     if stairs and head[0] == tail[0]:
-                        span = span[len(span) // size * start :]
+                        width = len(span) // size
+                        span = span[0 if below else width * start : None if above else width * stop]
                     if tiles and tiles[-1][0] == strip and tiles[-1][1].stop == span.start:
                         span = range(tiles.pop()[1].start, span.stop)
                     tiles.append((strip, span))
@@ -94,7 +99,7 @@ class Product(NamedTuple):
 
 
 @lru_cache(maxsize=2048)
-def product(x: Factor, y: Factor, result: Packed, triangles: Triangles) -> Product:
+def product(x: Factor, y: Factor, result: Packed, triangles: Triangles, opposite: bool) -> Product:
     z = Factor(result, False)
     calls: list[tuple[View, View, View]] = []
     covers = True
@@ -104,9 +109,9 @@ def product(x: Factor, y: Factor, result: Packed, triangles: Triangles) -> Produ
             continue
         # Outside the triangles a result is never read and a cotangent is zero.
         parts: list[tuple[range | None, range | None, range | None]] = (
-            [(rows, inner, None) for rows, inner in x.tiles(q, triangles)]
-            or [(None, inner, columns) for inner, columns in y.tiles(q, triangles)]
-            or [(rows, None, columns) for rows, columns in z.tiles(q, triangles)]
+            [(rows, inner, None) for rows, inner in x.tiles(q, triangles, opposite)]
+            or [(None, inner, columns) for inner, columns in y.tiles(q, triangles, opposite)]
+            or [(rows, None, columns) for rows, columns in z.tiles(q, triangles, opposite)]
         )
         covers = covers and not parts
         calls += [

@@ -7,6 +7,7 @@ next one's factor as it is. Results live in numbered registers, which `execute` 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -53,13 +54,19 @@ class _Builder:
         self.operations: list[Operation] = []
         self.terms: dict[int, list[int]] = {}
         self.copies: dict[int, list[int]] = {}
+        self.is_last_step = False
+        self.summed_at = {
+            label: number
+            for number, (_, x, y) in enumerate(program.steps)
+            for label in labels_of(program.values[x]) & labels_of(program.values[y])
+        }
 
     def emit(self, operation: Operation) -> int:
         self.operations.append(operation)
         return len(self.operations) - 1
 
     def multiply(self, z: int, x: int, y: int) -> None:
-        values = self.program.values
+        values, self.is_last_step = self.program.values, z in self.program.outputs
         shared = labels_of(values[x]) & labels_of(values[y])
         # Sum in the order that spares a copy, or else in that of the larger factor.
         leader = max((x, y), key=lambda v: (self.has_split(v, shared), len(values[v])))
@@ -120,8 +127,10 @@ class _Builder:
         if found is None:
             axes = self.axes(value, frozenset(order))
             free = tuple(i for i in axes if abs(i) not in order)
-            summed = tuple(label if label in axes else -label for label in order)
             side = int(axes[-1:] != free[-1:])  # a copy is fastest if the last axis stays last
+            if not self.is_last_step:  # what stays open longest goes last, for the next copies
+                free = tuple(sorted(free, key=lambda i: self.summed_at.get(abs(i), math.inf)))
+            summed = tuple(label if label in axes else -label for label in order)
             form = (free, summed) if side else (summed, free)
             if value in self.program.inputs:
                 place = self.program.inputs.index(value)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -169,7 +168,7 @@ def _magnetized(scheme: FixedPoint) -> Callable[[Any], bool]:
                 "the model needs a coupling h, and at 0; otherwise use HOTRG"
             )
         # Every step of a bisection comes close enough to the transition for a doubt.
-        with warnings.catch_warnings(action="ignore", category=checks.AccuracyWarning):
+        with checks.collected():
             found = observables(model, scheme, shape := (math.inf,) * model.dim, "magnetization")
         if next(runs) < 2:  # at the ends, a doubt is one about the scheme's size
             checks.warn(scheme.doubts(None, shape, found["magnetization"], found.record))

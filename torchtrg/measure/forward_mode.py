@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from threading import RLock
 
 import torch
 from torch import Tensor
@@ -19,6 +20,8 @@ from torchtrg.schemes.shared.state import State
 
 Leaves = tuple[Tensor, ...]
 NO_COUPLING = ""
+# torch has one level of forward mode for the whole process, so threads take their steps in turns.
+_ONE_AT_A_TIME = RLock()
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,8 @@ def _series(function: Callable[[Tensor], Leaves], x: Tensor, order: int) -> list
     """The value of a function and its first `order` derivatives."""
     if order == 0:
         return [function(x)]
-    lower, higher = torch.func.jvp(  # type: ignore[misc]
-        lambda y: _series(function, y, order - 1), (x,), (torch.ones_like(x),)
-    )
+    with _ONE_AT_A_TIME:
+        lower, higher = torch.func.jvp(  # type: ignore[misc]
+            lambda y: _series(function, y, order - 1), (x,), (torch.ones_like(x),)
+        )
     return [*lower, higher[-1]]

@@ -6,7 +6,6 @@ h -> 0+, and so those of the one pure state that a field prefers.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtrg import checks
 from torchtrg.measure.backprop import by_backprop
 from torchtrg.measure.problem import Orders, Problem
 from torchtrg.measure.quantities import QUANTITIES, Point
@@ -127,7 +127,7 @@ def of_other_solutions(
     def differing(
         trail: Trail, names: list[str], agreement: dict[int, float]
     ) -> Iterator[tuple[str, complex, complex]]:
-        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+        with torch.no_grad(), checks.collected():
             others = compute(replace(problem, scheme=scheme.following(trail), progress=None), names)
         for name in names:
             value, other = found[name].item(), others[name].item()

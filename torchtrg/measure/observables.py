@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,7 +18,7 @@ from torchtrg.measure.differences import by_differences, step_for
 from torchtrg.measure.forward_mode import by_forward_mode
 from torchtrg.measure.problem import Derivatives, Orders, Problem
 from torchtrg.measure.quantities import QUANTITIES, Point, available, orders_for
-from torchtrg.runtime.context import full_precision
+from torchtrg.runtime.precision import full_precision
 from torchtrg.schemes.shared.base import Progress, Scheme
 from torchtrg.schemes.shared.doubts import of_high_derivatives
 from torchtrg.schemes.shared.fixed_point import FixedPoint
@@ -148,7 +147,7 @@ def _checked(
     elif (
         second and doubts.has_narrow_crossing(record) and problem.scheme.min_gap < doubts.CLEAR_GAP
     ):
-        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+        with torch.no_grad(), checks.collected():
             wide, _ = _point(_at_gaps(problem, doubts.CLEAR_GAP), second, differentiate)
         checks.warn(doubts.of_kinks(point, wide, found))
     return found, record

@@ -41,7 +41,8 @@ class Problem:
         return any(map(is_tracked, inputs))
 
     def zero(self) -> Tensor:
-        return torch.zeros_like(self.model.anisotropy.real[0].detach())
+        dtype, device = self.model.anisotropy.real.dtype, self.model.result_device()
+        return torch.zeros((), dtype=dtype, device=device)
 
     def start(self, shifts: Mapping[str, Tensor]) -> State:
         return self.scheme.start(self._shifted(shifts), self.shape)

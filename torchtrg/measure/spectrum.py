@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchtrg import checks
+from torchtrg.runtime.precision import full_precision
 from torchtrg.schemes import Scheme
 from torchtrg.schemes.shared import doubts
 from torchtrg.schemes.shared.boundary import traced
@@ -138,7 +139,8 @@ def gu_wen_ratio(matrix: Tensor) -> Tensor:
 
 
 def _side_by_side(block: Tensor) -> Tensor:
-    matrix = torch.einsum("xuab,uxcd->acbd", block, block)
+    with full_precision(block.dtype):
+        matrix = torch.einsum("xuab,uxcd->acbd", block, block)
     return matrix.flatten(0, 1).flatten(1)
 
 

@@ -7,11 +7,8 @@ nested or run side by side.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
-
-import torch
 
 T = TypeVar("T")
 
@@ -57,24 +54,3 @@ class Context:
 
     def unrecorded(self) -> Context:
         return replace(self, choices=None)
-
-
-@contextmanager
-def full_precision(dtype: torch.dtype) -> Iterator[None]:
-    """Keep single-precision matrix products away from TF32 and bfloat16."""
-    if torch.finfo(dtype).bits > 32:
-        yield
-        return
-    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-    before = [backend.fp32_precision for backend in backends]
-    # torch raises wherever its older switch disagrees with these, so that one has to move too.
-    older = "highest"
-    with suppress(RuntimeError):
-        older = torch.get_float32_matmul_precision()
-    torch.set_float32_matmul_precision("highest")
-    try:
-        yield
-    finally:
-        torch.set_float32_matmul_precision(older)
-        for backend, precision in zip(backends, before, strict=True):
-            backend.fp32_precision = precision

@@ -5,8 +5,11 @@ Otherwise it would run for hours and then be killed, with no word of why or of w
 
 from __future__ import annotations
 
+import os
+import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -16,21 +19,51 @@ if sys.platform != "win32":
     import resource
 
 _SURELY_FITS = 1 << 26
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_SHORTAGE = re.compile("DefaultCPUAllocator|can't allocate memory|not enough memory|bad_alloc")
 
 
 def capacity(device: torch.device) -> int:
-    if device.type == "cuda":
-        return int(torch.cuda.mem_get_info(device)[1])
-    limits = [psutil.virtual_memory().total]
-    for path in map(Path, _CGROUP_LIMITS):
-        if path.is_file() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
+    """The bytes that this process may count on."""
+    if device.type == "cuda":  # torch holds on to what it has freed
+        held = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return int(torch.cuda.mem_get_info(device)[0]) + held
+    neighbours = max(int(os.environ.get("LOCAL_WORLD_SIZE", "1")), 1)
+    room = min([psutil.virtual_memory().total, *_cgroup_limits()]) // neighbours
     if sys.platform != "win32":  # `ulimit -v` counts what the libraries have mapped, too
         address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
         if address_space != resource.RLIM_INFINITY:
-            limits.append(max(address_space - psutil.Process().memory_info().vms, 0))
-    return min(limits)
+            room = min(room, max(address_space - psutil.Process().memory_info().vms, 0))
+    return room
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Of this process's group and of all above it: Slurm sets a job's limit some levels up."""
+    lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.is_file() else []
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if not controllers:
+            root, name = _CGROUPS, "memory.max"
+        elif "memory" in controllers.split(","):
+            root, name = _CGROUPS / "memory", "memory.limit_in_bytes"
+        else:
+            continue
+        own = Path(group.lstrip("/"))
+        for path in (root / folder / name for folder in (own, *own.parents)):
+            with suppress(OSError, ValueError):  # absent, or "max"
+                yield int(path.read_text())
+
+
+@contextmanager
+def named_shortage() -> Iterator[None]:
+    """torch has an error for a GPU that is out of memory, but for a CPU only a message."""
+    try:
+        yield
+    except RuntimeError as error:
+        if not _SHORTAGE.search(str(error)):
+            raise
+        raise torch.OutOfMemoryError(
+            "the run ran out of memory; lower the bond dimension, or use the method 'forward'"
+        ) from error
 
 
 def fits(size: int, device: torch.device) -> bool:

@@ -17,6 +17,7 @@ from torchtrg.schemes.shared.boundary import rescaled, traced, twisted
 from torchtrg.schemes.shared.lattice import cyclic_directions, halvings
 from torchtrg.schemes.shared.state import SITE, State, Step
 from torchtrg.schemes.shared.tools import Tools
+from torchtrg.tensors.autodiff import in_double
 from torchtrg.tensors.legs import Charged, Term
 from torchtrg.tensors.mirrors import INVERSION
 from torchtrg.tensors.site import Site, backward, forward, link_labels
@@ -276,7 +277,9 @@ def _merged(frames: dict[int, Frame]) -> dict[int, Frame]:
     for mode in (mode for mode in frames if mode % 2):
         u, v = frames[mode - 1], frames[mode]
         if u is not v and v.dual is None:
-            merged[mode] = replace(u, matrix=v.matrix @ (v.matrix.mH @ u.matrix), cut=v.cut)
+            back, ahead = in_double(u.matrix), in_double(v.matrix)
+            matrix = (ahead @ (ahead.mH @ back)).to(u.matrix.dtype)
+            merged[mode] = replace(u, matrix=matrix, cut=v.cut)
     return merged
 
 

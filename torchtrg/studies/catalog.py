@@ -178,9 +178,11 @@ def find_device(name: str) -> torch.device:
         device = None
     if device is None or device.type not in ("cpu", "cuda"):
         raise ValueError(f"unknown device {name!r}; choose cpu, cuda or cuda:N")
+    if device == torch.device("cuda") and "LOCAL_RANK" in os.environ:  # torchrun: a GPU each
+        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise ValueError(
-            f"there is no device {name}: this torch sees {torch.cuda.device_count()} CUDA GPUs; "
+            f"there is no device {device}: this torch sees {torch.cuda.device_count()} CUDA GPUs; "
             "use cpu, or install a CUDA build of torch"
         )
     return device

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchtrg import checks
 from torchtrg.checks import AccuracyWarning
 from torchtrg.measure.accuracy.converge import Convergence, pursue
 from torchtrg.measure.backprop import by_backprop
@@ -18,6 +20,7 @@ from torchtrg.measure.forward_mode import Passes, by_forward_mode
 from torchtrg.measure.methods import by_what_fits, stored_entries
 from torchtrg.measure.observables import METHODS, Method, measure
 from torchtrg.measure.problem import Derivatives, Orders, Problem
+from torchtrg.runtime import memory
 from torchtrg.schemes import Scheme
 from torchtrg.schemes.shared.base import Progress
 from torchtrg.schemes.shared.fixed_point import Trail
@@ -58,8 +61,7 @@ def evaluate(
     `trail` holds the last run of a scheme that iterates, to start from, and takes this one.
     """
     began = time.perf_counter()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", AccuracyWarning)
+    with _messages() as messages, memory.named_shortage():
         problem = replace(study.problem(point, distributed=distributed), progress=progress)
         names, is_interrupted = study.observables_of(problem), False
         if study.target is None:
@@ -75,16 +77,30 @@ def evaluate(
                 best.best.values.record,
                 best.interrupted,
             )
-    doubts = (str(w.message) for w in caught if issubclass(w.category, AccuracyWarning))
     row = blank_row(study, point) | cells
     row |= {
         "seconds": time.perf_counter() - began,
         "status": "ok",
-        "message": ". ".join(dict.fromkeys(doubts)) or None,
+        "message": ". ".join(dict.fromkeys(messages)) or None,
     }
     if is_interrupted:
         raise Interrupted(row, record)
     return row, record
+
+
+@contextmanager
+def _messages() -> Iterator[list[str]]:
+    """Our doubts, and what solvers and models warn of. The caller gets those warnings too."""
+    try:
+        with warnings.catch_warnings(record=True) as caught, checks.collected() as messages:
+            warnings.simplefilter("always", AccuracyWarning)
+            yield messages
+    finally:
+        for w in {str(w.message): w for w in caught}.values():
+            if issubclass(w.category, UserWarning | RuntimeWarning):
+                messages.append(" ".join(str(w.message).split()))
+            if not issubclass(w.category, AccuracyWarning):
+                warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)
 
 
 def _cells(found: Mapping[str, Tensor], scheme: Scheme, record: Record) -> Row:

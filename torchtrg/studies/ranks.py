@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import timedelta
 from typing import Any, TypeVar
 
@@ -19,7 +19,8 @@ _PATIENCE = timedelta(days=7)
 
 
 class Ranks:
-    def __init__(self) -> None:
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
         running = processes.is_running()
         self.rank, self.size = (dist.get_rank(), dist.get_world_size()) if running else (0, 1)
 
@@ -42,6 +43,10 @@ class Ranks:
             raise outcome[1]
         return outcome[0]
 
+    def in_step(self, together: bool = True) -> AbstractContextManager[None]:
+        """Around a run whose slices are shared, so that nobody waits for a process that failed."""
+        return processes.in_step(self.device) if together and self.size > 1 else nullcontext()
+
     def gather(self, item: T) -> list[T]:
         items = [item] * self.size
         if self.size > 1:
@@ -54,11 +59,11 @@ def joined(device: torch.device) -> Iterator[Ranks]:
     """Join the launched processes, unless the caller has: by NCCL on GPUs, and gloo otherwise."""
     joins = int(os.environ.get("WORLD_SIZE", "1")) > 1 and not dist.is_initialized()
     if joins:
-        if device.type == "cuda":
-            torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")))
+        if device.type == "cuda" and device.index is not None:
+            torch.cuda.set_device(device)
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
     try:
-        yield Ranks()
+        yield Ranks(device)
     finally:
         if joins:
             dist.destroy_process_group()

@@ -120,9 +120,10 @@ def _row(
                 f"the processes see different {checkpoint.path}; use a shared folder"
             )
     try:
-        row, _ = evaluate(
-            study, point, saved=saved, trail=trail, distributed=together, progress=progress
-        )
+        with ranks.in_step(together):
+            row, _ = evaluate(
+                study, point, saved=saved, trail=trail, distributed=together, progress=progress
+            )
     except POINT_FAILURES as error:
         return failed_row(study, point, error, time.perf_counter() - began)
     if is_outdated(begun):  # such a run is no better than the version that began it

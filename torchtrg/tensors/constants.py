@@ -22,7 +22,10 @@ _NOTHING = torch.zeros((), device="cpu")
 def uploaded(
     arrays: Sequence[NDArray[Any]], dtype: torch.dtype, device: torch.device
 ) -> list[Tensor]:
-    """The arrays as tensors, by one transfer. No mode of the caller's sticks to them."""
+    """The arrays as tensors, by one transfer. No mode of the caller's sticks to them.
+
+    It would to whatever is computed from them, even a view. So cache them only as they are.
+    """
 
     def upload(_: Tensor) -> list[Tensor]:
         flat = torch.from_numpy(np.concatenate([array.ravel() for array in arrays]))

@@ -59,8 +59,9 @@ class Leg:
     def without_parities(self) -> Leg:
         return Leg(self.charges, self.modulus, (0,) * len(self))
 
-    def signs(self, mirror: int) -> list[int]:
-        return [-1 if parity >> mirror & 1 else 1 for parity in self.parities]
+    def signs(self, mirrors: int) -> list[int]:
+        """Under the product of the mirrors whose bits are set."""
+        return [(-1) ** (parity & mirrors).bit_count() for parity in self.parities]
 
 
 @lru_cache(maxsize=256)

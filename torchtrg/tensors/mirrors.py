@@ -3,8 +3,8 @@
 If reversing a direction leaves a tensor alone, the entries with that direction's two indices
 exchanged are equal up to a sign. Contractions compute only one of each such pair.
 
-The mirrors of O(2) and Z_N also reverse the charge. Together they make a plain exchange again, which
-a chemical potential leaves intact: the inversion, of all directions at once.
+The mirrors of O(2) and Z_N also reverse the charge. Together they make a plain exchange again,
+which a chemical potential leaves intact: the inversion, of all directions at once.
 """
 
 from __future__ import annotations
@@ -31,21 +31,21 @@ def completed(tensor: Charged, mirrors: dict[int, int]) -> Charged:
     data = tensor.data
     for axis, mirror in mirrors.items():
         triangle, signs = _factors(tensor.legs[::2], axis, mirror, data.dtype, data.device)
-        half = data * triangle
+        half = data.mul_(triangle) if data is not tensor.data else data * triangle
         data = torch.addcmul(half, half.transpose(axis, axis + 1), signs)
     return tensor.like(data)
 
 
-def inversion_signs(links: tuple[Leg, ...], like: Tensor) -> tuple[Tensor, Tensor]:
+def inversion_signs(links: tuple[Leg, ...], mirrors: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """Two factors of the parity of an entry whose axes are these legs, each twice in a row."""
-    return _inversion_signs(links, like.dtype, like.device)
+    return _inversion_signs(links, mirrors, like.dtype, like.device)
 
 
 @lru_cache(maxsize=64)
 def _inversion_signs(
-    links: tuple[Leg, ...], dtype: torch.dtype, device: torch.device
+    links: tuple[Leg, ...], mirrors: int, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    first, *others = _pair_signs(links, INVERSION)
+    first, *others = _pair_signs(links, mirrors)
     signs = uploaded([first, np.asarray(_product(others))], dtype, device)
     return signs[0], signs[1]
 
@@ -56,12 +56,12 @@ def _factors(
 ) -> list[Tensor]:
     ones = np.ones((len(links[axis // 2]),) * 2)
     triangle = _along((np.triu(ones) + np.triu(ones, 1)) / 2, axis, 2 * len(links))
-    signs = _product([pair for pair in _pair_signs(links, mirror) if pair.min() < 0])
+    signs = _product([pair for pair in _pair_signs(links, 1 << mirror) if pair.min() < 0])
     return uploaded([triangle, signs], dtype, device)
 
 
-def _pair_signs(links: tuple[Leg, ...], mirror: int) -> list[np.ndarray]:
-    vectors = (np.array(leg.signs(mirror), dtype=np.int8) for leg in links)
+def _pair_signs(links: tuple[Leg, ...], mirrors: int) -> list[np.ndarray]:
+    vectors = (np.array(leg.signs(mirrors), dtype=np.int8) for leg in links)
     return [_along(np.outer(v, v), 2 * place, 2 * len(links)) for place, v in enumerate(vectors)]
 
 

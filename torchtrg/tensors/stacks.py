@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, starmap
 
 import numpy as np
 import torch
@@ -37,9 +37,15 @@ class _Stack:
     padding: Tensor
     is_padded: bool
 
-    @property
-    def has_weights(self) -> bool:
-        return self.is_padded or self.places.shape[1] > 1
+    def combined(self, terms: Tensor, axis: int) -> Tensor:
+        """The weighted sum over an `axis` of terms, which that of the states follows."""
+        if terms.shape[axis] == 1 and not self.is_padded:
+            return terms.squeeze(axis)
+        shape = [len(terms), *[1] * (terms.ndim - 2)]
+        shape[axis] = -1
+        (first, *others), (weight, *weights) = terms.unbind(axis), self.weights.unbind(1)
+        total = first * weight.view(shape)
+        return total.addcmul(others[0], weights[0].view(shape)) if others else total
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +74,7 @@ class Stacks:
         found = []
         for down, across in zip(self.stacks, columns.stacks, strict=True):
             block = matrix[down.places[..., None, None], across.places[:, None, None]]
-            if down.has_weights or across.has_weights:
-                block = block * down.weights[..., None, None] * across.weights[:, None, None]
-            found.append(
-                block.sum((1, 3)) if block.shape[1] * block.shape[3] > 1 else block[:, 0, :, 0]
-            )
+            found.append(across.combined(down.combined(block, 1), 2))
         return found
 
     def restrict(self, matrix: Tensor, counts: Counts | None = None) -> Batches:
@@ -81,14 +83,12 @@ class Stacks:
             return [matrix[None]]
         found = []
         for number, stack in enumerate(self.stacks):
-            weights = stack.weights[..., None]
             if counts is None:
-                rows = matrix[stack.places]
+                found.append(stack.combined(matrix[stack.places], 1))
             else:
                 columns, is_real = _columns(self, tuple(counts))[number]
-                rows, weights = matrix[stack.places[..., None], columns], weights * is_real
-            rows = rows * weights
-            found.append(rows.sum(1) if rows.shape[1] > 1 else rows[:, 0])
+                rows = matrix[stack.places[..., None], columns]
+                found.append(stack.combined(rows, 1) * is_real[:, 0])
         return found
 
     def embed(self, vectors: Batches, stops: Counts, starts: Counts | None = None) -> Tensor:
@@ -167,7 +167,11 @@ def _built(space: Space, sectors: list[Sector], runs: list[int], device: torch.d
     parts = uploaded(tables, torch.float64, device)
     stacks = (
         _Stack(
-            span, off_graph(Tensor.long, parts[i]), parts[i + 1], parts[i + 2], tables[i + 2].any()
+            span,
+            off_graph(Tensor.long, parts[i]),
+            parts[i + 1],
+            parts[i + 2],
+            bool(tables[i + 2].any()),
         )
         for span, i in zip(spans, range(0, len(parts), 3), strict=True)
     )
@@ -183,10 +187,10 @@ def _picks(
     for stack in of.stacks:
         ranges = list(map(np.arange, starts[stack.span], stops[stack.span]))
         sectors = np.repeat(np.arange(len(ranges)), list(map(len, ranges)))
-        tables.append(np.stack([sectors, np.concatenate(ranges)]))
-    bounds = pairwise(accumulate((table.shape[1] for table in tables), initial=0))
+        tables += [sectors, np.concatenate(ranges)]
+    spans = starmap(slice, pairwise(accumulate(map(len, tables[::2]), initial=0)))
     parts = uploaded(tables, torch.int64, of.stacks[0].places.device)
-    return [(slice(*ends), part[0], part[1]) for ends, part in zip(bounds, parts, strict=True)]
+    return list(zip(spans, parts[::2], parts[1::2], strict=True))
 
 
 @lru_cache(maxsize=512)
@@ -195,10 +199,7 @@ def _columns(of: Stacks, counts: tuple[int, ...]) -> list[tuple[Tensor, Tensor]]
     tables, firsts = [], np.cumsum(counts) - counts
     for stack in of.stacks:
         own = np.arange(max(counts[stack.span]))
-        is_real = own < np.array(counts[stack.span])[:, None]
-        tables.append(
-            np.stack([(firsts[stack.span, None] + own) * is_real, is_real])[:, :, None, None]
-        )
-    return [
-        (part[0], part[1]) for part in uploaded(tables, torch.int64, of.stacks[0].places.device)
-    ]
+        is_real = own < np.array(counts[stack.span])[:, None, None, None]
+        tables += [(firsts[stack.span, None, None, None] + own) * is_real, is_real]
+    parts = uploaded(tables, torch.int64, of.stacks[0].places.device)
+    return list(zip(parts[::2], parts[1::2], strict=True))

@@ -11,7 +11,9 @@ from torch import Tensor, nn
 
 from torchtrg import checks
 from torchtrg.linalg.eigen import Frame
-from torchtrg.runtime.context import Context, full_precision
+from torchtrg.runtime.context import Context
+from torchtrg.runtime.precision import full_precision
+from torchtrg.tensors.autodiff import in_double
 from torchtrg.tensors.legs import Charged, Leg
 from torchtrg.tensors.site import Site, check_pairs, checked_tensor
 from torchtrg.truncators.frames import cut_by
@@ -40,9 +42,10 @@ class Tucker:
 
 
 def _expand(core: Tensor, frames: Sequence[Tensor]) -> Tensor:
+    whole = in_double(core)
     for frame in frames:
-        core = torch.tensordot(core, frame, dims=([0], [1]))
-    return core
+        whole = torch.tensordot(whole, in_double(frame), dims=([0], [1]))
+    return whole.to(core.dtype)
 
 
 class Truncator(nn.Module):

@@ -62,6 +62,11 @@ class Modes:
         return torch.finfo(self.network.terms[0][0].data.dtype).eps
 
     @property
+    def device(self) -> torch.device:
+        """Where the tensor's entries are."""
+        return self.network.terms[0][0].data.device
+
+    @property
     def context(self) -> Context:
         """Pass each choice that depends on the data through `context.decide(choice)`.
 

@@ -25,6 +25,7 @@ from torchtrg.tensors.space import Space
 
 Frames = Mapping[int, Frame]
 _ALWAYS_FORMED = 1 << 16
+SMALLEST_FOLDED = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class Network:
     def inverted_gram(self, mode: int, gram: Tensor) -> Tensor:
         """That of a link's other end. The inversion exchanges the two factors of each state."""
         leg = self.space(mode).legs[0]
-        first, second = inversion_signs((leg, leg), gram)
+        first, second = inversion_signs((leg, leg), self._inversion, gram)
         image = gram.reshape([len(leg)] * 4).permute(1, 0, 3, 2)
         return elementwise(torch.mul, elementwise(torch.mul, image, first), second).reshape(
             gram.shape
@@ -88,9 +89,11 @@ class Network:
         mirrors = self.mirrors if whole else {}
         triangles = [(axes[mode][0], axes[mode + 1][0]) for mode in mirrors]
         output = [label for labels in axes for label in labels]
-        if whole and self.is_inverted:
-            return self._inverted_core(terms, output, halves)
-        core = contract(terms, output, self.context, halves=halves, triangles=triangles)
+        is_large = self.terms[0][0].data.numel() > SMALLEST_FOLDED
+        if whole and self._inversion and (self.is_inverted or is_large):
+            core = self._folded(terms, output, halves, triangles)
+        else:
+            core = contract(terms, output, self.context, halves=halves, triangles=triangles)
         return completed(core, mirrors) if whole else core.fused(list(map(len, axes)))
 
     def frame_term(self, mode: int, frame: Frame) -> Term:
@@ -106,18 +109,31 @@ class Network:
         labels = [label for labels in self.axes for label in labels]
         return Operator(self.terms, labels, [], self.context).detach().squared_norm()
 
-    def _inverted_core(self, terms: list[Term], output: Labels, halves: int | None) -> Charged:
-        """The inversion exchanges the two links that join the halves across a direction."""
+    @property
+    def _inversion(self) -> int:
+        """As bits, the mirrors that together reverse every direction; 0 if there are none."""
+        if self.swap is None or not (self.is_inverted or 2 * len(self.mirrors) == len(self.axes)):
+            return 0
+        return sum(1 << mirror for mirror in {self.swap, *self.mirrors.values()})
+
+    def _folded(
+        self,
+        terms: list[Term],
+        output: Labels,
+        halves: int | None,
+        triangles: Sequence[tuple[Hashable, Hashable]],
+    ) -> Charged:
+        """The core from half its slices. The inversion exchanges two links between the halves."""
         back = next(mode for mode, labels in enumerate(self.axes) if len(labels) == 2)
         fold = self.axes[back + 1][0], self.axes[back][1]
         frame, labels = terms[-1]
         terms = [*terms[:-1], (frame.like(frame.data / 2), labels)]
-        half = contract(terms, output, self.context, halves=halves, fold=fold)
-        first, second = inversion_signs(half.legs[::2], half.data)
-        image = half.data.permute([axis ^ 1 for axis in range(len(output))])
-        return half.like(
-            elementwise(torch.addcmul, half.data, elementwise(torch.mul, image, first), second)
+        half = contract(terms, output, self.context, halves=halves, triangles=triangles, fold=fold)
+        first, second = inversion_signs(half.legs[::2], self._inversion, half.data)
+        image = elementwise(
+            torch.mul, half.data.permute([n ^ 1 for n in range(len(output))]), first
         )
+        return half.like(elementwise(torch.addcmul, half.data, image, second))
 
     def _framed(self, frames: Frames) -> tuple[list[Term], list[Labels], int | None]:
         """The network with frames, the labels of its modes, and where its second half begins."""

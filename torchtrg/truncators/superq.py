@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from torchtrg.linalg.eigen import Frame
+from torchtrg.tensors.autodiff import is_tracked
 from torchtrg.truncators.base import Truncator
 from torchtrg.truncators.modes import Modes, Pair
 from torchtrg.truncators.network import Frames
@@ -39,7 +40,10 @@ def superq(tensor: Modes, interlaced: bool) -> Iterator[tuple[Pair, Tensor, Fram
     """Each direction with its SuperQ matrix and its frame."""
     applied: dict[int, Frame] = {}
     for b, f in tensor.pairs:
-        gram = tensor.super_gram((b, f), applied)
+        gram = tensor.gram(b, applied)
+        # Within sectors of one parity under the inversion, both ends have the same values.
+        if is_tracked(gram) or not tensor.network.is_inverted:
+            gram = tensor.super_gram((b, f), applied)
         frame = tensor.leading(b, gram)
         if interlaced:
             applied[b] = applied[f] = frame

@@ -29,9 +29,10 @@ class _TrainedFrame(nn.Module):
 
     def __init__(self, start: Tensor, scale: Tensor, numbers: Tensor) -> None:
         super().__init__()
-        self.shift = nn.Parameter(torch.zeros_like(start))
-        for name, buffer in (("start", start), ("scale", scale), ("numbers", numbers)):
-            self.register_buffer(name, buffer.clone())
+        with torch.inference_mode(False):  # or they could never be trained
+            for name, buffer in (("start", start), ("scale", scale), ("numbers", numbers)):
+                self.register_buffer(name, buffer.clone())
+            self.shift = nn.Parameter(torch.zeros_like(self.start))
 
     def forward(self, tensor: Modes, mode: int) -> Frame:
         space = tensor.space(mode)
@@ -43,8 +44,8 @@ class _TrainedFrame(nn.Module):
                 "these frames were made for another model, shape or blocking order; "
                 "make a new Trainable() for each"
             )
-        like = Frame(self.start, leg, Cut(len(leg)))
-        matrix = symmetric_part(space, self.start + self.shift * self.scale, leg)
+        columns = (self.start + self.shift * self.scale).to(tensor.device)
+        like, matrix = Frame(columns, leg, Cut(len(leg))), symmetric_part(space, columns, leg)
         frame = orthonormalized(tensor, mode, matrix, like)
         return replace(frame, cut=cut_by(tensor, mode, frame.matrix))
 
@@ -62,12 +63,15 @@ class Trainable(Truncator):
         AccuracyWarning: A coupling is differentiated, which trained frames do not follow.
     """
 
+    anchor: Tensor
     keeps_mirrors = True
     needs_fixed_order = True
 
     def __init__(self) -> None:
         super().__init__()
         self.steps = nn.ModuleDict()
+        # Until there are frames, only this tells where `.to` has moved the module.
+        self.register_buffer("anchor", torch.zeros((), device="cpu"), persistent=False)
         self.register_load_state_dict_pre_hook(_make_room)
 
     def prepare(self, site: Site, shape: tuple[int, ...]) -> Site:
@@ -109,6 +113,7 @@ def _make_room(module: Trainable, state: dict[str, Tensor], prefix: str, *_: Any
         name = key.removeprefix(f"{prefix}steps.").removesuffix(".start")
         if key == f"{prefix}steps.{name}.start" and name not in module.steps:
             parts = (
-                state[f"{prefix}steps.{name}.{part}"] for part in ("start", "scale", "numbers")
+                state[f"{prefix}steps.{name}.{part}"].to(module.anchor.device)
+                for part in ("start", "scale", "numbers")
             )
             module.steps[name] = _TrainedFrame(*parts)

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import math
 import time
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
 
-from torchtrg.checks import AccuracyWarning
+from torchtrg import checks
 from torchtrg.measure.accuracy.error_bars import Estimate, Ladder, Rung
 from torchtrg.measure.accuracy.routes import Route
 from torchtrg.measure.observables import Method, Observables, measure
 from torchtrg.measure.problem import Problem
+from torchtrg.runtime import memory
 from torchtrg.schemes import Scheme
 
 _BET = 1.5
@@ -72,8 +72,7 @@ class Climb:
         """Add a trial. A failure that a larger size may cure is only noted."""
         self.tried, scheme, began = size, self.route.build(size), time.perf_counter()
         try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", AccuracyWarning)
+            with checks.collected() as doubts, memory.named_shortage():
                 values = measure(replace(self.problem, scheme=scheme), self.names, self.method)
         except (ArithmeticError, MemoryError, torch.OutOfMemoryError, ValueError) as error:
             is_memory = isinstance(error, MemoryError | torch.OutOfMemoryError)
@@ -82,9 +81,8 @@ class Climb:
             self.failure = MemoryError(str(error)) if is_memory else error
             self.failures += 1
             return
-        doubts = (str(w.message) for w in caught if issubclass(w.category, AccuracyWarning))
         seconds = time.perf_counter() - began
-        self.trials.append(Trial(scheme, values, seconds, tuple(dict.fromkeys(doubts))))
+        self.trials.append(Trial(scheme, values, seconds, tuple(doubts)))
         self.failure, self.failures = None, 0
 
     def unflagged(self) -> Climb:

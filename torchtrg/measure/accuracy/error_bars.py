@@ -127,11 +127,13 @@ def _without_outlier(rungs: list[Rung], by_size: float, by_loss: float) -> list[
 
 def _in_a_plane(ladder: Ladder, rungs: list[Rung]) -> Estimate:
     rungs = _without_outlier(rungs, 1, 0.75)
-    safety = (2.8 if issubclass(ladder.kind, TRG) else 3.6) * (1 if len(rungs) > 2 else 2)
+    # A single difference can be small by chance, so then only a loss that is gone shortens it.
+    by_loss = 0.75 if len(rungs) > 2 or (rungs[-1].loss or 0) < ladder.eps else 0.0
+    safety = 2.8 if issubclass(ladder.kind, TRG) else 3.6
     safety *= 1.4 if ladder.order == 2 else 1
     if any(side & (side - 1) for side in stand_in(ladder.shape)):
         safety *= 2.2  # an edge layer's error stays for several bond dimensions at a time
-    return Estimate(rungs[-1].value, safety * fmean(_implied(rungs[-4:], 1, 0.75)))
+    return Estimate(rungs[-1].value, safety * fmean(_implied(rungs[-4:], 1, by_loss)))
 
 
 def _above_a_plane(ladder: Ladder, rungs: list[Rung]) -> Estimate:

@@ -18,9 +18,10 @@ from torch import Tensor, nn
 from torchtrg import checks
 from torchtrg.linalg.gauge import balanced
 from torchtrg.models import Model
-from torchtrg.runtime import processes
-from torchtrg.runtime.context import Choices, Context, full_precision
+from torchtrg.runtime import crowding, processes
+from torchtrg.runtime.context import Choices, Context
 from torchtrg.runtime.memory import check_fits
+from torchtrg.runtime.precision import full_precision
 from torchtrg.schemes.shared import boundary, doubts, lattice
 from torchtrg.schemes.shared.snapshot import Snapshot
 from torchtrg.schemes.shared.state import SITE, Record, State
@@ -276,6 +277,7 @@ class Scheme(nn.Module):
 
     def advance(self, state: State) -> State:
         """One `step`, at full precision, with a note of what closing a boundary has left."""
+        crowding.make_room()
         tools = self.tools(state)
         with full_precision(state.log_scale.dtype):
             after = self.step(state, tools)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchtrg import checks
 from torchtrg.contraction import contract
-from torchtrg.runtime.context import full_precision
+from torchtrg.runtime.precision import full_precision
 from torchtrg.schemes.shared import doubts
 from torchtrg.schemes.shared.state import Record, State
 from torchtrg.tensors.site import link_labels

@@ -8,9 +8,8 @@ from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from torchtrg.studies import values
+from torchtrg.studies.files.locks import exclusively
 from torchtrg.studies.files.results import (
     FORMAT,
     TRAILER,
@@ -168,23 +167,6 @@ def open_results(study: Study, path: Path | None, recompute: bool) -> Iterator[R
         file.open()
         yield file
         file.close()
-
-
-@contextmanager
-def exclusively(path: Path) -> Iterator[None]:
-    if not path.parent.is_dir():
-        raise ValueError(f"the folder {path.parent} does not exist; create it first")
-    lock = FileLock(path.with_name(f".{path.name}.lock"))
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        raise RuntimeError(
-            f"another scan is writing {path}; wait for it, or choose another file"
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def _append(path: Path, data: bytes) -> None:

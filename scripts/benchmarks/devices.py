@@ -1,0 +1,104 @@
+"""What a GPU would have to do, counted without one; and runs on a busy machine."""
+
+from __future__ import annotations
+
+import subprocess
+import sys
+import tempfile
+import time
+from itertools import islice
+from pathlib import Path
+
+import torch
+from torch.profiler import ProfilerActivity, profile
+from torch.utils.flop_counter import FlopCounterMode
+
+from benchmarks.steps import full_states
+from benchmarks.tools import Rows, isolated, system, timed
+from torchtrg import ATRG, HOTRG
+from torchtrg.schemes import Scheme
+from torchtrg.studies import read_results
+
+LAUNCH_SECONDS, WAIT_SECONDS, GPU_FLOPS = 1e-5, 5e-4, 5e12
+"""A launch or an upload through torch; a wait, most often for a small decomposition; float64."""
+_STEPS = 3
+SCANS = {
+    "2D Ising, HOTRG(24)": "ising --beta 0.43:0.45:3 --shape 256^2 -D 24",
+    "2D Ising, TRG(32)": "ising --beta 0.43:0.45:3 --shape 256^2 -D 32 --scheme trg",
+    "3D O(2), HOTRG(9)": "o2 --beta 0.44:0.46:2 --mu 0.5 --shape 8x4x4 -D 9",
+    "2D O(2), CTMRG(32)": "o2 --beta 0.7:0.8:3 --mu 0.2 --shape inf^2 -D 32 --scheme ctmrg",
+}
+
+
+def launches(device: str) -> Rows:
+    """Means over three full-size steps on the emulated device, and the time that they suggest."""
+    yield ["system", "scheme", "launches", "uploads", "waits", "GFlop", "GPU: estimate", "CPU"]
+    for name, scheme in [
+        ("3D O(2)", HOTRG(9, order="cyclic")),
+        ("3D O(2)", HOTRG(9)),
+        ("3D O(2)", ATRG(16)),
+        ("3D O(2)", HOTRG(11, order="cyclic")),
+        ("2D Ising", HOTRG(16)),
+        ("2D Ising", HOTRG(32)),
+    ]:
+        (*counted, flops), _ = isolated(_counted, name, scheme)
+        states = full_states(scheme, name, "cpu")
+        next(states)
+        seconds = timed(list, islice(states, _STEPS))[1] / _STEPS
+        estimate = sum(counted[:2]) * LAUNCH_SECONDS + counted[2] * WAIT_SECONDS + flops / GPU_FLOPS
+        order = ", cyclic" * (getattr(scheme, "order", None) == "cyclic")
+        figures = [*(f"{count:.0f}" for count in counted), f"{flops / 1e9:.1f}"]
+        times = (f"{1e3 * value:.0f} ms" for value in (estimate, seconds))
+        yield [name, f"{type(scheme).__name__}({scheme.bond_dim}){order}", *figures, *times]
+
+
+def _counted(name: str, scheme: Scheme) -> list[float]:
+    from benchmarks.second_device import counts
+
+    states = full_states(scheme, name, "emulated:0")
+    next(states)
+    counts.clear()
+    list(islice(states, _STEPS))
+    found = [counts[kind] / _STEPS for kind in ("launches", "uploads", "waits")]
+    formulas = {torch.ops.aten.addmm_: lambda _, a, b, **__: 2 * a[0] * a[1] * b[1]}
+    with FlopCounterMode(display=False, custom_mapping=formulas) as counter:
+        next(states)
+    return [*found, counter.get_total_flops()]
+
+
+def host(device: str) -> Rows:
+    """The share of a run on 8^3, on one CPU thread, that is spent outside torch's operations."""
+    yield ["system", "D", "seconds", "host work"]
+    for name in ("3D O(2)", "3D Ising"):
+        (seconds, share), _ = isolated(_host_share, name)
+        yield [name, "13", f"{seconds:.1f}", f"{share:.1%}"]
+
+
+def _host_share(name: str) -> tuple[float, float]:
+    torch.set_num_threads(1)
+    with profile(activities=[ProfilerActivity.CPU]) as profiler:
+        _, seconds = timed(HOTRG(13), system(name, "cpu"), (8, 8, 8))
+    inside = sum(e.self_cpu_time_total for e in profiler.events() if e.name.startswith("aten::"))
+    return seconds, 1 - inside / 1e6 / seconds
+
+
+def busy(device: str) -> Rows:
+    """Three scans of the energy, each with all threads: at once, over one after the other."""
+    yield ["scan", "in turn: seconds", "at once: seconds", "ratio", "without the start"]
+    for name, options in SCANS.items():
+        alone, crowded = (_at_once(count, f"{options} --device {device}") for count in (1, 3))
+        whole, points = (b / (3 * a) for a, b in zip(alone, crowded, strict=True))
+        yield [name, f"{3 * alone[0]:.1f}", f"{crowded[0]:.1f}", f"{whole:.2f}", f"{points:.2f}"]
+
+
+def _at_once(count: int, options: str) -> tuple[float, float]:
+    """The time until all have ended, and the longest that one spent on its points."""
+    command = [sys.executable, *f"-m torchtrg scan {options} --observables energy --out".split()]
+    with tempfile.TemporaryDirectory() as folder:
+        files, began = [Path(folder, f"{n}.csv") for n in range(count)], time.perf_counter()
+        quiet = subprocess.DEVNULL
+        scans = [subprocess.Popen([*command, file], stdout=quiet, stderr=quiet) for file in files]
+        if any(scan.wait() for scan in scans):
+            raise RuntimeError(f"the scan {options} failed")
+        seconds = time.perf_counter() - began
+        return seconds, max(sum(row["seconds"] for row in read_results(f).rows) for f in files)

@@ -1,0 +1,19 @@
+"""The matrix runs in a process of its own, since the emulated device cannot be removed again."""
+
+import json
+
+from helpers import ROOT, python
+
+from torchtrg import models
+from torchtrg.schemes import NAMED
+
+
+def test_the_emulated_device_matches_the_cpu_and_rejects_a_misplaced_tensor():
+    process = python("-m", "benchmarks.matrix", cwd=ROOT / "scripts")
+    assert process.returncode == 0, process.stderr
+    found = dict(map(json.loads, process.stdout.splitlines()))
+    assert "two devices" in found.pop("misplaced")
+    assert {n: d for n, d in found.items() if isinstance(d, str) or not d <= 1e-12} == {}
+    kinds = {*models.__all__, *(kind.__name__ for kind in NAMED.values())}
+    untried = {kind for kind in kinds if not any(kind in name for name in found)}
+    assert untried == {"Model", "SpinModel", "TensorModel"}

@@ -1,0 +1,148 @@
+"""A minute's check that this machine, this torch and this device give the right numbers."""
+
+from __future__ import annotations
+
+import math
+import platform
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchtrg
+from torchtrg import checks
+from torchtrg.exact import kaufman, onsager
+from torchtrg.measure.observables import observables
+from torchtrg.models import O2, Ising, Model
+from torchtrg.runtime.memory import capacity
+from torchtrg.schemes import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS, Scheme
+from torchtrg.studies.catalog import TRUNCATORS
+
+_THERMAL = ("ln_z", "energy", "specific_heat")
+_PLANE, _SPACE = (math.inf,) * 2, (math.inf,) * 3
+_SERIES = 0.7594031418  # ln Z of 3D Ising at beta = 0.2, from hep-lat/0209002
+Values = list[complex]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """error: the largest relative one; or what was raised instead."""
+
+    name: str
+    against: str
+    error: float | str
+    tolerance: float
+
+    @property
+    def passed(self) -> bool:
+        return not isinstance(self.error, str) and self.error <= self.tolerance
+
+
+def machine(device: torch.device) -> dict[str, str]:
+    processor = platform.processor() or platform.machine()
+    if device.type == "cuda":
+        processor = f"{torch.cuda.get_device_name(device)}, CUDA {torch.version.cuda}"
+    return {
+        "torchtrg": torchtrg.__version__,
+        **{package: version(package) for package in ("torch", "numpy", "scipy")},
+        "python": f"{platform.python_version()} on {platform.platform()}",
+        "device": f"{device} ({processor}), {capacity(device) / 1e9:.1f} GB",
+        "threads": str(torch.get_num_threads()),
+    }
+
+
+def outcomes(device: torch.device) -> Iterator[Outcome]:
+    """A case that raises has failed, and the others still run."""
+    for name, against, compute, expect, tolerance in _cases(device):
+        error: float | str
+        try:
+            with checks.collected():
+                pairs = zip(compute(), expect(), strict=True)
+            errors = [abs(found - true) / abs(true) for found, true in pairs]
+            error = math.nan if any(map(math.isnan, errors)) else max(errors)
+        except Exception as failure:
+            error = f"{type(failure).__name__}: {' '.join(str(failure).split())}"
+        yield Outcome(name, against, error, tolerance)
+
+
+def speeds(device: torch.device) -> dict[str, str]:
+    matrix = torch.ones((2000, 2000), dtype=torch.float64, device=device)
+    rate = 2 * len(matrix) ** 3 / min(_seconds(lambda: matrix @ matrix) for _ in range(3))
+    found = {"float64 matrix products": f"{rate / 1e9:,.0f} GFlop/s"}
+    for name, model, scheme, shape in [
+        ("2D Ising, HOTRG(8)", Ising(0.44), HOTRG(8), (1024, 1024)),
+        ("2D Ising, HOTRG(40)", Ising(0.44), HOTRG(40), (32, 32)),
+        ("3D O(2), HOTRG(11)", O2(0.45, 0.5, dim=3), HOTRG(11), (8, 8, 8)),
+        ("3D O(2), ATRG(16)", O2(0.45, 0.5, dim=3), ATRG(16), (8, 8, 8)),
+    ]:
+        places = dict.fromkeys([device, torch.device("cpu")])
+        with checks.collected():
+            own, *host = (_seconds(partial(scheme, model.to(place), shape)) for place in places)
+        found[name] = f"{own:.2f} s" + "".join(
+            f", {s / own:.1f} times the CPU's speed" for s in host
+        )
+    return found
+
+
+def _seconds(compute: Callable[[], Tensor]) -> float:
+    began = time.perf_counter()
+    compute().flatten()[0].item()  # this waits for the device
+    return time.perf_counter() - began
+
+
+def _cases(
+    device: torch.device,
+) -> Iterator[tuple[str, str, Callable[[], Values], Callable[[], Values], float]]:
+    def run(model: Model, scheme: Scheme, shape: Any, **options: Any) -> Callable[[], Values]:
+        return partial(_values, device, model, scheme, shape, **options)
+
+    small, large = (partial(_ising, partial(kaufman, shape=(n, n))) for n in (4, 16))
+    for name, truncator in TRUNCATORS.items():
+        yield (
+            f"HOTRG, {name}",
+            "Kaufman",
+            run(Ising(0.3), HOTRG(16, truncator()), (4, 4)),
+            small,
+            1e-9,
+        )
+    for scheme, tolerance in [(HOTRG(16), 1e-6), (TRG(20), 1e-6), (ATRG(16), 1e-4)]:
+        yield type(scheme).__name__, "Kaufman", run(Ising(0.3), scheme, (16, 16)), large, tolerance
+    for method, tolerance in [("forward", 1e-9), ("finite_difference", 1e-6)]:
+        compute = run(Ising(0.3), HOTRG(16), (4, 4), method=method)
+        yield f"HOTRG, {method}", "Kaufman", compute, small, tolerance
+    yield "HOTRG, float32", "Kaufman", run(Ising(0.3).float(), HOTRG(16), (4, 4)), small, 1e-3
+    yield "CTMRG", "Onsager", run(Ising(0.3), CTMRG(16), _PLANE), partial(_ising, onsager), 1e-9
+    compute = run(Ising(0.2, dim=3), BoundaryPEPS(2), _SPACE, names=["ln_z"])
+    yield "BoundaryPEPS", "the series", compute, lambda: [_SERIES], 1e-5
+    for name, model, scheme, shape in [
+        ("HOTRG, O(2) with mu", O2(1.0, 0.5, n_max=3), HOTRG(20), (8, 4)),
+        ("HOTRG, complex beta", Ising(0.3 + 0.1j), HOTRG(10), (8, 8)),
+        ("HOTRG, 3D O(2) with mu", O2(0.45, 0.5, dim=3, n_max=1), HOTRG(7), (4, 4, 2)),
+        ("ATRG, 3D Ising", Ising(0.2, dim=3), ATRG(8), (4, 4, 4)),
+    ]:
+        plain = partial(_values, torch.device("cpu"), model, scheme.with_options(symmetry=False))
+        yield name, "the CPU, dense", run(model, scheme, shape), partial(plain, shape), 1e-6
+
+
+def _values(
+    device: torch.device,
+    model: Model,
+    scheme: Scheme,
+    shape: Any,
+    names: Any = _THERMAL,
+    **options: Any,
+) -> Values:
+    found = observables(model.to(device), scheme, shape, names, **options)
+    return [value.item() for value in found.values()]
+
+
+def _ising(solution: Callable[[Tensor], Tensor]) -> Values:
+    beta = torch.tensor(0.3, dtype=torch.float64, device="cpu", requires_grad=True)
+    (first,) = torch.autograd.grad(ln_z := solution(beta), beta, create_graph=True)
+    (second,) = torch.autograd.grad(first, beta)
+    return [ln_z.item(), -first.item(), (beta**2 * second).item()]
