@@ -6,7 +6,6 @@ each pair of neighbours.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -54,11 +53,11 @@ def lower_bound(site: Tensor, links: Tensor, shape: Sequence[float]) -> float:
     promise = (own + (own + 2 * across).amax(1)).topk(min(len(site), _MOST_STARTS)).indices
     pure = torch.eye(len(site), dtype=site.dtype, device=site.device)[promise]
     even = odd = torch.cat([pure, site.softmax(0)[None]])
-    best = -math.inf
+    sweeps = [even]
     for _ in range(_MEAN_FIELD_SWEEPS):
         even, odd = (site + 2 * (even @ across + odd @ alike)).softmax(1), even
-        best = max(best, float(value(even, odd).max()))
-    return best
+        sweeps.append(even)
+    return float(value(torch.cat(sweeps[1:]), torch.cat(sweeps[:-1])).max())
 
 
 def derivative_range(

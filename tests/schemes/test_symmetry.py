@@ -54,7 +54,8 @@ def multiplications(scheme, model, side):
 
 def test_symmetry_spares_multiplications(always_blocked):
     dense, symmetric = (
-        multiplications(HOTRG(12, symmetry=on, slice_bytes=1 << 20), Ising(0.44), 64) for on in (False, True)
+        multiplications(HOTRG(12, symmetry=on, slice_bytes=1 << 20), Ising(0.44), 64)
+        for on in (False, True)
     )
     assert dense > 7 * symmetric
 

@@ -64,7 +64,7 @@ def contract(
     operands = tuple(tuple(map(index, labels, tensor.legs)) for tensor, labels in terms)
     result = tuple(numbers[label] for label in output)
     dtype = reduce(torch.promote_types, (tensor.data.dtype for tensor, _ in terms))
-    data = [tensor.data.to(dtype) for tensor, _ in terms]
+    data = [t.data if t.data.dtype == dtype else t.data.to(dtype) for t, _ in terms]
     tracked, device = any(map(is_tracked, data)), data[0].device
 
     # Rounded sizes give nearly the same path, and let one search serve many steps.

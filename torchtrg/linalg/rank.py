@@ -6,10 +6,12 @@ derivatives are noise. The choice also yields the figures that the record of a r
 
 from __future__ import annotations
 
+import math
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-
-import numpy as np
+from itertools import accumulate, chain
+from operator import neg
 
 WIDE_GAP = 0.3
 """Across a relative gap this wide, even fourth derivatives of the kept states stay tame."""
@@ -61,38 +63,40 @@ def choose_rank(
     that discard no more than that share. Otherwise, give up a state or two for a relative gap of
     more than `margin`, and up to half of them for one of `min_gap`, or for the widest there is.
     """
-    spectrum = np.append(np.maximum(values, 0.0), 0.0)
-    if not (np.isfinite(spectrum).all() and spectrum[0] > 0):
+    if not (len(values) and math.isfinite(sum(values)) and values[0] > 0):
         raise ArithmeticError(
             "the tensor vanished or overflowed, so it has no states to keep; check the couplings, "
             "or raise the bond dimension"
         )
-    spectrum /= (largest := spectrum[0])
-    weights = spectrum**power
-    tails = np.cumsum(weights[::-1])[::-1] + unseen / largest**power
-    floor = noise_floor(eps)
-    # Symmetry makes multiplets exact, but every step adds round-off to their splitting.
-    splits = spectrum[:-1] - spectrum[1:] > eps**0.4 * spectrum[:-1] + floor
-    ranks = np.flatnonzero(splits) + 1
-    possible = ranks[ranks <= limit]
-    if not len(possible):
+    # In plain Python, which is several times faster than NumPy on a short spectrum.
+    largest, floor, blur = values[0], noise_floor(eps), eps**0.4
+    spectrum = [value / largest if value > 0 else 0.0 for value in (*values, 0)]
+    weights = spectrum if power == 1 else [value**power for value in spectrum]
+    tails = list(accumulate(reversed(weights), initial=unseen / largest**power))[::-1]
+
+    def is_split(rank: int) -> bool:
+        """Symmetry makes multiplets exact, but every step adds round-off to their splitting."""
+        return spectrum[rank - 1] - spectrum[rank] > blur * spectrum[rank - 1] + floor
+
+    possible = filter(is_split, range(1, min(limit, len(values)) + 1))
+    gaps = {rank: 1 - spectrum[rank] / spectrum[rank - 1] for rank in possible}
+    wanted = next(filter(is_split, range(limit + 1, len(spectrum))), 0)
+    if not gaps:
         raise ValueError(
-            f"the {ranks[0]} leading states are degenerate, and keeping only {limit} of them would "
-            f"break a symmetry; raise the bond dimension to {ranks[0]} or more"
+            f"the {wanted} leading states are degenerate, and keeping only {limit} of them would "
+            f"break a symmetry; raise the bond dimension to {wanted} or more"
         )
-    gaps = 1 - spectrum[possible] / spectrum[possible - 1]
-    wide = possible[(gaps > margin) & (possible >= possible[-1] - _MARGIN_PRICE)]
-    enough = possible[tails[possible] <= (tolerance or 0.0) * tails[0]]
-    rank = int(enough[0] if len(enough) else wide[-1] if len(wide) else possible[-1])
+    most = max(gaps)
+    wide = [n for n in gaps if gaps[n] > margin and n >= most - _MARGIN_PRICE]
+    enough = [n for n in gaps if tails[n] <= (tolerance or 0.0) * tails[0]]
+    rank = enough[0] if enough else max(wide, default=most)
     if min_gap:
-        near = (possible <= rank) & (2 * possible >= rank)
-        rank = int(possible[near & (gaps >= min(min_gap, gaps[near].max()))][-1])
-    gap = 1 - spectrum[rank] / spectrum[rank - 1] if spectrum[rank] > 2 * floor else 1.0
-    cut = Cut(rank, float(tails[rank] / tails[0]), float(gap))
-    if len(enough) or possible[-1] == limit or len(possible) == len(ranks):
+        near = {n: gap for n, gap in gaps.items() if n <= rank <= 2 * n}
+        rank = max(n for n, gap in near.items() if gap >= min(min_gap, max(near.values())))
+    cut = Cut(rank, tails[rank] / tails[0], gaps[rank] if spectrum[rank] > 2 * floor else 1.0)
+    if enough or most == limit or not wanted:
         return cut
-    forgone = weights[possible[-1] : limit].sum() / tails[0]
-    return replace(cut, forgone=float(forgone), wanted=int(ranks[len(possible)]))
+    return replace(cut, forgone=sum(weights[most:limit]) / tails[0], wanted=wanted)
 
 
 def choose_across(
@@ -107,13 +111,11 @@ def choose_across(
     min_gap: float = 0.0,
 ) -> tuple[Cut, list[int]]:
     """One cut through the joint spectrum of all sectors, and how many states each one keeps."""
-    values = np.concatenate([*sectors, []])
-    order = np.argsort(-values, kind="stable")
-    spectrum, gaps = values[order].tolist(), {"margin": margin, "min_gap": min_gap}
-    cut = choose_rank(spectrum, limit, eps, tolerance, power=power, unseen=unseen, **gaps)
-    owners = np.repeat(np.arange(len(sectors)), [len(sector) for sector in sectors])
-    counts = np.bincount(owners[order[: cut.rank]], minlength=len(sectors)).tolist()
-    total, noise = float((values**power).sum()) + unseen, 2 * noise_floor(eps) * values.max()
+    values, gaps = sorted(chain(*sectors), reverse=True), {"margin": margin, "min_gap": min_gap}
+    cut = choose_rank(values, limit, eps, tolerance, power=power, unseen=unseen, **gaps)
+    counts = [bisect_right(sector, -values[cut.rank - 1], key=neg) for sector in sectors]
+    total = sum(value**power for value in values) + unseen
+    noise = 2 * noise_floor(eps) * values[0]
     edges = [
         (sector[count] ** power / total, 1 - sector[count] / sector[count - 1])
         for sector, count in zip(sectors, counts, strict=True)

@@ -25,17 +25,23 @@ Batches = list[Tensor]
 Counts = Sequence[int]
 # A decomposition takes about ten times n^3, and a stack about as many operations.
 _LAUNCHES_PER_CUBE = 1.0
+# Up to this many states, two products with the basis are quicker than a gather and its sums.
+_WRITTEN_OUT = 100
 
 
 @dataclass(frozen=True)
 class _Stack:
-    """places, weights: (sector, term, state), as in a `Sector`. padding: (sector, state)."""
+    """places, weights: (sector, term, state), as in a `Sector`. padding: (sector, state).
+
+    basis: the same vectors written out, (sector, state, place), if the space is small.
+    """
 
     span: slice
     places: Tensor
     weights: Tensor
     padding: Tensor
     is_padded: bool
+    basis: Tensor | None
 
     def combined(self, terms: Tensor, axis: int) -> Tensor:
         """The weighted sum over an `axis` of terms, which that of the states follows."""
@@ -73,6 +79,10 @@ class Stacks:
             return [matrix[None].clone()]
         found = []
         for down, across in zip(self.stacks, columns.stacks, strict=True):
+            if down.basis is not None and across.basis is not None:
+                left, right = (side.to(matrix.dtype) for side in (down.basis, across.basis))
+                found.append(torch.bmm(left @ matrix, right.mT))
+                continue
             block = matrix[down.places[..., None, None], across.places[:, None, None]]
             found.append(across.combined(down.combined(block, 1), 2))
         return found
@@ -99,7 +109,9 @@ class Stacks:
         picks = _picks(self, tuple(starts), tuple(stops))
         whole = vectors[0].new_zeros(sum(stops) - sum(starts), len(self.space))
         for stack, batch, (span, sector, column) in zip(self.stacks, vectors, picks, strict=True):
-            if span.stop > span.start:
+            if stack.basis is not None:
+                whole[span] = torch.bmm(batch.mT, stack.basis.to(batch.dtype))[sector, column]
+            elif span.stop > span.start:
                 terms = (batch[sector, None, :, column] * stack.weights[sector]).flatten(1)
                 whole[span].scatter_add_(1, stack.places[sector].flatten(1), terms)
         return whole.T
@@ -156,14 +168,18 @@ def _runs(sizes: list[int], device: torch.device) -> list[int]:
 
 def _built(space: Space, sectors: list[Sector], runs: list[int], device: torch.device) -> Stacks:
     spans = [slice(*ends) for ends in pairwise(accumulate(runs, initial=0))]
-    tables = []
+    tables, is_small = [], len(space) <= _WRITTEN_OUT
     for span in spans:
         shape = len(sectors[span]), len(sectors[0].places), max(map(len, sectors[span]))
         places, weights = np.zeros(shape), np.zeros(shape)
         for number, sector in enumerate(sectors[span]):
             places[number, :, : len(sector)] = sector.places
             weights[number, :, : len(sector)] = sector.weights
-        tables += [places, weights, weights[:, 0] == 0]
+        basis = np.zeros((shape[0], shape[2], len(space) if is_small else 0))
+        if is_small:
+            owner, _, state = np.indices(shape)
+            np.add.at(basis, (owner, state, places.astype(int)), weights)
+        tables += [places, weights, weights[:, 0] == 0, basis]
     parts = uploaded(tables, torch.float64, device)
     stacks = (
         _Stack(
@@ -172,8 +188,9 @@ def _built(space: Space, sectors: list[Sector], runs: list[int], device: torch.d
             parts[i + 1],
             parts[i + 2],
             bool(tables[i + 2].any()),
+            parts[i + 3] if is_small else None,
         )
-        for span, i in zip(spans, range(0, len(parts), 3), strict=True)
+        for span, i in zip(spans, range(0, len(parts), 4), strict=True)
     )
     return Stacks(space, tuple(sectors), tuple(stacks))
 
