@@ -2,17 +2,26 @@
 
 from torchtrg.models.base import Model
 from torchtrg.models.clock import Clock
+from torchtrg.models.fermion import FermionModel
+from torchtrg.models.gauge_higgs import GaugeHiggs
+from torchtrg.models.gross_neveu import GrossNeveu
 from torchtrg.models.ising import Ising
 from torchtrg.models.o2 import O2
+from torchtrg.models.o3 import O3
 from torchtrg.models.phi4 import Phi4
 from torchtrg.models.potts import Potts
 from torchtrg.models.six_vertex import SixVertex
 from torchtrg.models.spin import SpinModel
 from torchtrg.models.tensor import TensorModel
+from torchtrg.models.zn_gauge import ZNGauge
 
 __all__ = [
     "O2",
+    "O3",
     "Clock",
+    "FermionModel",
+    "GaugeHiggs",
+    "GrossNeveu",
     "Ising",
     "Model",
     "Phi4",
@@ -20,4 +29,5 @@ __all__ = [
     "SixVertex",
     "SpinModel",
     "TensorModel",
+    "ZNGauge",
 ]

@@ -8,7 +8,7 @@ import numbers
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import torch
@@ -44,16 +44,22 @@ class Model(nn.Module):
     Raises:
         ValueError: A coupling is not one finite number, or `anisotropy` has the wrong length.
         TypeError: A coupling is neither a number nor a tensor.
+
+    Attributes:
+        own_observables: Those of "condensate", "topological_charge" and
+            "topological_susceptibility" that `observables` is to give without being asked.
     """
 
     beta: Tensor
     anisotropy: Tensor
+    own_observables: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, *, dim: int = 2, anisotropy: Any = None, **couplings: Any) -> None:
         super().__init__()
         self.dim = dim = checks.whole_number("dim", dim, most=MOST_DIMENSIONS)
         self._names = tuple(couplings)
-        anisotropy = [1.0] * dim if anisotropy is None else anisotropy
+        count = self._link_directions(dim)
+        anisotropy = [1.0] * count if anisotropy is None else anisotropy
         parts = list(anisotropy) if isinstance(anisotropy, Sequence | np.ndarray) else [anisotropy]
         given = [v for v in (*couplings.values(), *parts) if isinstance(v, Tensor)]
         floats = [t.real.dtype for t in given if t.is_floating_point() or t.is_complex()]
@@ -63,8 +69,8 @@ class Model(nn.Module):
             _register(self, name, _coupling(name, value, dtype, device))
         if not isinstance(anisotropy, Tensor):
             anisotropy = torch.stack([_coupling("anisotropy", j, dtype, device) for j in parts])
-        if anisotropy.shape != (dim,):
-            raise ValueError(f"anisotropy needs one factor for each of the {dim} directions")
+        if anisotropy.shape != (count,):
+            raise ValueError(f"anisotropy needs one factor for each of the {count} directions")
         _register(self, "anisotropy", anisotropy)
 
     @property
@@ -74,6 +80,8 @@ class Model(nn.Module):
 
     def forward(self) -> Tensor:
         """The site tensor, with axes (backward 1, forward 1, ..., backward d, forward d).
+
+        For fermions, and for `ZNGauge` in three dimensions, it lacks what closes a finite lattice.
 
         Raises:
             OverflowError: Its entries are too large for a float. Pass the model to the scheme.
@@ -147,6 +155,18 @@ class Model(nn.Module):
         # Copies, because a tensor made in inference mode cannot enter a graph.
         device = self.result_device()
         return self.map_inputs(lambda _, value: in_double(value).to(device, copy=True))
+
+    @property
+    def cell(self) -> int:
+        """The sites that one site tensor stands for."""
+        return 1
+
+    def _link_directions(self, dim: int) -> int:
+        return dim
+
+    def on_lattice(self, shape: Sequence[float]) -> Self:
+        """This model, with the discretisation that a lattice needs."""
+        return self
 
     def site_for_run(self, bond_dim: int | None, order: int) -> Site:
         """What a scheme starts from: the site tensor with its scale and symmetries.

@@ -20,8 +20,10 @@ class CyclicModel(SpinModel):
 
     h: Tensor
 
-    def __init__(self, beta: Any, h: Any, q: int, dim: int, anisotropy: Any) -> None:
-        super().__init__(beta=beta, h=h, dim=dim, anisotropy=anisotropy)
+    def __init__(
+        self, beta: Any, h: Any, q: int, dim: int, anisotropy: Any, lattice: str | None = None
+    ) -> None:
+        super().__init__(beta=beta, h=h, dim=dim, anisotropy=anisotropy, lattice=lattice)
         self.q = checks.whole_number("q", q, least=2, most=MOST_STATES)
 
     def _alignment(self, distance: Tensor) -> Tensor:
@@ -51,7 +53,7 @@ class CyclicModel(SpinModel):
     def log_offset(self) -> Tensor:
         couplings = [self.beta * self.h, *(self.beta * self.anisotropy)]
         offsets = [self._relative_weights(coupling)[1] for coupling in couplings]
-        return sum(offsets[1:], offsets[0])
+        return sum((offset / self.cell for offset in offsets[1:]), offsets[0])
 
     def derivative_range(self, name: str, order: int, volume: float) -> Interval:
         low, high = super().derivative_range(name, order, volume)

@@ -18,10 +18,19 @@ class Ising(CyclicModel):
         h: The field.
         dim: The number of dimensions.
         anisotropy: For each direction, a factor on the coupling of its links.
+        lattice: "triangular" or "honeycomb" in the place of the square one, as for `SpinModel`.
     """
 
-    def __init__(self, beta: Any, h: Any = 0, dim: int = 2, *, anisotropy: Any = None) -> None:
-        super().__init__(beta, h, 2, dim, anisotropy)
+    def __init__(
+        self,
+        beta: Any,
+        h: Any = 0,
+        dim: int = 2,
+        *,
+        anisotropy: Any = None,
+        lattice: str | None = None,
+    ) -> None:
+        super().__init__(beta, h, 2, dim, anisotropy, lattice)
 
     def spin_values(self) -> Tensor:
         return torch.tensor([1, -1], device=self.anisotropy.device)

@@ -33,13 +33,8 @@ def warn_if_cut_short(cut: Cut, remedy: str) -> None:
 def check_fits(sizes: Sequence[int], bond: int, like: Tensor) -> None:
     """The two halves of a site, and the copies that building them takes."""
     needed = 6 * like.itemsize * math.prod(sizes) * bond
-    if not memory.fits(needed, like.device):
-        room = memory.capacity(like.device)
-        raise MemoryError(
-            f"a site tensor with {' x '.join(map(str, sizes))} states on its links needs about "
-            f"{needed / 1e9:,.1f} GB, but {like.device} has {room / 1e9:,.1f} GB; lower the "
-            "model's dim, or its q, n_max or states"
-        )
+    what = f"a site tensor with {' x '.join(map(str, sizes))} states on its links"
+    memory.check_room(needed, like.device, what, "the model's dim, or its q, n_max or states")
 
 
 def star(arms: Sequence[Tensor]) -> Tensor:

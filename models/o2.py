@@ -15,8 +15,9 @@ from torch import Tensor
 from torchtrg import checks
 from torchtrg.linalg.rank import choose_rank
 from torchtrg.models import links
-from torchtrg.models.base import MOST_STATES, UNBOUNDED, Interval, Model
+from torchtrg.models.base import MOST_STATES
 from torchtrg.models.bessel import scaled_bessel
+from torchtrg.models.rotor import SMALLEST_BESSEL, RotorModel, is_free, link_roots
 from torchtrg.models.spins import Link, Spins
 from torchtrg.tensors.autodiff import is_tracked
 from torchtrg.tensors.legs import Leg
@@ -24,11 +25,10 @@ from torchtrg.tensors.mirrors import INVERSION
 from torchtrg.tensors.site import Site
 
 Currents = NDArray[np.int64]
-_SMALLEST_BESSEL = 1e-290
 _ALIASED = 1e-7
 
 
-class O2(Model):
+class O2(RotorModel):
     """The O(2) or XY model with a chemical potential: angles t with the measure dt / 2 pi.
 
     The weight is
@@ -53,9 +53,6 @@ class O2(Model):
     Warns:
         AccuracyWarning: The default number of currents misses over 1% of a link's weight.
     """
-
-    mu: Tensor
-    h: Tensor
 
     def __init__(
         self,
@@ -145,44 +142,22 @@ class O2(Model):
         is_positive = not back.is_complex() and bool(beta >= 0)
         return Link((waves.conj() * ahead)[:, order], (waves * back)[:, order], is_positive), scale
 
-    def derivative_range(self, name: str, order: int, volume: float) -> Interval:
-        beta, mu, h, *factors = (x.item() for x in (self.beta, self.mu, self.h, *self.anisotropy))
-        if any(isinstance(x, complex) for x in (beta, mu, h, *factors)):
-            return UNBOUNDED
-        low, high = UNBOUNDED
-        if mu == 0 and name != "mu":  # the angles have positive weights
-            slope = abs(beta) if name == "h" else sum(map(abs, factors)) + abs(h)
-            low, high = (-slope, slope) if order == 1 else (0.0, volume * slope**2)
-        if min(beta * j for j in factors) >= 0:  # the currents have positive weights
-            if order == 1:  # z is even in each coupling, and grows with its size
-                sign = {"beta": beta, "mu": mu, "h": h}[name]
-                low, high = (0.0, high) if sign > 0 else (low, 0.0) if sign < 0 else (low, high)
-            elif name == "mu":
-                low = 0.0
-        return low, high
-
     def _currents(self, beta: Tensor, mu: Tensor, bond_dim: int | None) -> Currents:
         """The currents of largest weight. They shift with mu, towards beta sinh(mu)."""
         size, tilt = abs(beta.item()), mu.real.item()
-        if size < _SMALLEST_BESSEL**0.25:
-            if is_tracked(beta):
-                raise ValueError("derivatives in beta are singular at beta = 0; try beta = 1e-6")
+        if is_free(beta):
             return np.zeros(1, dtype=np.int64)
         limit = 2 * self.n_max + 1 if self.n_max else links.state_limit(self.dim, bond_dim)
         centre = round(size * math.sinh(max(min(tilt, 30), -30)))
         reach = limit + 10 * math.isqrt(int(size) + min(abs(centre), 10**6)) + 20
         candidates = np.arange(centre - reach, centre + reach + 1)
         bessels = np.nan_to_num(ive(abs(candidates), size))
-        if (
-            ive(abs(centre) + 1, size) < _SMALLEST_BESSEL**0.8
-            or not bessels.any()
-            or abs(tilt) > 30
-        ):
+        if ive(abs(centre) + 1, size) < SMALLEST_BESSEL**0.8 or not bessels.any() or abs(tilt) > 30:
             raise OverflowError(
                 f"at beta = {size:g}, mu = {tilt:g} the currents are near {centre}, where their "
                 "weights leave the range of double precision; lower mu"
             )
-        candidates = candidates[held := bessels > _SMALLEST_BESSEL]
+        candidates = candidates[held := bessels > SMALLEST_BESSEL]
         logs = np.log(bessels[held]) + tilt * candidates
         order = np.argsort(-logs, kind="stable")
         if self.n_max:
@@ -194,12 +169,4 @@ class O2(Model):
 
 def _link_roots(currents: Currents, beta: Tensor, mu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Two factors whose product, times exp(scale), is I_n(beta) exp(mu n); and that scale."""
-    bessels, scale = scaled_bessel(currents, beta)
-    signs = None if bessels.is_complex() else bessels.detach().sign()
-    # In logarithms, because I_n can be tiny where exp(mu n) is huge.
-    sizes = bessels.detach().abs()
-    logs = (bessels / (sizes if signs is None else sizes * signs)).log() + sizes.log()
-    logs = logs + mu * torch.from_numpy(currents).to(sizes)
-    peak = logs[int(logs.detach().real.argmax())]
-    roots = ((logs - peak) / 2).exp()
-    return roots, roots if signs is None else roots * signs, peak + scale
+    return link_roots(*scaled_bessel(currents, beta), currents, mu)

@@ -32,6 +32,7 @@ class Phi4(SpinModel):
         points: The number of nodes. By default, enough for round-off accuracy.
         states: The most states on a link. By default, a number that suits the dimension.
         anisotropy: For each direction, a factor on the coupling of its links.
+        lattice: "triangular" or "honeycomb" in the place of the square one, as for `SpinModel`.
 
     Raises:
         ValueError: In a run, if Z diverges at these couplings.
@@ -50,8 +51,10 @@ class Phi4(SpinModel):
         points: int | None = None,
         states: int | None = None,
         anisotropy: Any = None,
+        lattice: str | None = None,
     ) -> None:
-        super().__init__(beta=beta, h=h, lam=lam, dim=dim, anisotropy=anisotropy, states=states)
+        options = {"dim": dim, "anisotropy": anisotropy, "states": states, "lattice": lattice}
+        super().__init__(beta=beta, h=h, lam=lam, **options)
         self.points = (
             None if points is None else checks.whole_number("points", points, 2, MOST_STATES)
         )
@@ -60,7 +63,8 @@ class Phi4(SpinModel):
     def link_weight(self, direction: int) -> Tensor:
         # The potential rides on the links, so that their leading states are the ones that occur.
         phi, peak = self._nodes(), self.grid()[2]
-        share = (phi**2 + self.lam * (phi**2 - 1) ** 2 + peak) / (2 * self.dim)
+        neighbours = 2 * len(self.anisotropy) / self.cell
+        share = (phi**2 + self.lam * (phi**2 - 1) ** 2 + peak) / neighbours
         coupling = self.beta * self.anisotropy[direction]
         return torch.exp(coupling * torch.outer(phi, phi) - (share + share[:, None]))
 
@@ -94,7 +98,7 @@ class Phi4(SpinModel):
         """The spacing and number of the nodes, and the largest exponent of a uniform field."""
         if self.fixed_grid is not None:
             return self.fixed_grid
-        hopping = abs(self.beta.item()) * float(self.anisotropy.detach().abs().sum())
+        hopping = abs(self.beta.item()) * float(self.anisotropy.detach().abs().sum()) / self.cell
         lam, field = self.lam.real.item(), abs(self.beta.item() * self.h.item())
         if lam < 0 or (lam == 0 and hopping >= 1):
             raise ValueError("Z diverges: it needs lam > 0, or lam = 0 with |beta| below 1 / dim")

@@ -19,15 +19,23 @@ class Potts(CyclicModel):
         dim: The number of dimensions.
         q: The number of states.
         anisotropy: For each direction, a factor on the coupling of its links.
+        lattice: "triangular" or "honeycomb" in the place of the square one, as for `SpinModel`.
 
     Raises:
         ValueError: `q` is not a whole number from 2 to 10,000.
     """
 
     def __init__(
-        self, beta: Any, h: Any = 0, dim: int = 2, *, q: int, anisotropy: Any = None
+        self,
+        beta: Any,
+        h: Any = 0,
+        dim: int = 2,
+        *,
+        q: int,
+        anisotropy: Any = None,
+        lattice: str | None = None,
     ) -> None:
-        super().__init__(beta, h, q, dim, anisotropy)
+        super().__init__(beta, h, q, dim, anisotropy, lattice)
 
     def spin_values(self) -> Tensor:
         """A unit vector for each state, so that a correlator is the mean of delta(s, s')."""

@@ -14,7 +14,7 @@ from torchtrg import checks
 from torchtrg.linalg import solvers
 from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.svd import Split, split
-from torchtrg.models import bounds, links
+from torchtrg.models import bounds, lattices, links
 from torchtrg.models.base import UNBOUNDED, Interval
 from torchtrg.models.fourier import fourier_basis
 from torchtrg.models.shares import Shares
@@ -42,6 +42,9 @@ class SpinModel(WeightedModel):
 
     Args:
         states: The most singular values of a link weight to keep. By default, all that matter.
+        lattice: "triangular" or "honeycomb", in two dimensions. They have three directions of
+            links, a shape counts their unit cells, and results are per spin. By default, or with
+            "square", the lattice is hypercubic.
         **options: `dim`, `anisotropy` and the couplings, as for `Model`.
 
     Raises:
@@ -49,9 +52,25 @@ class SpinModel(WeightedModel):
             cannot follow them.
     """
 
-    def __init__(self, *, states: int | None = None, **options: Any) -> None:
+    def __init__(
+        self, *, states: int | None = None, lattice: str | None = None, **options: Any
+    ) -> None:
+        if lattice is not None:
+            checks.known("lattice", lattice, lattices.LATTICES)
+        self._lattice = lattice if lattice in lattices.SPINS_IN_A_CELL else None
         super().__init__(**options)
+        if lattice is not None and self.dim != 2:
+            raise ValueError(
+                f"the {lattice} lattice has 2 dimensions, not {self.dim}; leave it out"
+            )
         self.states = None if states is None else checks.whole_number("states", states)
+
+    @property
+    def cell(self) -> int:
+        return lattices.SPINS_IN_A_CELL[self._lattice] if self._lattice else 1
+
+    def _link_directions(self, dim: int) -> int:
+        return 3 if self._lattice else dim
 
     def link_weight(self, direction: int) -> Tensor:
         """A q by q matrix, from a spin to its forward neighbour. It may be any matrix at all."""
@@ -83,6 +102,8 @@ class SpinModel(WeightedModel):
         return self.states
 
     def build_site(self, bond_dim: int | None, order: int) -> Site:
+        if self._lattice:
+            return self._site_of_a_cell(self._lattice, bond_dim, order, marked=False)
         self.check_graph()
         here, near = _matrices(self), _matrices(self.nudged(1e-3))
         shares = Shares.of(here)
@@ -125,6 +146,33 @@ class SpinModel(WeightedModel):
         mirrors = mirrors or [INVERSION] * all(even_ends)
         return replace(site, mirrors=tuple(mirrors), balanced=all(even_ends))
 
+    def build_marked_site(self, bond_dim: int | None, order: int) -> Site:
+        if self._lattice:
+            return self._site_of_a_cell(self._lattice, bond_dim, order, marked=True)
+        return super().build_marked_site(bond_dim, order)
+
+    def _site_of_a_cell(self, lattice: str, bond_dim: int | None, order: int, marked: bool) -> Site:
+        self.check_graph()
+        nudged = self.nudged(1e-3)
+        cell, moved = (lattices.Cell.of(lattice, m.weight_tensors()) for m in (self, nudged))
+        here, near = _matrices(self), _matrices(nudged)
+        shift, foreseeable = self._checked_symmetry(len(here[0])), not any(map(is_tracked, near))
+
+        def is_symmetric(weights: list[Tensor]) -> bool:
+            links_are = _is_invariant(weights[1:], shift, _SYMMETRIC_LINK)
+            return links_are and _is_invariant(weights[:1], shift, _SYMMETRIC_SITE)
+
+        charged = not marked and foreseeable and is_symmetric(here)
+        charged = charged and cell.is_real_in_waves(shift) and moved.is_real_in_waves(shift)
+        site = cell.site(shift if charged else None, conserved=not charged or is_symmetric(near))
+        site = replace(site, log_scale=site.log_scale + self.cell * self.log_offset())
+        if (limit := self._state_limit(bond_dim)) and not cell.is_paired:
+            site, cut = lattices.trimmed(site, limit, order)
+            if self.states is None:
+                links.warn_if_cut_short(cut, "raise the model's `states`")
+        values = self._checked_spin(len(here[0])) if marked else None
+        return replace(site, spin=None if values is None else cell.marks(values))
+
     def build_spins(self, bond_dim: int | None, order: int) -> Spins:
         self.check_graph()
         here, near = _matrices(self), _matrices(self.nudged(1e-3))
@@ -148,7 +196,7 @@ class SpinModel(WeightedModel):
 
     def weight_tensors(self) -> list[Tensor]:
         name = type(self).__name__
-        weights = [self.link_weight(direction) for direction in range(self.dim)]
+        weights = [self.link_weight(direction) for direction in range(len(self.anisotropy))]
         if not all(isinstance(w, Tensor) and w.shape == (len(weights[0]),) * 2 for w in weights):
             raise ValueError(f"{name}.link_weight must return square tensors of one size")
         count, site = len(weights[0]), self.site_weight()
@@ -172,6 +220,8 @@ class SpinModel(WeightedModel):
         return math.prod(steps, start=site.diagonal()[:, None]), log_scale
 
     def ln_z_bounds(self, shape: Sequence[float], bond_dim: int) -> Interval:
+        if self._lattice:
+            return self.held_constant().build_marked_site(bond_dim, 1).ln_z_bounds(shape)
         if (logs := logarithms(self.held_constant())) is None:
             return UNBOUNDED
         site, steps = logs[0], torch.stack(logs[1:])

@@ -7,12 +7,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchtrg.models.base import UNBOUNDED, Interval
 from torchtrg.models.weighted import WeightedModel
 from torchtrg.tensors.autodiff import in_double, is_tracked
 from torchtrg.tensors.site import (
+    Boundary,
     ChargeViolation,
     Site,
     bare_site,
@@ -27,7 +30,8 @@ class TensorModel(WeightedModel):
 
     Z is the contraction of one copy of that tensor on every site. A subclass passes its couplings
     to `__init__` by name, and implements `site_tensor`. It may also implement `charges`, which
-    makes runs faster, and `log_offset`. Observables look for couplings named `beta`, `h` and `mu`.
+    makes runs faster, and `log_offset`; and `parities`, for fermions.
+    Observables look for couplings named `beta`, `h` and `mu`.
     Mirror symmetries are found without being declared.
 
     Args:
@@ -72,6 +76,27 @@ class TensorModel(WeightedModel):
         """
         return None
 
+    def parities(self) -> Sequence[Any] | None:
+        """For fermions: 1 for each state of a link that is odd, and 0 for the others; or None.
+
+        As with `charges`, each direction may have its own list. An entry of the tensor is then the
+        coefficient of a product of Grassmann numbers, one for each odd state, in the order of the
+        axes. A link integrates the product of its forward and its backward number, in that order,
+        to 1. The fermions are periodic in space and antiperiodic in time, in two dimensions only.
+        """
+        return None
+
+    def check_plane(self, dim: int) -> None:
+        if dim != 2:
+            raise ValueError(
+                f"{type(self).__name__} has fermions, whose signs are local only in a plane; they "
+                f"work in 2 dimensions, not in {dim}"
+            )
+
+    def derivative_range(self, name: str, order: int, volume: float) -> Interval:
+        has_signs = self.held_constant().parities() is not None
+        return UNBOUNDED if has_signs else super().derivative_range(name, order, volume)
+
     def weight_tensors(self) -> list[Tensor]:
         tensor = checked_tensor(self.site_tensor())
         check_pairs(tensor.shape)
@@ -91,6 +116,9 @@ class TensorModel(WeightedModel):
                 f"{type(self).__name__} has dim={self._dim}, but a site tensor with {here.ndim} "
                 "axes; it needs two for each direction"
             )
+        if self.parities() is not None:
+            site = self._fermionic(here, near)
+            return replace(site, log_scale=site.log_scale + self.log_offset())
         site = self._charged(here)
         if site is None:
             self._check_that_a_coupling_breaks_the_charges()
@@ -106,6 +134,29 @@ class TensorModel(WeightedModel):
             conserved=value is None or moved is not None,
             mirrors=tuple(nu for nu in mirrors[0] if nu in mirrors[1]),
         )
+
+    def _fermionic(self, here: Tensor, near: Tensor) -> Site:
+        """With the charges if the odd ones are the fermions, and otherwise with parities alone."""
+        self.check_plane(here.ndim // 2)
+        try:
+            site = with_charges(here, self.parities() or [], modulus=2, derivatives=True)
+        except ValueError as error:
+            raise ValueError(
+                f"{type(self).__name__}.parities must give 0 or 1 for each state of a link, and "
+                f"every entry of the tensor must be even: {error}"
+            ) from None
+        parities = [leg.charges for leg in site.factors[0].legs]
+        is_foreseeable = not is_tracked(near) and near.shape == here.shape
+        if self.charges() is not None and self.modulus % 2 == 0 and is_foreseeable:
+            charged = self._charged(here) if self._charged(near) else None
+            legs = charged.factors[0].legs if charged else ()
+            if charged and [tuple(q % 2 for q in leg.charges) for leg in legs] == parities:
+                site = charged
+        # In the order (left, down, right, up), which goes around the site, no lines cross.
+        (tensor,), (_, right, down, _) = site.factors, parities
+        signs = 1 - 2 * torch.tensor(np.outer(right, down), device=here.device)
+        planar = tensor.like(tensor.data * signs[..., None])
+        return Site((planar,), site.log_scale, boundary=Boundary.FERMIONIC)
 
     def _charged(self, tensor: Tensor) -> Site | None:
         """The site with this model's charges, if it has any; None if the tensor violates them."""

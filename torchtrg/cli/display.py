@@ -72,7 +72,11 @@ def model_page(source: Source) -> str:
     further = [
         n for n in ON_REQUEST if QUANTITIES[n].needs.keys() - {TILT} <= source.defaults.keys()
     ]
-    lines.append(_hanging(f"observables: {', '.join(available(source.defaults))}", "  "))
+    lines.append(
+        _hanging(
+            f"observables: {', '.join(available(source.defaults, source.own_observables))}", "  "
+        )
+    )
     lines.append(
         _hanging(f"where the lattice, scheme and symmetry allow: {', '.join(further)}", "  ")
     )

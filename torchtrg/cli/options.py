@@ -14,10 +14,15 @@ from torchtrg.cli.messages import say
 _MODEL = {
     "--beta": "Inverse temperature.",
     "--temperature -T": "In the place of --beta.",
-    "--mu": "Chemical potential (o2).",
+    "--mu": "Chemical potential (o2, o3, gross_neveu).",
     "--h": "External field. -h before a number is this too.",
-    "--q": "Number of states (potts, clock).",
+    "--q": "Number of states (potts, clock, zn_gauge).",
     "--lam": "Quartic coupling (phi4).",
+    "--mass": "Bare mass (gross_neveu).",
+    "--g2": "Four-fermion coupling (gross_neveu).",
+    "--kappa": "Hopping of the Higgs field (gauge_higgs).",
+    "--theta": "Vacuum angle (gauge_higgs).",
+    "--lattice": "square, triangular or honeycomb (spin models).  [default: square]",
     "--anisotropy": "A factor on the links of each direction, like 1,0.5.",
 }
 _NUMERICS = {
@@ -30,7 +35,8 @@ _NUMERICS = {
     "--truncator": "For hotrg: superq, superq_interlaced, isq, xie, hosvd, hosvd_interlaced, hooi, "
     "projective, oblique.  [default: superq]",
     "--observables": "all, or any of ln_z, free_energy, energy, entropy, specific_heat, "
-    "magnetization, susceptibility, density, number_susceptibility, binder, helicity_modulus, "
+    "magnetization, susceptibility, density, number_susceptibility, condensate, "
+    "topological_charge, topological_susceptibility, binder, helicity_modulus, "
     "spontaneous_magnetization, correlation_length.",
     "--method": "How to differentiate: auto, backprop, forward, impurity, finite_difference.",
     "--order": "Blocking order of hotrg: auto, cyclic, adaptive, or directions like 2,0,1.",

@@ -72,6 +72,13 @@ def first_environments(tensor: Tensor) -> list[Environment]:
     return [Environment.of_boundary(cell, boundary[:, None]) for cell, boundary in phases]
 
 
+def free_environment(tensor: Tensor, start: Tensor) -> Environment:
+    """That of a boundary which favours no state, for a tensor whose entries are its weights."""
+    cell = _cells(tensor)[0]
+    messages, _ = _propagated(tensor, cell, start.expand(len(cell), -1)[..., None])
+    return Environment.of_boundary(cell, messages.mT)
+
+
 def _cells(tensor: Tensor) -> list[Cell]:
     """From the most symmetric that the tensor allows to the most general."""
     turned = in_views(tensor, Cell(1, 4))

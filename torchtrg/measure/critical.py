@@ -19,6 +19,7 @@ from torchtrg.schemes import HOTRG, Scheme
 from torchtrg.schemes.shared import doubts
 from torchtrg.schemes.shared.base import Progress
 from torchtrg.schemes.shared.fixed_point import FixedPoint
+from torchtrg.tensors.site import Boundary
 
 _LARGEST_VOLUME_BITS = 48
 _SETTLED = 1e-3
@@ -137,6 +138,11 @@ def _check_can_order(model: Any, scheme: Scheme) -> None:
     """Where no symmetry can break, truncation still settles the ratio, at a meaningless place."""
     if model.dim == 1:
         raise ValueError("a chain has no phase transition; give the model two dimensions or more")
+    if scheme.site_of(model).boundary is Boundary.FERMIONIC:
+        raise ValueError(
+            "the signs of fermions hide the number of ground states; locate the transition in a "
+            "scan of an observable"
+        )
     if model.dim == 2 and scheme.site_of(model).factors[0].legs[0].modulus == 0:
         raise ValueError(
             f"{type(model).__name__} has a continuous symmetry, and no such symmetry breaks in two "

@@ -17,7 +17,7 @@ from torchtrg.measure.correlations import correlation_length
 from torchtrg.measure.differences import by_differences, step_for
 from torchtrg.measure.forward_mode import by_forward_mode
 from torchtrg.measure.problem import Derivatives, Orders, Problem
-from torchtrg.measure.quantities import QUANTITIES, Point, available, orders_for
+from torchtrg.measure.quantities import QUANTITIES, Point, orders_for
 from torchtrg.runtime.precision import full_precision
 from torchtrg.schemes.shared.base import Progress, Scheme
 from torchtrg.schemes.shared.doubts import of_high_derivatives
@@ -64,9 +64,10 @@ def observables(
         scheme: An instance such as `HOTRG(16)`.
         shape: The number of sites along each direction, or `math.inf`.
         names: Any of "ln_z", "free_energy", "energy", "entropy", "specific_heat", "magnetization",
-            "susceptibility", "density", "number_susceptibility", "binder", "helicity_modulus",
+            "susceptibility", "density", "number_susceptibility", "condensate",
+            "topological_charge", "topological_susceptibility", "binder", "helicity_modulus",
             "spontaneous_magnetization" and "correlation_length". By default, all but the last four
-            that the model has the couplings for.
+            that the model has.
         method: "backprop", "forward", "impurity" or "finite_difference".
         progress: Called with the steps done and the steps in all, for each run that is made.
 
@@ -87,7 +88,8 @@ def measure(problem: Problem, names: Sequence[str] | None, differentiate: Method
     if not isinstance(problem.scheme, Scheme):
         raise TypeError(f"scheme must be an instance such as HOTRG(16), not {problem.scheme!r}")
     couplings = problem.couplings
-    names = available(couplings) if names is None else [names] if isinstance(names, str) else names
+    names = problem.usual_observables if names is None else names
+    names = [names] if isinstance(names, str) else names
     names = [checks.known("observable", name, QUANTITIES) for name in names]
     _check_dependence(problem, orders_for(names, couplings))
     infinite.check_names(problem, names)
@@ -187,7 +189,7 @@ def _differentiated(
         problem = replace(problem, scheme=scheme)
     with full_precision(problem.zero().dtype if highest else torch.float64):
         z, derivatives, record = differentiate(problem, orders)
-    return Point(z, derivatives, problem.couplings, problem.shape), record
+    return Point(z, derivatives, problem.couplings, problem.shape, cell=problem.cell), record
 
 
 def _at_gaps(problem: Problem, gap: float) -> Problem:

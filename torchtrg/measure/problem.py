@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtrg.measure.quantities import TILT
+from torchtrg.measure.quantities import TILT, available
+from torchtrg.models import Model
 from torchtrg.schemes.shared.base import Progress, Run, Scheme
 from torchtrg.schemes.shared.lattice import Shape
 from torchtrg.schemes.shared.state import Record, State
@@ -40,6 +41,14 @@ class Problem:
         inputs = [*self.model.parameters(), *self.model.buffers()] if self.couplings else []
         return any(map(is_tracked, inputs))
 
+    @property
+    def cell(self) -> int:
+        return self.model.cell if isinstance(self.model, Model) else 1
+
+    @property
+    def usual_observables(self) -> list[str]:
+        return available(self.couplings, getattr(self.model, "own_observables", ()))
+
     def zero(self) -> Tensor:
         dtype, device = self.model.anisotropy.real.dtype, self.model.result_device()
         return torch.zeros((), dtype=dtype, device=device)
@@ -51,7 +60,7 @@ class Problem:
         """A run without its checks, which `observables` makes once for all its runs."""
         flow = self.scheme.flow(self._shifted(shifts), self.shape)
         last = self.scheme.follow(flow, self.progress)
-        return Run(self.scheme.ln_z(last.state), last.record)
+        return Run(self.scheme.result(last.state), last.record)
 
     def derivative_range(self, name: str, order: int) -> tuple[float, float]:
         if name == TILT:  # a variance of currents, if the weights are positive as they are for mu
@@ -59,7 +68,7 @@ class Problem:
             return 0.0 if is_positive else -math.inf, math.inf
         if name not in self.couplings:
             return -math.inf, math.inf
-        return self.model.derivative_range(name, order, math.prod(self.shape))
+        return self.model.derivative_range(name, order, self.cell * math.prod(self.shape))
 
     def _shifted(self, shifts: Mapping[str, Tensor]) -> Any:
         moved = {

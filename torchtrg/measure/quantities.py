@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -23,6 +23,7 @@ class Point:
     """z at one set of couplings; `derivatives[name][k - 1]` is the k-th derivative in `name`.
 
     length: the correlation length, which is no derivative, if it was asked for.
+    cell: the sites for each cell of `shape`.
     """
 
     z: Tensor
@@ -30,6 +31,7 @@ class Point:
     couplings: Mapping[str, Tensor]
     shape: tuple[float, ...]
     length: Tensor | None = None
+    cell: int = 1
 
     @property
     def beta(self) -> Tensor:
@@ -56,7 +58,7 @@ def _entropy(p: Point) -> Tensor:
 
 def _binder(p: Point) -> Tensor:
     """1 - <M^4> / (3 <M^2>^2), with the moments from the cumulants of M."""
-    volume = float(math.prod(p.shape))
+    volume = float(p.cell * math.prod(p.shape))
     k1, k2, k3, k4 = (in_double(p.d("h", k)) / volume ** (k - 1) for k in (1, 2, 3, 4))
     fourth = k4 + 4 * k3 * k1 + 3 * k2**2 + 6 * k2 * k1**2 + k1**4
     return (1 - fourth / (3 * (k2 + k1**2) ** 2)).to(p.z.dtype)
@@ -78,6 +80,9 @@ QUANTITIES = {
     "susceptibility": Quantity({"beta": 0, "h": 2}, lambda p: p.d("h", 2) / p.beta, over_beta=True),
     "density": Quantity({"mu": 1}, lambda p: p.d("mu")),
     "number_susceptibility": Quantity({"mu": 2}, lambda p: p.d("mu", 2)),
+    "condensate": Quantity({"mass": 1}, lambda p: p.d("mass")),
+    "topological_charge": Quantity({"theta": 1}, lambda p: -p.d("theta")),
+    "topological_susceptibility": Quantity({"theta": 2}, lambda p: -p.d("theta", 2)),
     "binder": Quantity({"beta": 0, "h": 4}, _binder, over_beta=True),
     "helicity_modulus": Quantity(
         {"beta": 0, TILT: 2}, lambda p: p.d(TILT, 2) / p.beta, over_beta=True
@@ -86,14 +91,17 @@ QUANTITIES = {
     "correlation_length": Quantity({}, _length),
 }
 ON_REQUEST = ("binder", "helicity_modulus", "spontaneous_magnetization", "correlation_length")
+# A coupling of another model may have the same name, and another meaning.
+_OF_SOME_MODELS = ("condensate", "topological_charge", "topological_susceptibility")
 
 
-def available(couplings: Mapping[str, object]) -> list[str]:
-    """The standard observables of a model with these couplings."""
+def available(couplings: Mapping[str, object], own: Collection[str] = ()) -> list[str]:
+    """The standard observables of a model with these couplings and `own_observables`."""
     return [
         n
         for n, q in QUANTITIES.items()
-        if n not in ON_REQUEST and q.needs.keys() <= couplings.keys()
+        if (n in own or n not in (*ON_REQUEST, *_OF_SOME_MODELS))
+        and q.needs.keys() <= couplings.keys()
     ]
 
 

@@ -17,6 +17,7 @@ from torchtrg.schemes.shared import doubts
 from torchtrg.schemes.shared.boundary import traced
 from torchtrg.schemes.shared.snapshot import Snapshot
 from torchtrg.schemes.shared.state import Record
+from torchtrg.tensors.site import Boundary
 
 _RESOLVED = 1e4
 
@@ -101,7 +102,13 @@ def spectrum(model: Any, scheme: Scheme, size: int) -> Spectrum:
     if checks.whole_number("size", size, least=2) & (size - 1):
         raise ValueError(f"size must be a power of two, not {size}")
     with torch.no_grad():
-        dim = scheme.site_of(model).dim
+        site = scheme.site_of(model)
+        if site.boundary is not Boundary.PERIODIC:
+            raise ValueError(
+                "spectrum needs a plain periodic slice, which fermions and gauge fields in three "
+                "dimensions do not have; take a gap from how ln Z depends on the length of time"
+            )
+        dim = site.dim
         # In a plane two blocks side by side cost less than a step, and spare a truncation.
         block = size // 2 if dim == 2 else size
         *_, last = blocks(model, scheme, block)

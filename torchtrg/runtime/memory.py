@@ -70,6 +70,15 @@ def fits(size: int, device: torch.device) -> bool:
     return size < _SURELY_FITS or size <= capacity(device)
 
 
+def check_room(size: int, device: torch.device, what: str, remedy: str) -> None:
+    """`remedy` names what to lower."""
+    if not fits(size, device):
+        raise MemoryError(
+            f"{what} needs about {size / 1e9:,.1f} GB, but {device} has "
+            f"{capacity(device) / 1e9:,.1f} GB; lower {remedy}"
+        )
+
+
 def check_fits(
     needed: Callable[[int], int], bond_dim: int, device: torch.device, name: str = "bond_dim"
 ) -> None:

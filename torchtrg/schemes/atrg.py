@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -11,13 +12,14 @@ from torchtrg.linalg.eigen import Frame, diagonalized
 from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.svd import Split, split
 from torchtrg.runtime.context import Context
+from torchtrg.schemes.shared import seams
 from torchtrg.schemes.shared.base import Scheme
-from torchtrg.schemes.shared.boundary import rescaled, twisted
+from torchtrg.schemes.shared.boundary import rescaled
 from torchtrg.schemes.shared.lattice import cyclic_directions
 from torchtrg.schemes.shared.state import State, Step
 from torchtrg.schemes.shared.tools import Tools
 from torchtrg.tensors.legs import Charged, Leg, Term
-from torchtrg.tensors.site import Site, backward, forward
+from torchtrg.tensors.site import Site, backward, forward, link_labels
 from torchtrg.tensors.space import Space
 from torchtrg.truncators import Oblique
 from torchtrg.truncators.modes import Modes
@@ -67,13 +69,14 @@ class ATRG(Scheme):
 
     def begin(self, site: Site, state: State, tools: Tools) -> State:
         halves = site.factors if len(site.factors) == 2 else _halves(site, tools.context)
-        return self._with_halves(replace(state, mirrors=()), *halves)
+        return self._with_halves(replace(state, mirrors=()), halves, range(site.dim))
 
     def block(self, state: State) -> list[Term]:
         return Site((state.tensors["backward"], state.tensors["forward"]), state.log_scale).terms()
 
-    def _with_halves(self, state: State, back: Charged, ahead: Charged) -> State:
-        back, ahead = _closed_where_finished([back, ahead], state, self.tools(state).context)
+    def _with_halves(self, state: State, halves: Iterable[Charged], new: Iterable[int]) -> State:
+        """`new` are the directions that may have been finished just now."""
+        back, ahead = _closed_where_finished(list(halves), state, new, self.tools(state).context)
         ahead = ahead.like(ahead.data.to(back.data.dtype))  # a twist makes one half complex
         state = replace(state, tensors={"backward": back, "forward": ahead})
         state = rescaled(state, "backward", math.prod(state.sides))
@@ -129,28 +132,25 @@ class ATRG(Scheme):
         cuts = [swap.cut, *(frame.cut for frame in frames.values())]
         ranks = (len(leg) if side > 1 else 1 for leg, side in zip(back.legs, sides, strict=False))
         step = Step.of(direction, ranks, cuts, two_sided=True)
-        return self._with_halves(state.after(step, sides), back, ahead)
+        return self._with_halves(state.after(step, sides), (back, ahead), [direction])
 
     def _close_ring(self, state: State, tools: Tools, direction: int) -> State:
         """Join the last two blocks of a row, and leave the matrix of a chain."""
-        back, ahead = state.tensors["backward"], state.tensors["forward"]
         every, sides = range(len(state.sides)), state.halved(direction)
-        labels = partial(_labels, every, direction)
-        ring = [
-            (twisted(back, direction, state, direction), labels("a", "b0", "p")),
-            (ahead, labels("m", "f0", "p")),
-            (back, labels("m", "b1", "q")),
-            (ahead, labels("a", "f1", "q")),
+        block = contract(self.block(state), link_labels(every), tools.context)
+        ends = ("a", "m"), ("m", "a")
+        ring: list[Term] = [
+            (tensor, [n for nu in every for n in (ends[i] if nu == direction else _across(nu, i))])
+            for i, tensor in enumerate(seams.ring(block, block, every, state, direction))
         ]
-        fat = [
-            f"{side}{nu}" for side in ("b0", "b1", "f0", "f1") for nu in every if nu != direction
-        ]
+        across = [nu for nu in every if nu != direction]
+        fat = [_across(nu, i)[end] for end in (0, 1) for i in (0, 1) for nu in across]
         matrix = contract(ring, fat, tools.context).fused([len(fat) // 2] * 2)
         operator = Operator([(matrix, "bf")], "b", "f", tools.context)
         parts = split(operator, tools.limit, self.tolerance)
         back, ahead = _chain_link(parts, sides, tools.context)
         step = Step.of(direction, map(len, back.legs[:-1]), [parts.cut])
-        return self._with_halves(state.after(step, sides), back, ahead)
+        return self._with_halves(state.after(step, sides), (back, ahead), [])
 
 
 def _labels(every: range, direction: int, along: str, side: str, bond: str) -> list[str]:
@@ -158,16 +158,20 @@ def _labels(every: range, direction: int, along: str, side: str, bond: str) -> l
     return [along if nu == direction else f"{side}{nu}" for nu in every] + [bond]
 
 
+def _across(direction: int, block: int) -> tuple[str, str]:
+    return f"b{block}{direction}", f"f{block}{direction}"
+
+
 def _closed_where_finished(
-    halves: list[Charged], state: State, context: Context
+    halves: list[Charged], state: State, directions: Iterable[int], context: Context
 ) -> tuple[Charged, Charged]:
     """The two halves, where each link from the block to itself has become part of their bond.
 
     Left open, such a link would be truncated at every further step, blind to its being a loop.
     """
     dim = len(state.sides)
-    for nu in (nu for nu in range(dim) if state.sides[nu] == 1):
-        halves[0] = twisted(halves[0], nu, state, nu)
+    for nu in (nu for nu in directions if state.sides[nu] == 1):
+        halves = list(seams.sewn_halves(halves[0], halves[1], state, nu))
         for end, half in enumerate(halves):
             others = [axis for axis in range(dim) if axis != nu]
             half = half.permute([*others, nu, dim]).fused([1] * (dim - 1) + [2])

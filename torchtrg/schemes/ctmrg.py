@@ -17,7 +17,7 @@ from torchtrg.environments.corners import Environment
 from torchtrg.environments.growth import SWEEPS_IN_A_ROUND, Growth, rounds
 from torchtrg.environments.planes import Plane, Whole
 from torchtrg.environments.response import lean, relaxation
-from torchtrg.environments.starts import first_environments
+from torchtrg.environments.starts import first_environments, free_environment
 from torchtrg.environments.sweeps import Limit, resized
 from torchtrg.linalg.gauge import balanced
 from torchtrg.models import Model
@@ -31,6 +31,7 @@ from torchtrg.tensors.autodiff import in_double, is_tracked
 from torchtrg.tensors.legs import Term
 from torchtrg.tensors.site import Site
 
+_START = "start"
 _SMALLEST_RUNG = 6
 _SLAB_LINK, _THICKEST_SLAB = 20, 1024
 _LIGHTEST_IN_A_PLANE, _LIGHTEST_IN_A_SLAB = 1e-12, 1e-6
@@ -42,6 +43,7 @@ _BELOW_THE_CUT = 0.05
 _STATIONARY = 1e-6
 _TOO_SMALL = 1e-4
 _SLAB_LOSS = 0.03
+_TINY = 1e-30  # LAPACK fails on some matrices whose entries span more than this
 
 
 class CTMRG(FixedPoint):
@@ -100,15 +102,15 @@ class CTMRG(FixedPoint):
             )
 
     def prepare(self, model: Any, shape: lattice.Shape, tools: Tools) -> Prepared:
-        (tensor,), log_scale, record = self._planes(
-            self._site(model, shape, tools), [], shape, tools
-        )
+        site = self._site(model, shape, tools)
+        (tensor,), log_scale, record = self._planes(site, [], shape, tools)
 
         def needed(bond_dim: int) -> int:
             return tensor.itemsize * 4 * len(tensor) ** 2 * (8 * bond_dim**2 + 3 * len(tensor) ** 2)
 
         check_fits(needed, self.bond_dim, tensor.device)
-        return Prepared({SITE: tensor}, log_scale, record)
+        start = {_START: tensor.new_ones(len(tensor))} if site.is_liquid else {}
+        return Prepared({SITE: tensor} | start, log_scale, record, site.cell)
 
     def block(self, state: State) -> list[Term]:
         left, up = state.infinite
@@ -118,7 +120,8 @@ class CTMRG(FixedPoint):
         sizes = sorted(set(self.schedule))
         while len(self.schedule) == 1 and (sizes[0] >= 2 * _SMALLEST_RUNG or len(sizes) == 1):
             sizes.insert(0, max(sizes[0] // 2, 1))
-        return _Solver(Whole(tensors[SITE]), list(map(self.limit, sizes)), self.max_sweeps)
+        limits = list(map(self.limit, sizes))
+        return _Solver(Whole(tensors[SITE]), limits, self.max_sweeps, tensors.get(_START))
 
     def value(self, tensors: Tensors, branch: Branch, curved: bool) -> Tensor:
         environment, plane = self.layer(tensors, branch)
@@ -223,6 +226,13 @@ class Progress:
         earlier = self.stirs[-_CALMING_STEPS - 1] if len(self.stirs) > _CALMING_STEPS else math.inf
         return _STILL < self.growth.stir <= earlier / 2
 
+    @property
+    def jumps(self) -> bool:
+        """With an order of period three, the averages on a cell can stand still, and ln Z not."""
+        values = [value for value, _ in self.history[_PATIENCE // 2 :][-3:]]
+        allowed = 10 * self.growth.environment.cut.discarded + 1e-6
+        return bool(values) and max(values) - min(values) > allowed
+
     def verdict(self) -> tuple[bool, bool]:
         """Where the pace has stopped falling fast: whether ln Z stands still, and if it wanders.
 
@@ -234,9 +244,11 @@ class Progress:
         if paces[-1] < paces[0] / 10:
             return False, False
         environment, spread = self.growth.environment, max(values) - min(values)
-        is_level = spread < environment.cut.discarded / 5 and paces[-1] < 3 * environment.dropped
         path = sum(abs(a - b) for a, b in pairwise(values))
-        return is_level, path > 3 * abs(values[-1] - values[0]) and len(values) > _PATIENCE
+        wanders = path > 3 * abs(values[-1] - values[0]) and len(values) > _PATIENCE
+        # To and fro, it may take up the whole error of the cuts; a drift only a small part.
+        allowed = environment.cut.discarded * (2 if wanders else 0.2)
+        return spread < allowed and paces[-1] < 3 * environment.dropped, wanders
 
 
 @dataclass(frozen=True)
@@ -244,6 +256,7 @@ class _Solver:
     plane: Whole
     limits: list[Limit]
     max_sweeps: int
+    start: Tensor | None
     reach: float = 0.05
 
     @property
@@ -251,9 +264,9 @@ class _Solver:
         return len(self.limits) - 1
 
     def starts(self) -> list[Solution]:
-        return [
-            self._solution(0, Progress(Growth(e)), 0) for e in first_environments(self.plane.tensor)
-        ]
+        tensor, start = self.plane.tensor, self.start
+        firsts = first_environments(tensor) if start is None else [free_environment(tensor, start)]
+        return [self._solution(0, Progress(Growth(first)), 0) for first in firsts]
 
     def moved(self, solution: Solution, rung: int) -> Solution:
         return self._solution(rung, Progress(Growth(solution.work.growth.environment)), 0)
@@ -280,7 +293,7 @@ class _Solver:
             else is_slow and residual < _BELOW_THE_CUT * dropped
         )
         done = is_enough or is_level or wanders or sweeps >= self.max_sweeps
-        converged = is_level or residual < max(dropped, 1e-6)
+        converged = is_level or (residual < max(dropped, 1e-6) and not progress.jumps)
         unsettled = residual
         if before.sweeps:
             unsettled = min(residual, 10 * abs(found.entry.ln_z - before.ln_z) + residual**2)
@@ -319,7 +332,7 @@ class _Solver:
         )
         # Their shape is the cell's, so that a neighbour with more symmetry is never taken up.
         averages = densities.unflatten(0, (environment.cell.sites, -1))
-        signature = torch.linalg.eigvals(densities).abs().sort().values.mean(0)
+        signature = torch.linalg.eigvals(densities + _TINY).abs().sort().values.mean(0)
         if self.plane.tensor.is_complex():  # on a line of zeros, two phases differ in this alone
             turn = (4j * ln_z.imag).exp().nan_to_num(0)
             signature = torch.cat([signature, torch.view_as_real(turn) / 4])

@@ -11,9 +11,9 @@ from torchtrg import checks
 from torchtrg.linalg.eigen import Frame
 from torchtrg.linalg.rank import noise_floor
 from torchtrg.runtime.memory import check_fits
-from torchtrg.schemes.shared import odd_sides
+from torchtrg.schemes.shared import odd_sides, seams
 from torchtrg.schemes.shared.base import Scheme
-from torchtrg.schemes.shared.boundary import rescaled, traced, twisted
+from torchtrg.schemes.shared.boundary import rescaled
 from torchtrg.schemes.shared.lattice import cyclic_directions, halvings
 from torchtrg.schemes.shared.state import SITE, State, Step
 from torchtrg.schemes.shared.tools import Tools
@@ -114,18 +114,19 @@ class HOTRG(Scheme):
 
     def begin(self, site: Site, state: State, tools: Tools) -> State:
         site = self.truncator.prepare(site, state.shape)
-        whole, every = site.whole(), range(site.dim)
-        closed = [nu for nu in every if state.shape[nu] == 1]
-        if closed:
-            labels = link_labels([nu for nu in every if nu not in closed])
-            data = traced([(whole, link_labels(every))], state, closed)
-            legs = (whole.legs[link_labels(every).index(label)] for label in labels)
-            whole = Charged(data.permute([sorted(labels).index(n) for n in labels]), tuple(legs))
+        whole, directions = site.whole(), list(range(site.dim))
+        for nu in (nu for nu in range(site.dim) if state.shape[nu] == 1):
+            whole, axis = seams.sewn(whole, directions, state, nu), 2 * directions.index(nu)
+            data = whole.data.diagonal(0, axis, axis + 1).sum(-1)
+            whole = Charged(data, whole.legs[:axis] + whole.legs[axis + 2 :])
+            directions.remove(nu)
         keeps = self.truncator.keeps_mirrors
         if INVERSION in site.mirrors:
             keeps = self.truncator.keeps_inversion and not self.always_two_sided
         mirrors = site.mirrors if keeps else ()
         state = replace(state, tensors={SITE: whole}, mirrors=mirrors)
+        if state.needs_charges and 1 in state.shape:
+            state = state.without_mirrors()
         return rescaled(state, SITE, state.volume, self.block(state))
 
     def block(self, state: State, kind: str = SITE) -> list[Term]:
@@ -133,7 +134,8 @@ class HOTRG(Scheme):
 
     def step(self, state: State, tools: Tools) -> State:
         direction = tools.context.decide(self._next_direction(state, tools))
-        if state.sides[direction] % 2 or len(state.tensors) > 1:
+        has_seam = state.sides[direction] == 2 and state.needs_charges
+        if state.sides[direction] % 2 or len(state.tensors) > 1 or has_seam:
             state = state.without_mirrors()
         sides = state.halved(direction)
         remaining = _open(sides)
@@ -189,7 +191,7 @@ class HOTRG(Scheme):
             for i in (0, 1)
         ]
         if closes:
-            first = twisted(first, 2 * before.index(direction), state, direction)
+            first, second = seams.ring(first, second, before, state, direction)
         after = [nu for nu in before if nu != direction or not closes]
         axes = [
             [thin] if nu == direction else [(end(nu), 0), (end(nu), 1)]
@@ -232,7 +234,7 @@ class HOTRG(Scheme):
 
     def _least_loss(self, state: State, tools: Tools) -> int:
         bulk = state.tensors[SITE].detach()
-        state = replace(state, twist=None)
+        state = state.without_seams()
         tools = replace(tools, context=tools.context.unrecorded())
         lengths = {nu: state.shape[nu] / state.sides[nu] for nu in _open(state.sides)}
         candidates = sorted(lengths, key=lengths.__getitem__)  # ties go to the shortest edge
@@ -288,7 +290,10 @@ def _has_symmetry(state: State) -> bool:
 
 
 def _without_symmetry(state: State) -> State:
-    if state.twist is not None:
-        raise ValueError("a twist needs frames with charges; build them with tensor.leading")
+    if state.needs_charges:
+        raise ValueError(
+            "a twist, fermions and gauge fields need frames with charges; build them with "
+            "tensor.leading"
+        )
     tensors = {kind: Charged.plain(tensor.data) for kind, tensor in state.tensors.items()}
     return replace(state, tensors=tensors, mirrors=())

@@ -14,8 +14,9 @@ from torchtrg.contraction import contract
 from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.svd import split
 from torchtrg.runtime.context import Context
+from torchtrg.schemes.shared import seams
 from torchtrg.schemes.shared.base import Scheme
-from torchtrg.schemes.shared.boundary import rescaled, twisted
+from torchtrg.schemes.shared.boundary import rescaled
 from torchtrg.schemes.shared.state import SITE, State, Step
 from torchtrg.schemes.shared.tools import Tools
 from torchtrg.tensors.legs import Charged, Leg, Term
@@ -131,8 +132,8 @@ class TRG(Scheme):
         direction = state.sides.index(2)
         block = contract(self.block(state), link_labels([0, 1]), context)
         block = block.permute([2, 3, 0, 1]) if direction else block
-        first = twisted(block, 0, state, direction)
-        ring = contract([(first, "amdu"), (block, "maDU")], "dDuU", context).fused([2, 2])
+        first, second = seams.ring(block, block, [direction, 1 - direction], state, direction)
+        ring = contract([(first, "amdu"), (second, "maDU")], "dDuU", context).fused([2, 2])
         single = Leg.of([0], ring.legs[0].modulus)
         site = Charged(ring.data[None, None], (single, single, *ring.legs))
         sides = state.halved(direction)

@@ -21,13 +21,17 @@ from torchtrg import checks, models, schemes, truncators
 from torchtrg.studies.files.text import key
 from torchtrg.tensors.site import checked_tensor, with_charges
 
-MODELS: dict[str, Callable[..., Any]] = {
+MODELS: dict[str, type[models.Model]] = {
     "ising": models.Ising,
     "o2": models.O2,
     "potts": models.Potts,
     "clock": models.Clock,
     "phi4": models.Phi4,
     "six_vertex": models.SixVertex,
+    "o3": models.O3,
+    "zn_gauge": models.ZNGauge,
+    "gauge_higgs": models.GaugeHiggs,
+    "gross_neveu": models.GrossNeveu,
 }
 TRUNCATORS: dict[str, Callable[[], truncators.Truncator]] = {
     "superq": truncators.SuperQ,
@@ -44,6 +48,8 @@ SCHEMES = schemes.NAMED
 NO_TRUNCATOR = "none"
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _OTHER_NAMES = {"xy": "o2", "o(2)": "o2", "phi^4": "phi4", "sixvertex": "six_vertex"}
+_OTHER_NAMES |= {"o(3)": "o3", "heisenberg": "o3", "zngauge": "zn_gauge"}
+_OTHER_NAMES |= {"gaugehiggs": "gauge_higgs", "grossneveu": "gross_neveu"}
 _TENSOR_FILES = (".npy", ".npz", ".pt")
 _NOT_NUMBERS = ("dim", "anisotropy")
 
@@ -53,7 +59,7 @@ class Source:
     """Where a study's model comes from.
 
     name: a built-in name, or a file's name. digest: of that file, so that a change is noticed.
-    defaults: the numeric arguments of `build`; `inspect.Parameter.empty` where one is required.
+    defaults: the arguments of `build`; `inspect.Parameter.empty` where one is required.
     description: the model's docstring.
     """
 
@@ -62,6 +68,7 @@ class Source:
     defaults: dict[str, Any]
     build: Callable[[dict[str, Any], int, torch.device, torch.dtype], Any]
     description: str = ""
+    own_observables: tuple[str, ...] = ()
 
 
 def names_of(scheme: schemes.Scheme) -> tuple[str, str]:
@@ -102,7 +109,7 @@ def find_source(model: str) -> Source:
     return Source(path.name, digest, {}, partial(_placed, *_read_tensor(path)))
 
 
-def _of_class(name: str, digest: str | None, factory: Callable[..., Any]) -> Source:
+def _of_class(name: str, digest: str | None, factory: type[models.Model]) -> Source:
     parameters = inspect.signature(factory).parameters
     defaults = {
         label: parameter.default
@@ -115,7 +122,8 @@ def _of_class(name: str, digest: str | None, factory: Callable[..., Any]) -> Sou
     def build(values: dict[str, Any], dim: int, device: torch.device, dtype: torch.dtype) -> Any:
         return factory(**values, **({"dim": dim} if takes_dim else {})).to(device, dtype)
 
-    return Source(name, digest, defaults, build, inspect.cleandoc(factory.__doc__ or ""))
+    description = inspect.cleandoc(factory.__doc__ or "")
+    return Source(name, digest, defaults, build, description, factory.own_observables)
 
 
 def _class_in(path: Path, member: str) -> Any:

@@ -32,6 +32,7 @@ def exact_value(row: Row, name: str) -> float | None:
         return math.log(abs(row["a"]) * (4 / 3) ** 1.5) if is_ice and row["a"] else None  # Lieb
     like = _LIKE_ISING.get((row["model"], row.get("q")))
     is_plain = "anisotropy" not in row["settings"].lower() and not (beta.imag or h.imag)
+    is_plain = is_plain and row.get("lattice") in (None, "square")
     if like is None or not is_plain or not _HOTTEST < abs(beta) * (1 + abs(h)) < _COLDEST:
         return None
     needs, is_ising = QUANTITIES[name].needs, like == (1, 1.0, 0.0)

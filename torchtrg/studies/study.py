@@ -17,7 +17,7 @@ from torchtrg.measure.accuracy.routes import Route, routes
 from torchtrg.measure.infinite import check_names
 from torchtrg.measure.observables import METHODS
 from torchtrg.measure.problem import Problem
-from torchtrg.measure.quantities import QUANTITIES, TILT, available, orders_for
+from torchtrg.measure.quantities import QUANTITIES, TILT, orders_for
 from torchtrg.schemes import Scheme
 from torchtrg.studies import catalog, values
 from torchtrg.studies.catalog import NO_TRUNCATOR
@@ -239,9 +239,7 @@ class Study:
     def _usual_observables(self, first: Problem) -> list[str]:
         """Derivatives in a field cost the dense path, so they come unasked only if it is on."""
         has_field = any(self.axes.get("h", []))
-        return [
-            n for n in available(first.couplings) if has_field or "h" not in QUANTITIES[n].needs
-        ]
+        return [n for n in first.usual_observables if has_field or "h" not in QUANTITIES[n].needs]
 
     def _all_observables(self, first: Problem) -> list[str]:
         """Those that make sense on every lattice, and by every scheme, of the study."""
@@ -333,6 +331,8 @@ def _optional(given: Any, parse: Any) -> Any:
 
 
 def _of_setting(name: str, given: Any) -> list[Any]:
+    if name in values.WORDS:
+        return values.listed(given, lambda word: checks.known(name, key(word), values.WORDS[name]))
     try:
         found = values.numbers_or_ranges(given)
     except ValueError as error:

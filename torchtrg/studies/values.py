@@ -11,11 +11,14 @@ from decimal import Decimal
 from typing import Any, TypeVar
 
 from torchtrg import checks
+from torchtrg.models.lattices import LATTICES
 from torchtrg.schemes.shared.lattice import Shape
 
 T = TypeVar("T")
 Number = int | float | complex
 MOST_POINTS = 1_000_000
+WORDS = {"lattice": LATTICES}
+"""The arguments of models that are no numbers, with their choices."""
 _MOST_DIMENSIONS = 5
 _INFINITE = "inf|infinity|\u221e"
 

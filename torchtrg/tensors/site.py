@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import StrEnum, auto
 from functools import partial
 from typing import Any
 
@@ -35,6 +36,16 @@ def link_labels(directions: Sequence[int]) -> list[str]:
     return [end(direction) for direction in directions for end in (backward, forward)]
 
 
+class Boundary(StrEnum):
+    """How the network closes on itself. Only the first can do without the charges."""
+
+    PERIODIC = auto()
+    FERMIONIC = auto()
+    """Odd charges are fermions, which are periodic in space and antiperiodic in time."""
+    NO_FLUX = auto()
+    """Z is 1 / N of the sum over all twists of Z_N, as in the dual of a gauge theory."""
+
+
 @dataclass(frozen=True)
 class Site:
     """The site tensor is exp(log_scale) times the contraction of `factors`.
@@ -47,6 +58,8 @@ class Site:
         couplings move; as is a real one that exchanging the legs of all directions leaves alone.
     spin: (component, bond, bond), what marks the site's spin if it stands between the two halves.
         A correlator has it at one end, and its transpose at the other.
+    cell: the sites of the model's own lattice that one tensor stands for.
+    is_liquid: frustration leaves it no order, but many frozen states that a boundary could pick.
     """
 
     factors: tuple[Charged, ...]
@@ -55,6 +68,9 @@ class Site:
     mirrors: tuple[int, ...] = ()
     balanced: bool = False
     spin: Tensor | None = None
+    boundary: Boundary = Boundary.PERIODIC
+    cell: int = 1
+    is_liquid: bool = False
 
     @property
     def dim(self) -> int:
@@ -114,7 +130,8 @@ class Site:
         backward links of a site, its forward ones add at most the largest row sum.
         """
         factors = [factor.data.detach() for factor in self.factors]
-        if any(factor.is_complex() or factor.min() < 0 for factor in factors):
+        has_signs = any(factor.is_complex() or factor.min() < 0 for factor in factors)
+        if has_signs or self.boundary is not Boundary.PERIODIC:
             return -math.inf, math.inf
         if len(factors) == 2:
             back, ahead = (factor.flatten(0, -2) for factor in factors)
@@ -125,9 +142,11 @@ class Site:
                 uniform = uniform.diagonal()
         boundary = sum(math.log(size) / side for size, side in zip(self.sizes, shape, strict=True))
         low, high = (float(self.log_scale.detach() + x.max().log()) for x in (uniform, rows))
-        return low, high + boundary
+        return low / self.cell, (high + boundary) / self.cell
 
     def without_symmetry(self) -> Site:
+        if self.boundary is not Boundary.PERIODIC:
+            return replace(self, mirrors=())
         return replace(self, factors=tuple(Charged.plain(f.data) for f in self.factors), mirrors=())
 
 

@@ -243,7 +243,7 @@ class Scheme(nn.Module):
         given = lattice.checked_shape(shape)
         self.check_lattice(given)
         site, shape, infinite = (
-            self.site_of(model),
+            self.site_of(on_lattice(model, given)),
             lattice.stand_in(given),
             lattice.infinite(given),
         )
@@ -260,13 +260,13 @@ class Scheme(nn.Module):
 
         check_fits(needed, self.bond_dim, data.device)
         mirrors = site.mirrors if twist is None else ()
-        empty = State(
-            {}, site.log_scale, shape, shape, site.conserved, mirrors, twist, infinite=infinite
-        )
+        kind, offset = boundary.begun(site, given)
+        empty = State({}, site.log_scale, shape, shape, site.conserved, mirrors, twist)
+        empty = replace(empty, infinite=infinite, boundary=kind, cell=site.cell)
         tools = self.tools(empty)
         with full_precision(data.dtype):
             site = balanced(replace(site, mirrors=mirrors), tools.context)
-            return self.begin(site, replace(empty, log_scale=site.log_scale), tools)
+            return self.begin(site, replace(empty, log_scale=site.log_scale + offset), tools)
 
     def check_lattice(self, shape: lattice.Shape) -> None:
         """`check_shape`, for a lattice that may have infinite sides."""
@@ -296,6 +296,10 @@ class Scheme(nn.Module):
             )
         return after.with_survival(now - before, state)
 
+    def result(self, state: State) -> Tensor:
+        """`ln_z`, per site of the model's own lattice."""
+        return self.ln_z(state) / state.cell
+
     def follow(self, flow: Iterator[Snapshot], progress: Progress | None) -> Snapshot:
         """Go through a flow, telling `progress` of each step, and give its last snapshot."""
         for snapshot in flow:
@@ -323,9 +327,9 @@ class Scheme(nn.Module):
     def bound_doubts(self, model: Any, shape: Sequence[float], ln_z: Tensor) -> Iterator[str]:
         """Those of `doubts` that come from rigorous bounds on ln Z."""
         if model is not None and not ln_z.is_complex():
-            with torch.no_grad():
+            with torch.no_grad(), checks.collected():
                 if isinstance(model, Model):
-                    bounds = model.ln_z_bounds(shape, self.bond_dim)
+                    bounds = model.on_lattice(shape).ln_z_bounds(shape, self.bond_dim)
                 else:
                     bounds = self.site_of(model).ln_z_bounds(shape)
             yield from doubts.of_bounds(ln_z.item(), *bounds)
@@ -371,3 +375,7 @@ class Scheme(nn.Module):
         other = copy.copy(self)
         vars(other).update(options)
         return other
+
+
+def on_lattice(model: Any, shape: Sequence[float]) -> Any:
+    return model.on_lattice(shape) if isinstance(model, Model) else model

@@ -1,10 +1,11 @@
-"""Closing a network on itself, with periodic or twisted boundaries."""
+"""Closing a network on itself, with whatever lies on its seams."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ import opt_einsum
 import torch
 from torch import Tensor
 
+from torchtrg.schemes.shared import seams
+from torchtrg.schemes.shared.lattice import infinite
 from torchtrg.schemes.shared.state import State
 from torchtrg.tensors.autodiff import in_double, is_tracked
-from torchtrg.tensors.legs import Charged, Leg, Term
-from torchtrg.tensors.site import Site, backward, forward
+from torchtrg.tensors.legs import Leg, Term
+from torchtrg.tensors.site import Boundary, Site, backward, forward
 
 _SMALLEST_BLOCK = 8
 
@@ -26,11 +29,10 @@ def traced(block: list[Term], state: State, directions: Sequence[int]) -> Tensor
     operands = [(t.data, [closing.get(str(n), str(n)) for n in labels]) for t, labels in block]
     legs = {str(n): leg for t, names in block for n, leg in zip(names, t.legs, strict=True)}
     every = [label for _, labels in operands for label in labels]
-    for nu in directions:
-        if state.twist is not None and backward(nu) in legs:
-            phases = twist_phases(state.twist[nu], legs[backward(nu)])
-            operands = [(data.to(phases.dtype), labels) for data, labels in operands]
-            operands.append((phases, [backward(nu)]))
+    if every and state.needs_charges:
+        operands += _seams(legs, state, directions, operands[0][0])
+        dtype = reduce(torch.promote_types, (data.dtype for data, _ in operands))
+        operands = [(data.to(dtype), labels) for data, labels in operands]
     if not every:
         return operands[0][0]
     output = sorted(label for label in every if every.count(label) == 1)
@@ -44,7 +46,7 @@ def closed(block: list[Term], state: State) -> tuple[Tensor, float]:
     every = range(len(state.shape))
     trace = traced(block, state, every)
     sizes = [(tensor.like(tensor.data.detach().abs()), labels) for tensor, labels in block]
-    bound = float(traced(sizes, replace(state, twist=None), every))
+    bound = float(traced(sizes, state.without_seams(), every))
     return trace, abs(complex(trace.detach())) / bound if bound else 0.0
 
 
@@ -91,20 +93,31 @@ def rescaled(state: State, name: str, copies: int, block: list[Term] | None = No
     return state.normalized(name, copies, phase)
 
 
-def twist_phases(angle: Tensor, leg: Leg) -> Tensor:
-    """exp(i angle charge) for each state of a backward leg that crosses the boundary."""
-    return torch.exp(1j * angle * torch.tensor(leg.charges, dtype=angle.dtype, device=angle.device))
+def _seams(
+    legs: dict[str, Leg], state: State, directions: Sequence[int], like: Tensor
+) -> Iterator[tuple[Tensor, list[str]]]:
+    """The further factors of a network that is closed along these directions."""
+    closing = {label: nu for nu in directions if (label := backward(nu)) in legs}
+    for label, nu in closing.items():
+        if (weights := seams.weights(state, nu, legs[label], like)) is not None:
+            yield weights, [label]
+        if state.boundary is Boundary.NO_FLUX and len(legs[label]) > 1:  # or it is closed already
+            yield seams.without_flux(legs[label], like), [label]
+    both = [backward(0), backward(1)]
+    if state.boundary is Boundary.FERMIONIC and closing and legs.keys() >= set(both):
+        yield seams.crossings(legs[both[0]], legs[both[1]], like), both
 
 
-def twisted(tensor: Charged, axis: int, state: State, direction: int) -> Charged:
-    """The tensor whose backward leg `axis` crosses the boundary of a direction."""
-    if state.twist is None:
-        return tensor
-    phases = twist_phases(state.twist[direction], tensor.legs[axis])
-    return tensor.like((tensor.data.movedim(axis, -1) * phases).movedim(-1, axis))
+def begun(site: Site, shape: Sequence[float]) -> tuple[Boundary, float]:
+    """The site's boundary on this lattice, and what it adds to ln Z per site."""
+    if site.boundary is not Boundary.NO_FLUX:
+        return site.boundary, 0.0
+    if len(infinite(shape)) > 1:  # a flux through the boundary costs nothing per site
+        return Boundary.PERIODIC, 0.0
+    return site.boundary, -math.log(site.factors[0].legs[0].modulus) / math.prod(shape)
 
 
-def checked_twist(twist: Any, site: Site, infinite: Sequence[int]) -> Tensor | None:
+def checked_twist(twist: Any, site: Site, endless: Sequence[int]) -> Tensor | None:
     if twist is None:
         return None
     like = site.log_scale.real
@@ -122,7 +135,7 @@ def checked_twist(twist: Any, site: Site, infinite: Sequence[int]) -> Tensor | N
     if len(angles) != site.dim or not all(a.ndim == 0 and a.detach().isfinite() for a in angles):
         raise ValueError(f"twist needs one finite angle for each of the {site.dim} directions")
     twist, modulus = torch.stack(angles), site.factors[0].legs[0].modulus
-    if any(angles[nu] != 0 or is_tracked(angles[nu]) for nu in infinite):
+    if any(angles[nu] != 0 or is_tracked(angles[nu]) for nu in endless):
         raise ValueError("an infinite side has no boundary to twist; make it finite")
     if modulus == 1:
         raise ValueError("a twist needs conserved charges; switch the field off, or declare them")

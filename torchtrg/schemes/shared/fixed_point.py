@@ -19,7 +19,7 @@ from torchtrg.environments.planes import Plane
 from torchtrg.environments.sweeps import Limit
 from torchtrg.models import Model
 from torchtrg.schemes.shared import doubts, lattice
-from torchtrg.schemes.shared.base import Scheme
+from torchtrg.schemes.shared.base import Scheme, on_lattice
 from torchtrg.schemes.shared.search import Branch, Search, Solver
 from torchtrg.schemes.shared.state import Iteration, Record, State
 from torchtrg.schemes.shared.tools import Tools
@@ -67,6 +67,7 @@ class Prepared:
     tensors: dict[str, Tensor]
     log_scale: Tensor
     record: Record = Record()  # noqa: RUF009 (immutable)
+    cell: int = 1
 
 
 class FixedPoint(Scheme):
@@ -149,12 +150,13 @@ class FixedPoint(Scheme):
             if isinstance(model, Model)
             else self.site_of(model).log_scale.dtype
         )
-        found = self.prepare(model, given, self.plain_tools())
+        found = self.prepare(on_lattice(model, given), given, self.plain_tools())
         is_complex = found.log_scale.is_complex()
         dtype = precision.to_complex() if is_complex else precision.to_real()
         tensors = {name: Charged.plain(tensor) for name, tensor in found.tensors.items()}
         log_scale, record = found.log_scale.to(dtype), found.record
         state = State(tensors, log_scale, sides, sides, True, record=record, infinite=infinite)
+        state = replace(state, cell=found.cell)
         return self.with_constants(
             state, lambda tensors, solver: self._begun(state, tensors, solver)
         )
@@ -163,7 +165,7 @@ class FixedPoint(Scheme):
         search, entry, settled = self.with_constants(state, lambda _, s: state.search.advanced(s))
         ln_z = entry.ln_z / _layers(state) + float(state.log_scale.detach().real)
         state = replace(state, search=search, settled=settled)
-        return state.after(replace(entry, ln_z=ln_z), state.sides)
+        return state.after(replace(entry, ln_z=ln_z / state.cell), state.sides)
 
     def expected_steps(self, state: State) -> int:
         if state.settled:
@@ -220,7 +222,7 @@ def _layers(state: State) -> int:
 
 def _change(tensors: Tensors, earlier: Tensors | None) -> float:
     """The largest relative one; infinite if the tensors are not of one kind."""
-    if earlier is None:
+    if earlier is None or earlier.keys() != tensors.keys():
         return math.inf
     pairs = [(tensor, earlier[name]) for name, tensor in tensors.items()]
     if any((a.shape, a.dtype, a.device) != (b.shape, b.dtype, b.device) for a, b in pairs):

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchtrg.linalg.rank import Cut
 from torchtrg.runtime.buffers import elementwise
 from torchtrg.tensors.legs import Charged
+from torchtrg.tensors.site import Boundary
 
 SITE = "site"
 """The name of the site tensor among the tensors of a state."""
@@ -156,6 +157,8 @@ class State:
         infinite: The directions that stand for infinite ones.
         settled: Whether more steps would change nothing.
         search: The solutions so far, if the scheme iterates to a fixed point. They are constants.
+        boundary: Whether closing the lattice takes the signs of fermions, or a sum over twists.
+        cell: The sites of the model's own lattice for each of `shape`: 2 for the honeycomb.
     """
 
     tensors: dict[str, Charged]
@@ -169,6 +172,8 @@ class State:
     infinite: tuple[int, ...] = ()
     settled: bool = False
     search: Any = None
+    boundary: Boundary = Boundary.PERIODIC
+    cell: int = 1
 
     @property
     def volume(self) -> int:
@@ -178,6 +183,14 @@ class State:
     def lattice(self) -> tuple[float, ...]:
         """`shape`, with `math.inf` for the sides that stand for it."""
         return tuple(math.inf if nu in self.infinite else n for nu, n in enumerate(self.shape))
+
+    @property
+    def needs_charges(self) -> bool:
+        """Whether closing the lattice does."""
+        return self.twist is not None or self.boundary is not Boundary.PERIODIC
+
+    def without_seams(self) -> State:
+        return replace(self, twist=None, boundary=Boundary.PERIODIC)
 
     def halved(self, direction: int) -> tuple[int, ...]:
         """`sides`, once the blocks are joined in pairs along a direction."""

@@ -23,6 +23,7 @@ from torchtrg.studies.files.searches import packed, unpacked
 from torchtrg.studies.files.text import scratch_for, write_atomically
 from torchtrg.studies.files.versions import is_outdated
 from torchtrg.tensors.legs import Charged, Leg
+from torchtrg.tensors.site import Boundary
 
 FORMAT = 3
 SECONDS_BETWEEN_SAVES = 1.0
@@ -119,6 +120,8 @@ def _describe(coupling: str, series: TaylorState, arrays: dict[str, Any]) -> dic
         "record": list(map(dataclasses.asdict, state.record)),
         "infinite": state.infinite,
         "settled": state.settled,
+        "boundary": state.boundary,
+        "cell": state.cell,
         "search": packed(state.search, arrays),
     }
 
@@ -146,5 +149,7 @@ def _state(
         record=Record(map(_step, entry["record"])),
         infinite=tuple(entry.get("infinite", ())),
         settled=entry.get("settled", False),
+        boundary=Boundary(entry.get("boundary", Boundary.PERIODIC)),
+        cell=entry.get("cell", 1),
         search=unpacked(entry.get("search"), array),
     ).with_leaves(leaves)
