@@ -17,7 +17,7 @@ from torch.nn.utils import parametrize
 
 from torchtrg import checks
 from torchtrg.models.spins import Spins
-from torchtrg.tensors.autodiff import in_double
+from torchtrg.tensors.autodiff import bare_list, in_double
 from torchtrg.tensors.site import Site
 
 Interval = tuple[float, float]
@@ -151,7 +151,7 @@ class Model(nn.Module):
         """A copy in double precision that stays in the graph. Weights are built from this one."""
         for name, value in self.named_inputs().items():
             if not value.detach().isfinite().all():
-                raise ValueError(f"{name} must be finite, not {value.tolist()}")
+                raise ValueError(f"{name} must be finite, not {bare_list(value)}")
         # Copies, because a tensor made in inference mode cannot enter a graph.
         device = self.result_device()
         return self.map_inputs(lambda _, value: in_double(value).to(device, copy=True))

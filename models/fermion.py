@@ -134,12 +134,9 @@ def _ends(
     forward: Tensor, backward: Tensor, psi: Tensor, bar: Tensor
 ) -> tuple[list[Tensor], list[Tensor]]:
     """F and B of each hop of rank one, as matrices that multiply from the left."""
-    starts, ends = [], []
-    for columns, rows in _factors(forward, bar, psi):
-        starts, ends = [*starts, -columns], [*ends, rows]
-    for columns, rows in _factors(backward, bar, psi):
-        starts, ends = [*starts, rows], [*ends, columns]
-    return starts, ends
+    hops = [(-u, v) for u, v in _factors(forward, bar, psi)]
+    hops += [(v, u) for u, v in _factors(backward, bar, psi)]
+    return [start for start, _ in hops], [end for _, end in hops]
 
 
 def _factors(hop: Tensor, bar: Tensor, psi: Tensor) -> list[tuple[Tensor, Tensor]]:

@@ -117,8 +117,7 @@ class TensorModel(WeightedModel):
                 "axes; it needs two for each direction"
             )
         if self.parities() is not None:
-            site = self._fermionic(here, near)
-            return replace(site, log_scale=site.log_scale + self.log_offset())
+            return self._fermionic(here, near)
         site = self._charged(here)
         if site is None:
             self._check_that_a_coupling_breaks_the_charges()
@@ -156,7 +155,7 @@ class TensorModel(WeightedModel):
         (tensor,), (_, right, down, _) = site.factors, parities
         signs = 1 - 2 * torch.tensor(np.outer(right, down), device=here.device)
         planar = tensor.like(tensor.data * signs[..., None])
-        return Site((planar,), site.log_scale, boundary=Boundary.FERMIONIC)
+        return Site((planar,), site.log_scale + self.log_offset(), boundary=Boundary.FERMIONIC)
 
     def _charged(self, tensor: Tensor) -> Site | None:
         """The site with this model's charges, if it has any; None if the tensor violates them."""

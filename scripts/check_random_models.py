@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-import runpy
+import importlib
 import sys
 from pathlib import Path
 
 import click
 
-MODELS = Path(__file__).parent.parent / "tests" / "support" / "random_models.py"
+SUPPORT = Path(__file__).parent.parent / "tests" / "support"
 
 
 @click.command(help=__doc__)
 @click.option("--first", default=0, show_default=True, help="The first seed.")
 @click.option("--count", default=2000, show_default=True)
 @click.option("--infinite", is_flag=True, help="Compare CTMRG with endless strips instead.")
-def main(first: int, count: int, infinite: bool) -> None:
-    outcomes = runpy.run_path(str(MODELS))["infinite_outcomes" if infinite else "outcomes"]
+@click.option("--fermions", is_flag=True, help="Draw fermionic tensors and actions instead.")
+def main(first: int, count: int, infinite: bool, fermions: bool) -> None:
+    sys.path.insert(0, str(SUPPORT))
+    module = importlib.import_module("fermions" if fermions else "random_models")
+    outcomes = module.infinite_outcomes if infinite and not fermions else module.outcomes
     runs, wrong, flagged, needless = 0, 0, set(), 0
     for seed in range(first, first + count):
         for outcome in outcomes(seed):

@@ -32,6 +32,11 @@ MODELS = [
     models.Clock(0.6, q=4),
     models.Phi4(0.4, 0.1, lam=1.0, states=3),
     models.SixVertex(0.8, 1.1, 1.3),
+    models.O3(0.5, 0.2, 0.1, l_max=1),
+    models.GaugeHiggs(1.5, 0.4, 2.0, n_max=1),
+    models.GrossNeveu(0.3, 0.4, 0.5),
+    Ising(-0.3, lattice="triangular"),
+    models.Phi4(0.3, lam=1.0, states=3, lattice="honeycomb"),
 ]
 
 
@@ -76,7 +81,9 @@ def cases() -> Iterator[tuple[str, Case]]:
             case = measured(charged, scheme, (4, 4), ["energy"], method=method)
             yield f"{type(scheme).__name__}, {method}", case
     for model in MODELS:
-        yield f"HOTRG, {model}", measured(model, HOTRG(5), (3, 2), None)
+        names = FIRST if "beta" in model.couplings else None
+        yield f"HOTRG, {model}", measured(model, HOTRG(5), (3, 2), names)
+    yield "ZNGauge", measured(models.ZNGauge(0.7), HOTRG(8), (2, 1, 2), FIRST)
     for scheme in (HOTRG(3), ATRG(4)):
         yield f"{type(scheme).__name__}, 3D", measured(Ising(0.2, dim=3), scheme, (2, 4, 2))
     yield "helicity", measured(charged, HOTRG(5), (2, 4), ["helicity_modulus"])

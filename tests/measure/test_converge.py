@@ -164,8 +164,10 @@ def test_the_next_run_fits_the_time_that_is_left():
     climb.trials = [replace(run, scheme=TRG(n), seconds=(n / 20) ** 5) for n in (11, 15, 20)]
     assert climb.next_size(math.inf, 1000) == round(20 * route.stride)
     assert 20 < climb.next_size(1.5, 1000) < round(20 * route.stride)
-    for seconds in (3, 5, 8):
+    for seconds in (4, 6, 8):
         assert seconds / 1.5 < (climb.next_size(math.inf, seconds) / 20) ** 5 < seconds
+    # Less than a stride shows nothing, so it bets that the least one will just fit.
+    assert climb.next_size(math.inf, 3) == route.after(20, 0)
     assert climb.next_size(math.inf, 1) is None
 
 

@@ -5,11 +5,24 @@ import math
 
 import pytest
 import torch
+from fermions import graded_z
 from helpers import assert_matches, close, coarse, contracted, leaf
 from manual import defined
 
 from torchtrg import ATRG, HOTRG, TRG, models, observables
-from torchtrg.models import O2, Clock, Ising, Model, Phi4, Potts, SixVertex
+from torchtrg.models import (
+    O2,
+    O3,
+    Clock,
+    GaugeHiggs,
+    GrossNeveu,
+    Ising,
+    Model,
+    Phi4,
+    Potts,
+    SixVertex,
+    ZNGauge,
+)
 
 MODELS = {
     "ising": Ising(0.35, 0.0),
@@ -19,6 +32,12 @@ MODELS = {
     "clock": Clock(0.6, q=4),
     "phi4": Phi4(0.4, 0.1, lam=1.0, states=3),
     "six_vertex": SixVertex(0.8, 1.1, 1.3),
+    "o3": O3(0.7, 0.3, 0.2, l_max=1),
+    "zn_gauge": ZNGauge(0.6, 3, dim=2),
+    "gauge_higgs": GaugeHiggs(1.5, 0.4, 2.0, n_max=2),
+    "gross_neveu": GrossNeveu(0.3, 0.4, 0.5),
+    "triangular": Ising(-0.4, 0.3, lattice="triangular"),
+    "honeycomb": Potts(0.7, q=3, lattice="honeycomb"),
     "manual": defined("HardSquares")(0.3),
 }
 
@@ -30,7 +49,7 @@ def model(request):
 
 def test_every_public_model_is_in_this_suite():
     public = {getattr(models, name) for name in models.__all__}
-    bases = {Model, models.SpinModel, models.TensorModel}
+    bases = {Model, models.SpinModel, models.TensorModel, models.FermionModel}
     assert public - bases <= set(map(type, MODELS.values()))
 
 
@@ -38,7 +57,11 @@ def test_every_public_model_is_in_this_suite():
 def test_a_run_is_the_whole_network_of_the_site_tensor(model, kind):
     tensor = model()
     assert tensor.ndim == 2 * model.dim
-    assert kind(64)(model, (2, 2)).item() == close(contracted(tensor, (2, 2)).log() / 4, rel=1e-11)
+    if isinstance(model, models.FermionModel):
+        z = graded_z(model.site_tensor(), model.parities()[0], (2, 2))
+    else:
+        z = contracted(tensor, (2, 2))
+    assert kind(64)(model, (2, 2)).item() == close(z.log() / (4 * model.cell), rel=1e-11)
 
 
 def test_each_coupling_has_the_derivatives_of_the_value(model):

@@ -7,6 +7,7 @@ from torchtrg import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS, correlator, observab
 from torchtrg.models import O2, Ising
 from torchtrg.runtime.precision import full_precision
 
+pytestmark = pytest.mark.filterwarnings("ignore:Please use the new API settings")  # torch 2.9
 CUDA, CPU = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
 PRODUCTS = {"mm", "bmm", "addmm", "addmm_", "baddbmm"}
 RUNS = {

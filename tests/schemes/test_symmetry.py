@@ -9,6 +9,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from torchtrg import ATRG, HOTRG, TRG, SuperQ, observables, with_charges
 from torchtrg.models import O2, Clock, Ising, Potts, SixVertex
+from torchtrg.truncators import network
 
 SYSTEMS = {
     "ising": (Ising(0.42), (8, 16), 7),
@@ -52,10 +53,10 @@ def multiplications(scheme, model, side):
     return counter.get_total_flops()
 
 
-def test_symmetry_spares_multiplications(always_blocked):
+def test_symmetry_spares_multiplications(always_blocked, monkeypatch):
+    monkeypatch.setattr(network, "SMALLEST_FOLDED", 12**4)
     dense, symmetric = (
-        multiplications(HOTRG(12, symmetry=on, slice_bytes=1 << 20), Ising(0.44), 64)
-        for on in (False, True)
+        multiplications(HOTRG(12, symmetry=on), Ising(0.44), 64) for on in (False, True)
     )
     assert dense > 7 * symmetric
 
@@ -64,7 +65,7 @@ def test_symmetry_spares_multiplications(always_blocked):
 @pytest.mark.parametrize(
     "model",
     [
-        O2(0.9, 0.4),
+        O2(0.9, 0.4, n_max=2),
         O2(0.6, 0.3, h=0.2, n_max=2),
         Potts(0.9, q=3),
         Clock(1.0, q=5),
@@ -117,3 +118,18 @@ def test_a_users_derivative_may_break_the_symmetries_of_the_value(always_blocked
     expected = close((values[0] - 2 * values[1] + values[2]) / 1e-8, rel=1e-4)
     assert curvature(lambda tensor: tensor) == expected
     assert curvature(lambda tensor: with_charges(tensor, [0, 1], modulus=2)) == expected
+
+
+@coarse
+@pytest.mark.parametrize(("model", "shape", "bond_dim"), [SYSTEMS["ising"], SYSTEMS["ising3d"]])
+def test_a_fold_of_mirrored_slices_changes_nothing(model, shape, bond_dim, always_blocked):
+    assert_paths_agree(
+        lambda on: HOTRG(bond_dim, symmetry=on, slice_bytes=32768 if on else None), model, shape
+    )
+
+
+@coarse
+@pytest.mark.parametrize("shape", [(4,), (1, 4), (4, 1), (1, 4, 4), (4, 4, 1), (2, 1, 1)])
+def test_the_inversion_with_sides_that_are_closed_from_the_start(shape, always_blocked):
+    model = O2(0.5, 0.3, dim=len(shape), n_max=1)
+    assert_paths_agree(lambda on: HOTRG(5, symmetry=on), model, shape)

@@ -130,9 +130,9 @@ def cell(name: str, value: Any) -> str:
 def progress_bar(title: str) -> Iterator[Callable[[float, int], None]]:
     """A bar with the time left, on a terminal only."""
     console = Console(stderr=True)
-    hidden = not (console.is_terminal and is_leader())
-    with Progress(
-        console=console, transient=True, disable=hidden, speed_estimate_period=3600
-    ) as bar:
+    if not (console.is_terminal and is_leader()):
+        yield lambda done, total: None
+        return
+    with Progress(console=console, transient=True, speed_estimate_period=3600) as bar:
         task = bar.add_task(title, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)

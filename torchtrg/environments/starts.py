@@ -18,7 +18,8 @@ from torchtrg.environments.corners import Environment
 from torchtrg.environments.planes import in_views
 
 _SEED = 19350703
-_MOST_ITERATIONS = 150
+_FIRST_ITERATIONS, _MOST_ITERATIONS = 12, 150
+_COSTLY, _ALIKE = 5e7, 0.999
 _NEARLY, _EXACT = 1e-3, 1e-9
 _ORTHOGONAL = 1e-6
 _UNDAMPED = 3
@@ -52,7 +53,10 @@ def first_environments(tensor: Tensor) -> list[Environment]:
     for cell in cells:
         # On the smallest cell, enough to find the one among equal states that a field prefers.
         count = 12 * size if cell == cells[0] else 8
-        messages, values = _propagated(tensor, cell, noise(len(cell), size, count))
+        messages = noise(len(cell), size, count)
+        if count * size**4 > _COSTLY:
+            messages = _distinct(_propagated(tensor, cell, messages, _FIRST_ITERATIONS)[0])
+        messages, values = _propagated(tensor, cell, messages)
         for place in sorted(values, key=lambda place: -values[place].log.real):
             if not any(values[place].equals(other, _SAME_VALUE) for other, _, _ in found):
                 found.append((values[place], cell, messages[..., place]))
@@ -89,7 +93,9 @@ def _cells(tensor: Tensor) -> list[Cell]:
     return list(dict.fromkeys([Cell(1, turns), Cell(1, 4), Cell(2, turns), Cell(2, 4), Cell(4, 4)]))
 
 
-def _propagated(tensor: Tensor, cell: Cell, messages: Tensor) -> tuple[Tensor, dict[int, _Value]]:
+def _propagated(
+    tensor: Tensor, cell: Cell, messages: Tensor, iterations: int = _MOST_ITERATIONS
+) -> tuple[Tensor, dict[int, _Value]]:
     """messages: (view, state, start), from above. With the values of those that converge."""
     size = len(tensor)
     sites = in_views(tensor, cell).reshape(len(cell), size**2, size**2).mT
@@ -99,7 +105,7 @@ def _propagated(tensor: Tensor, cell: Cell, messages: Tensor) -> tuple[Tensor, d
         rest = (sites @ pairs).unflatten(1, (size, size))
         return (rest * messages[cell.turned][:, :, None]).sum(1)
 
-    for iteration in range(_MOST_ITERATIONS):
+    for iteration in range(iterations):
         new = _in_phase(_unit(passed_down(messages)[cell.above]), messages)
         changes = (new - messages).abs().amax((0, 1))
         # The first steps sharpen a random boundary. Then damping ends its swings.
@@ -113,6 +119,12 @@ def _propagated(tensor: Tensor, cell: Cell, messages: Tensor) -> tuple[Tensor, d
     usable = (changes < _NEARLY) & values.isfinite() & (links.abs().amin(0) > _ORTHOGONAL)
     every = list(map(_Value, values.tolist(), changes.tolist()))
     return messages, {place: every[place] for place in usable.nonzero()[:, 0].tolist()}
+
+
+def _distinct(messages: Tensor) -> Tensor:
+    """Without the starts that have come close to an earlier one."""
+    overlaps = (messages.mH @ messages).abs().amin(0)
+    return messages[..., ~(overlaps > _ALIKE).triu(1).any(0)]
 
 
 def _in_phase(messages: Tensor, others: Tensor) -> Tensor:

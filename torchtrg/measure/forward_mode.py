@@ -102,8 +102,10 @@ def _series(function: Callable[[Tensor], Leaves], x: Tensor, order: int) -> list
     """The value of a function and its first `order` derivatives."""
     if order == 0:
         return [function(x)]
-    with _ONE_AT_A_TIME:
+    # In inference mode, torch 2.9 gives zero for every tangent.
+    keeps_graph = torch.is_grad_enabled()
+    with _ONE_AT_A_TIME, torch.inference_mode(False), torch.set_grad_enabled(keeps_graph):
         lower, higher = torch.func.jvp(  # type: ignore[misc]
-            lambda y: _series(function, y, order - 1), (x,), (torch.ones_like(x),)
+            lambda y: _series(function, y, order - 1), (x.clone(),), (torch.ones_like(x),)
         )
     return [*lower, higher[-1]]

@@ -8,9 +8,10 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from importlib.metadata import version
 from typing import Any
 
+import numpy
+import scipy
 import torch
 from torch import Tensor
 
@@ -49,7 +50,7 @@ def machine(device: torch.device) -> dict[str, str]:
         processor = f"{torch.cuda.get_device_name(device)}, CUDA {torch.version.cuda}"
     return {
         "torchtrg": torchtrg.__version__,
-        **{package: version(package) for package in ("torch", "numpy", "scipy")},
+        **{package.__name__: package.__version__ for package in (torch, numpy, scipy)},
         "python": f"{platform.python_version()} on {platform.platform()}",
         "device": f"{device} ({processor}), {capacity(device) / 1e9:.1f} GB",
         "threads": str(torch.get_num_threads()),

@@ -25,7 +25,8 @@ from torchtrg.tensors.space import Space
 
 Frames = Mapping[int, Frame]
 _ALWAYS_FORMED = 1 << 16
-SMALLEST_FOLDED = 1 << 16
+# With mirrors a fold halves the slices, but doubles the triangles; so it needs many slices.
+SMALLEST_FOLDED = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Network:
         triangles = [(axes[mode][0], axes[mode + 1][0]) for mode in mirrors]
         output = [label for labels in axes for label in labels]
         is_large = self.terms[0][0].data.numel() > SMALLEST_FOLDED
-        if whole and self._inversion and (self.is_inverted or is_large):
+        if whole and frames and self._inversion and (self.is_inverted or is_large):
             core = self._folded(terms, output, halves, triangles)
         else:
             core = contract(terms, output, self.context, halves=halves, triangles=triangles)

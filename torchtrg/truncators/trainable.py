@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchtrg import checks
 from torchtrg.linalg.eigen import Frame
 from torchtrg.linalg.rank import Cut, noise_floor
-from torchtrg.tensors.autodiff import is_tracked
+from torchtrg.tensors.autodiff import bare_list, is_tracked
 from torchtrg.tensors.legs import Leg
 from torchtrg.tensors.site import Site
 from torchtrg.truncators.base import Truncator
@@ -36,7 +36,7 @@ class _TrainedFrame(nn.Module):
 
     def forward(self, tensor: Modes, mode: int) -> Frame:
         space = tensor.space(mode)
-        charges, parities = self.numbers.tolist()
+        charges, parities = bare_list(self.numbers)
         leg = Leg.of(charges, space.legs[0].modulus, parities)
         sectors = {(sector.charge, sector.parity) for sector in space.sectors()}
         if len(space) != len(self.start) or not sectors >= set(zip(charges, parities, strict=True)):

@@ -133,7 +133,11 @@ def _in_a_plane(ladder: Ladder, rungs: list[Rung]) -> Estimate:
     safety *= 1.4 if ladder.order == 2 else 1
     if any(side & (side - 1) for side in stand_in(ladder.shape)):
         safety *= 2.2  # an edge layer's error stays for several bond dimensions at a time
-    return Estimate(rungs[-1].value, safety * fmean(_implied(rungs[-4:], 1, by_loss)))
+    last, bar = rungs[-1], safety * fmean(_implied(rungs[-4:], 1, by_loss))
+    if issubclass(ladder.kind, TRG) and ladder.order:
+        # Where weights have signs, errors change theirs too, and several runs can agree by chance.
+        bar = max(bar, 2 * (last.loss or 0) * max(abs(last.value), 1))
+    return Estimate(last.value, bar)
 
 
 def _above_a_plane(ladder: Ladder, rungs: list[Rung]) -> Estimate:

@@ -14,6 +14,7 @@ from torchtrg.runtime.context import Context
 from torchtrg.runtime.memory import check_fits
 from torchtrg.schemes.shared.state import Record, Step
 from torchtrg.schemes.shared.tools import Tools
+from torchtrg.tensors.autodiff import bare_list
 from torchtrg.tensors.legs import Charged, Leg, Term
 from torchtrg.tensors.site import Site, backward, forward, link_labels
 from torchtrg.truncators import Oblique
@@ -36,7 +37,9 @@ def trimmed(
         count = min(max(int((ordered > lightest).sum()), _ALWAYS_KEPT), most or size)
         # A multiplet goes whole.
         bar = min(ordered[count] * (1 + 1e-6), ordered[0] / 2) if count < size else -1
-        kept = context.decide((weights > bar).nonzero()[:, 0].tolist())
+        kept = context.decide(
+            [n for n, is_heavy in enumerate(bare_list(weights > bar)) if is_heavy]
+        )
         if len(kept) < size:
             lost = max(lost, float(ordered[len(kept) :].sum()))
             sites = [

@@ -266,7 +266,7 @@ def _value(name: str, cell: Any, decimal_comma: bool) -> Any:
         return key(cell)
     if name in _TEXTS:
         return str(cell).strip()
-    if name in _NAMES:
+    if name in _NAMES or key(cell) in values.WORDS.get(name, ()):
         return key(cell)
     if name == "converged":
         return values.boolean(name, cell)
