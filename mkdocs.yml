@@ -7,6 +7,7 @@ theme:
 nav:
   - index.md
   - models.md
+  - fields.md
   - schemes.md
   - infinite.md
   - truncators.md
@@ -14,6 +15,7 @@ nav:
   - accuracy.md
   - checks.md
   - studies.md
+  - devices.md
   - silver_blaze.md
   - extending.md
   - performance.md

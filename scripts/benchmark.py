@@ -10,6 +10,7 @@ import torch
 from benchmarks.accuracy import binder, methods, transitions, uncertainties
 from benchmarks.bars import deadlines, error_bars, targets
 from benchmarks.devices import busy, host, launches
+from benchmarks.fields import fields
 from benchmarks.infinite import cubic, currents, onset, plane
 from benchmarks.large import cases, large
 from benchmarks.processes import processes
@@ -45,6 +46,7 @@ SECTIONS: dict[str, Callable[[str], Rows]] = {
         cubic,
         onset,
         currents,
+        fields,
     )
 }
 

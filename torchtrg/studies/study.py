@@ -331,11 +331,11 @@ def _optional(given: Any, parse: Any) -> Any:
 
 
 def _of_setting(name: str, given: Any) -> list[Any]:
-    if name in values.WORDS:
-        return values.listed(given, lambda word: checks.known(name, key(word), values.WORDS[name]))
     try:
         found = values.numbers_or_ranges(given)
     except ValueError as error:
+        if words := values.WORDS.get(name):
+            return values.listed(given, lambda word: checks.known(name, key(word), words))
         raise ValueError(f"{name}: {error}") from None
     return [values.whole_if_possible(value) for value in found]
 
