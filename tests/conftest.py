@@ -14,6 +14,11 @@ def seed():
 
 
 @pytest.fixture
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
 def always_blocked(monkeypatch):
     """Take small contractions through the blocks and tiles that large ones use."""
     from torchtrg.contraction import plan, products

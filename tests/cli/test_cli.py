@@ -11,25 +11,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from click.testing import CliRunner
+from command_line import torchtrg
 from helpers import BETA_C, ENVIRONMENT, close
 from reference import DATA
 
 from torchtrg import HOTRG, observables
-from torchtrg.cli import main
 from torchtrg.models import Ising
 from torchtrg.studies import read_results
 
-
-@pytest.fixture(autouse=True)
-def in_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def torchtrg(command, status=0):
-    result = CliRunner().invoke(main, command.split(), catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result
+pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 
 
 def test_run_prints_a_table_or_json():

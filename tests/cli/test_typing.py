@@ -13,6 +13,7 @@ import numpy as np
 import psutil
 import pytest
 from click.testing import CliRunner
+from command_line import torchtrg
 from helpers import BETA_C, ENVIRONMENT, close, python
 
 from torchtrg.cli import main
@@ -22,16 +23,7 @@ from torchtrg.models import O2, Ising, Phi4, Potts
 from torchtrg.studies import Study, catalog, values
 from torchtrg.studies.scan import SHARES
 
-
-@pytest.fixture(autouse=True)
-def in_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def torchtrg(command, status=0):
-    result = CliRunner().invoke(main, command.split(), catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result
+pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 
 
 def row(command):

@@ -4,11 +4,10 @@ import json
 import math
 
 import pytest
-from click.testing import CliRunner
+from command_line import torchtrg
 from helpers import close
 
 from torchtrg import HOTRG, observables
-from torchtrg.cli import main
 from torchtrg.models import GrossNeveu, Ising, TensorModel
 from torchtrg.studies import Study, plot, read_results, scan
 from torchtrg.studies.exact_values import exact_value
@@ -33,8 +32,7 @@ from torchtrg.studies.files import checkpoint
     ],
 )
 def test_run(command, name, value):
-    result = CliRunner().invoke(main, ["run", *command.split(), "--json"], catch_exceptions=False)
-    assert json.loads(result.stdout)[name] == close(value, rel=5e-6)
+    assert json.loads(torchtrg(f"run {command} --json").stdout)[name] == close(value, rel=5e-6)
 
 
 @pytest.mark.parametrize("name", ["scan.csv", "scan.json"])

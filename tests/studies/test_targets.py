@@ -5,24 +5,14 @@ import re
 import shutil
 
 import pytest
-from click.testing import CliRunner
+from command_line import torchtrg
 from reference import DATA
 
-from torchtrg.cli import main
 from torchtrg.measure.accuracy import climb
 from torchtrg.studies import Study, compare, estimate, plot, read_results, scan
 from torchtrg.studies.exact_values import exact_value
 
-
-@pytest.fixture(autouse=True)
-def in_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def torchtrg(command, status=0):
-    result = CliRunner().invoke(main, command.split(), catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result
+pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 
 
 def to_four_digits(**settings):

@@ -31,7 +31,7 @@ class _TrainedFrame(nn.Module):
         super().__init__()
         with torch.inference_mode(False):  # or they could never be trained
             for name, buffer in (("start", start), ("scale", scale), ("numbers", numbers)):
-                self.register_buffer(name, buffer.clone())
+                self.register_buffer(name, buffer.clone(memory_format=torch.contiguous_format))
             self.shift = nn.Parameter(torch.zeros_like(self.start))
 
     def forward(self, tensor: Modes, mode: int) -> Frame:
