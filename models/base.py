@@ -157,7 +157,7 @@ class Model(nn.Module):
         return self.map_inputs(lambda _, value: in_double(value).to(device, copy=True))
 
     @property
-    def cell(self) -> int:
+    def sites_per_cell(self) -> int:
         """The sites that one site tensor stands for."""
         return 1
 

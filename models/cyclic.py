@@ -53,7 +53,7 @@ class CyclicModel(SpinModel):
     def log_offset(self) -> Tensor:
         couplings = [self.beta * self.h, *(self.beta * self.anisotropy)]
         offsets = [self._relative_weights(coupling)[1] for coupling in couplings]
-        return sum((offset / self.cell for offset in offsets[1:]), offsets[0])
+        return sum((offset / self.sites_per_cell for offset in offsets[1:]), offsets[0])
 
     def derivative_range(self, name: str, order: int, volume: float) -> Interval:
         low, high = super().derivative_range(name, order, volume)

@@ -68,7 +68,7 @@ class FermionModel(TensorModel):
         steps = ([1] * forward + [-1] * backward for forward, backward in ranks)
         return [[int(np.dot(bits, s)) for bits in np.ndindex(*[2] * len(s))] for s in steps]
 
-    def parities(self) -> list[list[int]]:
+    def fermion_parities(self) -> list[list[int]]:
         return [[charge % 2 for charge in link] for link in self.charges()]
 
     def site_tensor(self) -> Tensor:

@@ -63,7 +63,7 @@ class Phi4(SpinModel):
     def link_weight(self, direction: int) -> Tensor:
         # The potential rides on the links, so that their leading states are the ones that occur.
         phi, peak = self._nodes(), self.grid()[2]
-        neighbours = 2 * len(self.anisotropy) / self.cell
+        neighbours = 2 * len(self.anisotropy) / self.sites_per_cell
         share = (phi**2 + self.lam * (phi**2 - 1) ** 2 + peak) / neighbours
         coupling = self.beta * self.anisotropy[direction]
         return torch.exp(coupling * torch.outer(phi, phi) - (share + share[:, None]))
@@ -98,7 +98,11 @@ class Phi4(SpinModel):
         """The spacing and number of the nodes, and the largest exponent of a uniform field."""
         if self.fixed_grid is not None:
             return self.fixed_grid
-        hopping = abs(self.beta.item()) * float(self.anisotropy.detach().abs().sum()) / self.cell
+        hopping = (
+            abs(self.beta.item())
+            * float(self.anisotropy.detach().abs().sum())
+            / self.sites_per_cell
+        )
         lam, field = self.lam.real.item(), abs(self.beta.item() * self.h.item())
         if lam < 0 or (lam == 0 and hopping >= 1):
             raise ValueError("Z diverges: it needs lam > 0, or lam = 0 with |beta| below 1 / dim")

@@ -52,6 +52,8 @@ class SpinModel(WeightedModel):
             cannot follow them.
     """
 
+    _lattice: str | None = None
+
     def __init__(
         self, *, states: int | None = None, lattice: str | None = None, **options: Any
     ) -> None:
@@ -66,7 +68,7 @@ class SpinModel(WeightedModel):
         self.states = None if states is None else checks.whole_number("states", states)
 
     @property
-    def cell(self) -> int:
+    def sites_per_cell(self) -> int:
         return lattices.SPINS_IN_A_CELL[self._lattice] if self._lattice else 1
 
     def _link_directions(self, dim: int) -> int:
@@ -165,7 +167,7 @@ class SpinModel(WeightedModel):
         charged = not marked and foreseeable and is_symmetric(here)
         charged = charged and cell.is_real_in_waves(shift) and moved.is_real_in_waves(shift)
         site = cell.site(shift if charged else None, conserved=not charged or is_symmetric(near))
-        site = replace(site, log_scale=site.log_scale + self.cell * self.log_offset())
+        site = replace(site, log_scale=site.log_scale + self.sites_per_cell * self.log_offset())
         if (limit := self._state_limit(bond_dim)) and not cell.is_paired:
             site, cut = lattices.trimmed(site, limit, order)
             if self.states is None:

@@ -30,7 +30,7 @@ class TensorModel(WeightedModel):
 
     Z is the contraction of one copy of that tensor on every site. A subclass passes its couplings
     to `__init__` by name, and implements `site_tensor`. It may also implement `charges`, which
-    makes runs faster, and `log_offset`; and `parities`, for fermions.
+    makes runs faster, and `log_offset`; and `fermion_parities`, for fermions.
     Observables look for couplings named `beta`, `h` and `mu`.
     Mirror symmetries are found without being declared.
 
@@ -76,7 +76,7 @@ class TensorModel(WeightedModel):
         """
         return None
 
-    def parities(self) -> Sequence[Any] | None:
+    def fermion_parities(self) -> Sequence[Any] | None:
         """For fermions: 1 for each state of a link that is odd, and 0 for the others; or None.
 
         As with `charges`, each direction may have its own list. An entry of the tensor is then the
@@ -94,7 +94,7 @@ class TensorModel(WeightedModel):
             )
 
     def derivative_range(self, name: str, order: int, volume: float) -> Interval:
-        has_signs = self.held_constant().parities() is not None
+        has_signs = self.held_constant().fermion_parities() is not None
         return UNBOUNDED if has_signs else super().derivative_range(name, order, volume)
 
     def weight_tensors(self) -> list[Tensor]:
@@ -116,7 +116,7 @@ class TensorModel(WeightedModel):
                 f"{type(self).__name__} has dim={self._dim}, but a site tensor with {here.ndim} "
                 "axes; it needs two for each direction"
             )
-        if self.parities() is not None:
+        if self.fermion_parities() is not None:
             return self._fermionic(here, near)
         site = self._charged(here)
         if site is None:
@@ -138,10 +138,10 @@ class TensorModel(WeightedModel):
         """With the charges if the odd ones are the fermions, and otherwise with parities alone."""
         self.check_plane(here.ndim // 2)
         try:
-            site = with_charges(here, self.parities() or [], modulus=2, derivatives=True)
+            site = with_charges(here, self.fermion_parities() or [], modulus=2, derivatives=True)
         except ValueError as error:
             raise ValueError(
-                f"{type(self).__name__}.parities must give 0 or 1 for each state of a link, and "
+                f"{type(self).__name__}.fermion_parities must give 0 or 1 for each state of a link, and "
                 f"every entry of the tensor must be even: {error}"
             ) from None
         parities = [leg.charges for leg in site.factors[0].legs]

@@ -98,7 +98,7 @@ def logarithms(model: WeightedModel) -> list[Tensor] | None:
     if any(weight.is_complex() or weight.min() < 0 for weight in weights):
         return None
     first, *others = (weight.log() for weight in weights)
-    others = [log / model.cell for log in others]  # links are counted per cell
+    others = [log / model.sites_per_cell for log in others]  # links are counted per cell
     offset = model.log_offset()
     return [first + (offset.detach().real if isinstance(offset, Tensor) else offset), *others]
 

@@ -58,10 +58,10 @@ def test_a_run_is_the_whole_network_of_the_site_tensor(model, kind):
     tensor = model()
     assert tensor.ndim == 2 * model.dim
     if isinstance(model, models.FermionModel):
-        z = graded_z(model.site_tensor(), model.parities()[0], (2, 2))
+        z = graded_z(model.site_tensor(), model.fermion_parities()[0], (2, 2))
     else:
         z = contracted(tensor, (2, 2))
-    assert kind(64)(model, (2, 2)).item() == close(z.log() / (4 * model.cell), rel=1e-11)
+    assert kind(64)(model, (2, 2)).item() == close(z.log() / (4 * model.sites_per_cell), rel=1e-11)
 
 
 def test_each_coupling_has_the_derivatives_of_the_value(model):

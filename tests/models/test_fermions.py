@@ -143,7 +143,7 @@ def test_what_fermions_cannot_do_is_refused():
         def site_tensor(self):
             return torch.ones([2] * 2 * self.dim)
 
-        def parities(self):
+        def fermion_parities(self):
             return [0, 1]
 
     still = DrawnAction(0.0, np.eye(1), np.ones((2, 2, 1, 1)))

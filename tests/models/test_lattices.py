@@ -29,11 +29,11 @@ class Chiral(SpinModel):
 def enumerated(model, shape):
     """ln Z per spin. In a honeycomb's cell the links lead from its first spin to second ones."""
     site, *links = model.weight_tensors()
-    count = model.cell * math.prod(shape)
+    count = model.sites_per_cell * math.prod(shape)
     spins = torch.tensor(list(itertools.product(range(len(site)), repeat=count)))
-    first, second = (spins.view(-1, model.cell, *shape)[:, n] for n in (0, -1))
+    first, second = (spins.view(-1, model.sites_per_cell, *shape)[:, n] for n in (0, -1))
     r, u = second.roll(-1, 1), second.roll(-1, 2)
-    third = links[2][first, second] if model.cell == 2 else links[2][r, u]
+    third = links[2][first, second] if model.sites_per_cell == 2 else links[2][r, u]
     weights = site[spins].prod(1) * (links[0][first, r] * links[1][first, u] * third).flatten(
         1
     ).prod(1)

@@ -19,7 +19,7 @@ class DrawnTensor(TensorModel):
     def site_tensor(self):
         return self.amplitudes * torch.exp(self.beta * self.energies)
 
-    def parities(self):
+    def fermion_parities(self):
         return self.odd
 
     def exact(self, shape):

@@ -84,7 +84,7 @@ def _advance(problem: Problem, series: TaylorState, order: int, shift: Tensor) -
 
 
 def _finish(problem: Problem, series: TaylorState, shift: Tensor) -> Leaves:
-    return (problem.scheme.result(series.at(shift)),)
+    return (problem.scheme.ln_z_per_site(series.at(shift)),)
 
 
 def _taylor_state(state_at: Callable[[Tensor], State], zero: Tensor, order: int) -> TaylorState:

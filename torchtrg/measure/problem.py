@@ -43,7 +43,7 @@ class Problem:
 
     @property
     def cell(self) -> int:
-        return self.model.cell if isinstance(self.model, Model) else 1
+        return self.model.sites_per_cell if isinstance(self.model, Model) else 1
 
     @property
     def usual_observables(self) -> list[str]:
@@ -60,7 +60,7 @@ class Problem:
         """A run without its checks, which `observables` makes once for all its runs."""
         flow = self.scheme.flow(self._shifted(shifts), self.shape)
         last = self.scheme.follow(flow, self.progress)
-        return Run(self.scheme.result(last.state), last.record)
+        return Run(self.scheme.ln_z_per_site(last.state), last.record)
 
     def derivative_range(self, name: str, order: int) -> tuple[float, float]:
         if name == TILT:  # a variance of currents, if the weights are positive as they are for mu

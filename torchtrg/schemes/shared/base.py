@@ -296,8 +296,8 @@ class Scheme(nn.Module):
             )
         return after.with_survival(now - before, state)
 
-    def result(self, state: State) -> Tensor:
-        """`ln_z`, per site of the model's own lattice."""
+    def ln_z_per_site(self, state: State) -> Tensor:
+        """`ln_z` counts a tensor as one site; this counts the sites of the model's own lattice."""
         return self.ln_z(state) / state.cell
 
     def follow(self, flow: Iterator[Snapshot], progress: Progress | None) -> Snapshot:

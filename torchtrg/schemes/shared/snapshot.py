@@ -76,7 +76,7 @@ class Snapshot:
         """
         state = self.state
         with full_precision(state.log_scale.dtype):
-            value = self.scheme.result(state)
+            value = self.scheme.ln_z_per_site(state)
         if self.is_last:
             model = self.model if state.twist is None else None
             checks.warn(self.scheme.doubts(model, state.lattice, value, self.record))
