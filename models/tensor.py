@@ -141,8 +141,8 @@ class TensorModel(WeightedModel):
             site = with_charges(here, self.fermion_parities() or [], modulus=2, derivatives=True)
         except ValueError as error:
             raise ValueError(
-                f"{type(self).__name__}.fermion_parities must give 0 or 1 for each state of a link, and "
-                f"every entry of the tensor must be even: {error}"
+                f"{type(self).__name__}.fermion_parities must give 0 or 1 for each state of a "
+                f"link, and every entry of the tensor must be even: {error}"
             ) from None
         parities = [leg.charges for leg in site.factors[0].legs]
         is_foreseeable = not is_tracked(near) and near.shape == here.shape

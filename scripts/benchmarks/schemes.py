@@ -73,8 +73,8 @@ class _Meter(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **kwargs or {})
-        if func is torch.Tensor.addmm_:
-            self.flops += 2 * args[1].numel() * args[2].shape[1]
+        if func in (torch.Tensor.addmm_, torch.Tensor.mm):
+            self.flops += 2 * args[-2].numel() * args[-1].shape[1]
         if isinstance(result, torch.Tensor):
             self.largest = max(self.largest, result.numel())
         return result

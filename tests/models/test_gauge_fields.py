@@ -64,6 +64,12 @@ def test_a_large_torus_counts_its_eight_flat_connections():
         assert scheme(ZNGauge(beta), (side,) * 3).item() == close(expected, abs=1e-9)
 
 
+@pytest.mark.parametrize("beta", [0.5, 0.9])
+def test_an_endless_tube_is_a_long_one(beta):
+    endless, long = (HOTRG(8)(ZNGauge(beta), (1, 2, side)) for side in (math.inf, 2**45))
+    assert endless.item() == close(long, abs=1e-12)
+
+
 def test_z2_against_the_dual_series():
     (case,) = (case for case in TABLE if case.name == "zn_gauge")
     found = observables(ZNGauge(**case.couplings), BoundaryPEPS(2), SPACE, [*case.values])

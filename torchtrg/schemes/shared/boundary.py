@@ -102,7 +102,9 @@ def _seams(
         if (weights := seams.weights(state, nu, legs[label], like)) is not None:
             yield weights, [label]
         if state.boundary is Boundary.NO_FLUX and len(legs[label]) > 1:  # or it is closed already
-            yield seams.without_flux(legs[label], like), [label]
+            # On an infinite side a block stands for many, so it must not count the twists.
+            twists = 1 if nu in state.infinite else legs[label].modulus
+            yield twists * seams.without_flux(legs[label], like), [label]
     both = [backward(0), backward(1)]
     if state.boundary is Boundary.FERMIONIC and closing and legs.keys() >= set(both):
         yield seams.crossings(legs[both[0]], legs[both[1]], like), both

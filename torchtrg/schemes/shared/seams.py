@@ -42,8 +42,8 @@ def crossings(first: Leg, second: Leg, like: Tensor) -> Tensor:
 
 
 def without_flux(leg: Leg, like: Tensor) -> Tensor:
-    """The sum of the `weights` of all twists."""
-    return (_charges(leg, like) == 0).to(like.real.dtype) * leg.modulus
+    """The mean of the `weights` of all twists."""
+    return (_charges(leg, like) == 0).to(like.real.dtype)
 
 
 def sewn(block: Charged, directions: Sequence[int], state: State, direction: int) -> Charged:
