@@ -318,7 +318,8 @@ class Scheme(nn.Module):
         self, model: Any, shape: Sequence[float], ln_z: Tensor, record: Record
     ) -> Iterator[str]:
         """The reasons to doubt a finished run. Without a model, ln Z has no bounds to keep."""
-        yield from doubts.of_cuts(record, self.tolerated_loss(len(shape)))
+        share = doubts.uncancelled(record) if len(shape) == 2 else 1
+        yield from doubts.of_cuts(record, share * self.tolerated_loss(len(shape)))
         yield from doubts.of_closing(record, torch.finfo(ln_z.dtype).eps)
         if self.derivative_order > 3 and is_tracked(ln_z):
             yield from doubts.of_high_derivatives(record)

@@ -12,7 +12,8 @@ from torchtrg.schemes.shared.state import Iteration, Record
 _HARMLESS = 1e-2
 _MOST = 0.5
 _CRAMPED = 0.04
-_LITTLE_SURVIVES = 0.03
+_LITTLE_SURVIVES, _USUALLY_SURVIVES = 0.03, 0.2
+_EARLY_STEPS = 7
 _OUT_OF_BOUNDS = 1e-3
 
 
@@ -41,6 +42,11 @@ def of_cuts(record: Record, tolerated: float) -> Iterator[str]:
             f"the early cuts drop {mean:.1%} of the weight on average, which for this scheme "
             "tends to put ln Z off in its third decimal or worse; raise the bond dimension"
         )
+
+
+def uncancelled(record: Record) -> float:
+    """By how much less a plane's cuts may lose, because signs cancel as a short side closes."""
+    return min([1.0, *(step.survival / _USUALLY_SURVIVES for step in record[:_EARLY_STEPS])])
 
 
 def of_closing(record: Record, eps: float) -> Iterator[str]:
