@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 
 import torch
@@ -16,6 +16,8 @@ from torch.utils.flop_counter import FlopCounterMode
 from benchmarks.steps import full_states
 from benchmarks.tools import Rows, isolated, system, timed
 from torchtrg import ATRG, HOTRG
+from torchtrg.contraction.einsum import slice_bytes
+from torchtrg.runtime.context import Context
 from torchtrg.schemes import Scheme
 from torchtrg.studies import read_results
 
@@ -68,16 +70,17 @@ def _counted(name: str, scheme: Scheme) -> list[float]:
 
 def host(device: str) -> Rows:
     """The share of a run on 8^3, on one CPU thread, that is spent outside torch's operations."""
-    yield ["system", "D", "seconds", "host work"]
-    for name in ("3D O(2)", "3D Ising"):
-        (seconds, share), _ = isolated(_host_share, name)
-        yield [name, "13", f"{seconds:.1f}", f"{share:.1%}"]
+    yield ["system", "D", "slices of a", "seconds", "host work"]
+    for name, kind in product(("3D O(2)", "3D Ising"), ("cuda", "cpu")):
+        size = slice_bytes(Context(), torch.device(kind))
+        (seconds, share), _ = isolated(_host_share, name, size)
+        yield [name, "13", kind, f"{seconds:.1f}", f"{share:.1%}"]
 
 
-def _host_share(name: str) -> tuple[float, float]:
+def _host_share(name: str, size: int) -> tuple[float, float]:
     torch.set_num_threads(1)
     with profile(activities=[ProfilerActivity.CPU]) as profiler:
-        _, seconds = timed(HOTRG(13), system(name, "cpu"), (8, 8, 8))
+        _, seconds = timed(HOTRG(13, slice_bytes=size), system(name, "cpu"), (8, 8, 8))
     inside = sum(e.self_cpu_time_total for e in profiler.events() if e.name.startswith("aten::"))
     return seconds, 1 - inside / 1e6 / seconds
 

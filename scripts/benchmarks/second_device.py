@@ -6,6 +6,7 @@ Importing this takes torch's PrivateUse1 backend for good, so do it in a process
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import nullcontext
 from typing import Any
 
@@ -52,7 +53,7 @@ class Emulated(Tensor):
     @classmethod
     def __torch_dispatch__(cls, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         name, kwargs = func.overloadpacket.__name__, dict(kwargs or {})
-        given = [x for x in pytree.tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
+        given = list(_tensors([*args, *kwargs.values()]))
         strays = [x for x in given if not isinstance(x, Emulated) and x.ndim]
         leaves = (kwargs.get("device") or DEVICE).type != DEVICE.type
         if name == "copy_" and not all(isinstance(x, Emulated) for x in given):
@@ -67,7 +68,7 @@ class Emulated(Tensor):
         has_mask = name == "index" and any(x.dtype == torch.bool for x in given[1:])
         counts["waits"] += leaves or has_mask or name in _WAITING
         counts["launches"] += not (func.is_view or leaves or name in _FREE)
-        plain = pytree.tree_map_only(Emulated, lambda x: x.host, (args, kwargs))
+        plain = _on_host(args), {key: _on_host(value) for key, value in kwargs.items()}
         if "device" in kwargs and not leaves:
             plain[1]["device"] = HOST
         # torch has switched off what resolves the lazy conjugates and negations.
@@ -76,11 +77,30 @@ class Emulated(Tensor):
             result = func(*plain[0], **plain[1])
         if leaves:
             return result
+        if isinstance(result, Tensor) and not (
+            func.is_view or name.endswith("_") or "out" in kwargs
+        ):
+            return Emulated(result)
         # Even in inference mode, a view of an ordinary tensor is an ordinary one.
         is_ordinary = func.is_view and not given[0].is_inference()
         with torch.inference_mode(False) if is_ordinary else nullcontext():
             wrapped = pytree.tree_map_only(Tensor, Emulated, result)
         return return_and_correct_aliasing(func, args, kwargs, wrapped)
+
+
+def _tensors(values: Any) -> Iterator[Tensor]:
+    """By hand, since `pytree` would take most of the time."""
+    for value in values:
+        if isinstance(value, list | tuple):
+            yield from _tensors(value)
+        elif isinstance(value, Tensor):
+            yield value
+
+
+def _on_host(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return list(map(_on_host, value))
+    return value.host if isinstance(value, Emulated) else value
 
 
 def _factory(operation: Any) -> Any:

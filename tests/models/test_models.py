@@ -270,7 +270,7 @@ def test_the_helicity_modulus_against_spin_waves():
 def test_too_few_currents_for_spin_waves_are_flagged(scheme):
     """A cold link carries more currents than 15 states hold, and the modulus comes out 12% low."""
     with pytest.warns(AccuracyWarning, match="early cuts drop|currents around"):
-        observables(O2(5.0), scheme, (8, 8), "helicity_modulus")
+        observables(O2(5.0, n_max=10), scheme, (8, 8), "helicity_modulus")
 
 
 def test_the_helicity_modulus_vanishes_in_the_massive_phase():

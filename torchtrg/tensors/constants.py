@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtrg.tensors.autodiff import off_graph
+from torchtrg.tensors.autodiff import is_transformed, off_graph
 
 _NOTHING = torch.zeros((), device="cpu")
 
@@ -32,7 +32,8 @@ def uploaded(
         parts = flat.to(dtype).to(device).split([array.size for array in arrays])
         return [part.view(array.shape) for part, array in zip(parts, arrays, strict=True)]
 
-    return off_graph(upload, _NOTHING)
+    has_mode = torch.is_inference_mode_enabled() or is_transformed(_NOTHING.clone())
+    return off_graph(upload, _NOTHING) if has_mode else upload(_NOTHING)
 
 
 @lru_cache(maxsize=1024)

@@ -3,8 +3,8 @@
 If reversing a direction leaves a tensor alone, the entries with that direction's two indices
 exchanged are equal up to a sign. Contractions compute only one of each such pair.
 
-The mirrors of O(2) and Z_N also reverse the charge. Together they make a plain exchange again,
-which a chemical potential leaves intact: the inversion, of all directions at once.
+The mirrors of O(2) and Z_N also reverse the charge. Together they make a plain exchange again:
+the inversion, of all directions at once.
 """
 
 from __future__ import annotations
