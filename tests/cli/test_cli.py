@@ -119,6 +119,22 @@ def test_critical():
     assert found["value"] == close(BETA_C, abs=1e-3)
 
 
+def test_critical_keeps_the_capitals_of_a_users_coupling():
+    Path("mine.py").write_text(
+        "import torch\n"
+        "from torchtrg.models import SpinModel\n"
+        "class Mine(SpinModel):\n"
+        "    def __init__(self, Kappa, dim=2):\n"
+        "        super().__init__(Kappa=Kappa, dim=dim)\n"
+        "    def link_weight(self, direction):\n"
+        "        return torch.exp(self.Kappa * (2 * torch.eye(2, dtype=torch.float64) - 1))\n"
+        "    def symmetry(self):\n"
+        "        return [1, 0]\n"
+    )
+    command = "critical mine.py --coupling Kappa --between 0.4:0.5 --bond-dim 8 --width 1e-3 --json"
+    assert json.loads(torchtrg(command).stdout)["value"] == close(BETA_C, abs=1e-3)
+
+
 def numbers(path):
     return [(row["beta"], row["energy"]) for row in read_results(path).rows]
 

@@ -132,7 +132,7 @@ def critical(
     ends = [values.number(end).real for end in between.replace(",", ":").split(":")]
     if len(ends) != 2:
         raise ValueError(f"--between takes LOW:HIGH, not {between!r}")
-    coupling = coupling.lower() if coupling.lower() in options else coupling
+    coupling = coupling.lower() if coupling.lower() in ("beta", "mu", "h") else coupling
     options |= {coupling: ends[0], "shape": [[math.inf] * dim], "observables": "ln_z"}
     study = make_study(fallback={}, **options)
     problem = study.problem(_only_point(study), distributed=True)
