@@ -138,12 +138,13 @@ def _check_can_order(model: Any, scheme: Scheme) -> None:
     """Where no symmetry can break, truncation still settles the ratio, at a meaningless place."""
     if model.dim == 1:
         raise ValueError("a chain has no phase transition; give the model two dimensions or more")
-    if scheme.site_of(model).boundary is Boundary.FERMIONIC:
+    site = scheme.site_of(model)
+    if site.boundary is Boundary.FERMIONIC:
         raise ValueError(
             "the signs of fermions hide the number of ground states; locate the transition in a "
             "scan of an observable"
         )
-    if model.dim == 2 and scheme.site_of(model).factors[0].legs[0].modulus == 0:
+    if model.dim == 2 and site.factors[0].legs[0].modulus == 0:
         raise ValueError(
             f"{type(model).__name__} has a continuous symmetry, and no such symmetry breaks in two "
             "dimensions, so there is no change in the number of ground states to bracket; locate "

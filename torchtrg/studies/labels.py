@@ -69,7 +69,7 @@ def title(rows: Sequence[Row], inputs: Sequence[str], x: str) -> str:
     shared, rows = {}, [row for row in rows if row["status"] == "ok"]
     for name in inputs:
         found = {row[name] for row in rows} - {NO_TRUNCATOR}
-        if name != x and len(found) == 1 and (name, *found) not in (("h", 0),):
+        if name != x and len(found) == 1 and (name, *found) != ("h", 0):
             shared[name] = found.pop()
     chosen = [name for name in NUMERICS[:3] if name not in inputs]
     shared |= {n: rows[0][n] for n in chosen if all(row[n] == rows[0][n] for row in rows)}

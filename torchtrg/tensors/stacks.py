@@ -23,8 +23,6 @@ from torchtrg.tensors.space import Sector, Space
 Batches = list[Tensor]
 """For each stack, a tensor whose first axis is the sector, and whose second is its padded basis."""
 Counts = Sequence[int]
-# A decomposition takes about ten times n^3, and a stack about as many operations.
-_LAUNCHES_PER_CUBE = 1.0
 # Up to this many states, two products with the basis are quicker than a gather and its sums.
 _WRITTEN_OUT = 100
 
@@ -159,7 +157,8 @@ def _runs(sizes: list[int], device: torch.device) -> list[int]:
     for size in sizes:
         run = [*runs[-1], size]
         waste = len(run) * max(run) ** 3 - sum(n**3 for n in run)
-        if waste <= _LAUNCHES_PER_CUBE * worth_of_a_launch(device):
+        # A decomposition takes about ten times n^3, and a stack about as many operations.
+        if waste <= worth_of_a_launch(device):
             runs[-1] = run
         else:
             runs.append([size])
