@@ -15,7 +15,7 @@ from threading import Event
 from torch import Tensor
 
 from torchtrg.contraction.direct import execute_directly
-from torchtrg.contraction.layout import Axes, Packed, Segments, extent, packed
+from torchtrg.contraction.layout import Packed, Segments, extent, packed, reduced
 from torchtrg.contraction.moves import add_to_dense, load
 from torchtrg.contraction.plan import Chunk, Plan
 from torchtrg.contraction.products import Factor, product
@@ -59,16 +59,21 @@ def execute(
 
 @lru_cache(maxsize=1024)
 def _layouts(program: Program, plan: Plan, structure: tuple[Segments, ...]) -> list[Packed]:
-    segments = {label: chunks[0][1] for label, chunks in plan.chunks.items()}
-    segments |= dict(zip(plan.sliced, structure, strict=True))
+    """Charges count from the first of each chunk, so that slices of equal flux share layouts."""
+    pieces = {label: chunks[0][1] for label, chunks in plan.chunks.items()}
+    fluxes: dict[int, int] = {}
+    for label, segments in zip(plan.sliced, structure, strict=True):
+        first = segments[0][0]
+        pieces[label] = tuple((charge - first, size) for charge, size in segments)
+        fluxes |= {label: first, -label: -first}
+    pieces |= {-label: tuple((-q, size) for q, size in own) for label, own in pieces.items()}
 
-    def axes(indices: Indices) -> Axes:
-        return tuple(
-            (i, segments[i]) if i > 0 else (-i, tuple((-q, size) for q, size in segments[-i]))
-            for i in indices
-        )
+    def layout(rows: Indices, columns: Indices) -> Packed:
+        flux = reduced(sum(fluxes.get(i, 0) for i in rows + columns), plan.modulus)
+        down, across = (tuple((abs(i), pieces[i]) for i in side) for side in (rows, columns))
+        return packed(down, across, plan.modulus, flux)
 
-    return [packed(axes(op.form[0]), axes(op.form[1]), plan.modulus) for op in schedule(program)]
+    return [layout(*operation.form) for operation in schedule(program)]
 
 
 class _Executor:

@@ -1,12 +1,15 @@
 """The indices of a gather between two layouts, built on the device.
 
-The host works out tables for all but the last axis of the rows and of the columns, which are small.
-Axes of one state only shift the charges of U(1), so slices that differ in these share their tables.
+The host works out tables for each half of the axes of the rows and of the columns, which are small.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
+from functools import lru_cache
 from threading import Lock
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,12 +17,17 @@ from cachetools import LRUCache, cached
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtrg.contraction.layout import Fusion, Packed, outer_sum
+from torchtrg.contraction.layout import Fusion, Packed, Segments, row_major
+from torchtrg.runtime.buffers import allocate
 from torchtrg.tensors.constants import uploaded
 
 Source = Packed | tuple[int, ...]
 """A packed layout, or the strides of a dense tensor in the order of the target's labels."""
+Strides = dict[int, int]
+Integers = NDArray[np.int64]
 _INDEX_BYTES, _TABLE_BYTES = 256 << 20, 64 << 20
+# Copying a row costs as much as looking up this many entries.
+_ROW_PRICE = 8
 
 
 def _kept(size: int):  # type: ignore[no-untyped-def]
@@ -32,14 +40,12 @@ def gather_index(source: Source, target: Packed, device: torch.device) -> Tensor
     if not isinstance(source, Packed):
         shape = target.rows.shape + target.columns.shape
         span = sum((size - 1) * stride for size, stride in zip(shape, source, strict=True))
-        return _places(
-            target, dict(zip(target.labels, source, strict=True)), _integer(span), device
-        )
-    sides = source.rows, source.columns
-    dtype = _integer(max(source.size, *(side.size for side in sides)))
+        strides = dict(zip(target.labels, source, strict=True))
+        return _places(target, strides, _integer(span), device)
+    dtype = _integer(max(source.size, source.rows.size, source.columns.size))
     down, across = (
-        table.index_select(0, _places(target, side.strides, dtype, device))
-        for side, table in zip(sides, _lookup_tables(source, dtype, device), strict=True)
+        _looked_up(table, dict(zip(labels, row_major(side.shape), strict=True)), target)
+        for (side, labels), table in zip(source.sides, _tables(source, dtype, device), strict=True)
     )
     return down.add_(across)
 
@@ -48,40 +54,64 @@ def _integer(largest: int) -> torch.dtype:
     return torch.int32 if largest <= torch.iinfo(torch.int32).max else torch.int64
 
 
-def _places(
-    target: Packed, strides: dict[int, int], dtype: torch.dtype, device: torch.device
-) -> Tensor:
-    """The offset that these strides give each entry of the target."""
-    down, across = (
-        _offsets(
-            side.essence, tuple(strides.get(n, 0) for n in side.essential_labels), dtype, device
-        )
-        for side in (target.rows, target.columns)
-    )
-    places = down.new_empty(target.size)
+def _matrices(target: Packed, buffer: Tensor) -> Iterator[tuple[range, range, Tensor]]:
     for charge, (offset, height, width) in target.matrices.items():
-        rows, columns = target.rows.rows[charge], target.columns.rows[target.opposite(charge)]
+        rows, columns = target.rows.rows[charge], target.columns.rows[target.partner(charge)]
+        yield rows, columns, buffer.as_strided((height, width), (width, 1), offset)
+
+
+def _places(target: Packed, strides: Strides, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The offset that these strides give each entry of the target."""
+    down, across = _sides(target, strides, strides, dtype, device)
+    places = allocate(down, [target.size])
+    for rows, columns, matrix in _matrices(target, places):
         torch.add(
-            down.as_strided((height, 1), (1, 1), rows.start),
-            across.as_strided((width,), (1,), columns.start),
-            out=places.as_strided((height, width), (width, 1), offset),
+            down.as_strided((len(rows), 1), (1, 1), rows.start),
+            across.as_strided((len(columns),), (1,), columns.start),
+            out=matrix,
         )
     return places
 
 
-def _lookup_tables(source: Packed, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+def _looked_up(table: Tensor, strides: Strides, target: Packed) -> Tensor:
+    """The table's entries at `_places`. Rows that come out equal are looked up once, and copied."""
+    (rows, labels), (columns, _) = target.sides
+    bearing = {n: size for n, size in zip(labels, rows.shape, strict=True) if n in strides}
+    shape, found = list(bearing.values()), allocate(table, [target.size])
+    if math.prod(shape) * columns.size + _ROW_PRICE * rows.size > target.size:
+        places = _places(target, strides, table.dtype, table.device)
+        return torch.index_select(table, 0, places, out=found)
+    numbering = dict(zip(bearing, row_major(shape), strict=True))
+    numbers, across = _sides(target, numbering, strides, torch.int64, table.device)
+    reach = len(table) - sum((size - 1) * strides[label] for label, size in bearing.items())
+    starts = table.as_strided([*shape, reach], [*map(strides.__getitem__, bearing), 1])
+    distinct = starts.gather(-1, across.expand(*shape, -1))
+    for down, over, matrix in _matrices(target, found):
+        block = distinct.as_strided((math.prod(shape), len(over)), (columns.size, 1), over.start)
+        torch.index_select(block, 0, numbers.as_strided((len(down),), (1,), down.start), out=matrix)
+    return found
+
+
+def _sides(
+    target: Packed, down: Strides, across: Strides, dtype: torch.dtype, device: torch.device
+) -> list[Tensor]:
+    return [
+        _offsets(side, tuple(strides.get(label, 0) for label in labels), dtype, device)
+        for (side, labels), strides in zip(target.sides, (down, across), strict=True)
+    ]
+
+
+def _tables(source: Packed, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
     """Two tables over row-major multi-indices whose sum is an entry's place in the buffer."""
     rows, columns = source.rows, source.columns
-    widths, shifts = np.zeros((2, len(rows.rows)), dtype=np.int64)
-    for number, (charge, span) in enumerate(rows.rows.items()):
-        offset, _, across = source.matrices.get(charge, (0, 0, 0))
-        widths[number], shifts[number] = across, offset - across * span.start
-    starts = np.array([span.start for span in columns.rows.values()])
-    width, shift, start = uploaded([widths, shifts, starts], torch.int64, device)
-    (row, sector), (column, other) = (_positions(side.essence, device) for side in (rows, columns))
+    matrices = [source.matrices.get(charge, (0, 0, 0)) for charge in rows.rows]
+    offsets, _, widths = np.array(matrices).T
+    firsts, starts = (np.array([r.start for r in side.rows.values()]) for side in (rows, columns))
+    width, shift, start = uploaded([widths, offsets - widths * firsts, starts], torch.int64, device)
+    (row, sector), (column, other) = (_positions(side, device) for side in (rows, columns))
     return [
-        torch.addcmul(shift[sector], width[sector], row).to(dtype),
-        (column - start[other]).to(dtype),
+        shift.index_select(0, sector).addcmul_(width.index_select(0, sector), row).to(dtype),
+        (column - start.index_select(0, other)).to(dtype),
     ]
 
 
@@ -90,28 +120,78 @@ def _offsets(
     side: Fusion, strides: tuple[int, ...], dtype: torch.dtype, device: torch.device
 ) -> Tensor:
     """The offset that the strides give each row."""
-    *leading, last = (np.arange(n) * stride for n, stride in zip(side.shape, strides, strict=True))
-    head, tail = uploaded([outer_sum(leading), last], dtype, device)
+    axes, middle = tuple(zip(side.shape, strides, strict=True)), _middle(side)
+    head, tail = uploaded([_strided(axes[:middle]), _strided(axes[middle:])], dtype, device)
     offsets = (head[:, None] + tail).view(-1)
     return torch.empty_like(offsets).scatter_(0, _positions(side, device)[0], offsets)
 
 
 @_kept(_TABLE_BYTES)
 def _positions(side: Fusion, device: torch.device) -> Tensor:
-    """For each multi-index in row-major order: its row, through all charges; and which charge."""
-    *leading, (segment, within, length) = map(_states, side.segment_sizes)
-    cell = inner = np.zeros(1, dtype=np.int64)
-    for sizes, (own, place, size) in zip(side.segment_sizes, leading, strict=False):
-        cell = np.add.outer(cell * len(sizes), own).ravel()
-        inner = (np.multiply.outer(inner, size) + place).ravel()
-    tables = [cell * len(side.segment_sizes[-1]), inner, segment, within, length, side.cell_table()]
-    heads, depth, *last, cells = uploaded(tables, torch.int64, device)
-    found = cells.index_select(1, (heads[:, None] + last[0]).view(-1))
-    found[0] += torch.addcmul(last[1], depth[:, None], last[2]).view(-1)
-    return found
+    """For each multi-index in row-major order: its row, through all charges; and which charge.
+
+    Among the rows of one charge, those of an earlier cell of the head come first.
+    """
+    head, tail = _half(side.axes[: _middle(side)]), _half(side.axes[_middle(side) :])
+    charges, kind, totals, earlier = _by_charge(side.axes[_middle(side) :], side.modulus)
+    sums = np.add.outer(head.charges, charges)
+    sectors = np.searchsorted(list(side.rows), sums % side.modulus if side.modulus else sums)
+    counts = np.zeros((len(side.rows), len(sums)), dtype=np.int64)
+    places = sectors, np.arange(len(sums))[:, None]
+    counts[places] = np.multiply.outer(head.volumes, totals)
+    firsts = (counts.cumsum().reshape(counts.shape) - counts)[places]
+    by_head = np.stack([firsts, sectors])[:, head.cell], head.volumes[head.cell, None]
+    by_tail = kind[tail.cell], earlier[tail.cell], tail.volumes[tail.cell], tail.within
+    table, volume, within, kinds, before, size, inside = uploaded(
+        [*by_head, head.within[:, None], *by_tail], torch.int64, device
+    )
+    found = table.gather(2, kinds.expand(*table.shape[:2], -1))
+    found[0].addcmul_(volume, before).addcmul_(within, size).add_(inside)
+    return found.view(2, -1)
 
 
-def _states(sizes: NDArray[np.int64]) -> tuple[NDArray[np.int64], ...]:
-    """For each state of an axis: its segment, its place in that, and the size of that."""
+def _middle(side: Fusion) -> int:
+    """The number of axes in the head, which is no larger than the tail."""
+    return sum(math.prod(side.shape[:n]) ** 2 <= side.size for n in range(1, len(side.shape)))
+
+
+class _Half(NamedTuple):
+    """For each state of some axes, its cell and its place in that; and two tables of the cells."""
+
+    cell: Integers
+    within: Integers
+    charges: Integers
+    volumes: Integers
+
+
+@lru_cache(maxsize=1024)
+def _half(axes: tuple[Segments, ...]) -> _Half:
+    if not axes:
+        return _Half(*np.array([[0], [0], [0], [1]]))
+    before, (charges, sizes) = _half(axes[:-1]), np.array(axes[-1]).T
     segment = np.repeat(np.arange(len(sizes)), sizes)
-    return segment, np.arange(len(segment)) - (np.cumsum(sizes) - sizes)[segment], sizes[segment]
+    within = np.arange(len(segment)) - (sizes.cumsum() - sizes)[segment]
+    return _Half(
+        np.add.outer(before.cell * len(sizes), segment).ravel(),
+        (np.multiply.outer(before.within, sizes[segment]) + within).ravel(),
+        np.add.outer(before.charges, charges).ravel(),
+        np.multiply.outer(before.volumes, sizes).ravel(),
+    )
+
+
+@lru_cache(maxsize=1024)
+def _by_charge(axes: tuple[Segments, ...], modulus: int) -> tuple[Integers, ...]:
+    """The distinct charges, and which each cell has; the states of each, and before each cell."""
+    half = _half(axes)
+    charges, kind = np.unique(half.charges % modulus if modulus else half.charges, False, True)
+    counts = ((kind == np.arange(len(charges))[:, None]) * half.volumes).cumsum(1)
+    return charges, kind, counts[:, -1].copy(), counts[kind, np.arange(len(kind))] - half.volumes
+
+
+@lru_cache(maxsize=1024)
+def _strided(axes: tuple[tuple[int, int], ...]) -> Integers:
+    """The offsets of a view with these sizes and strides, in row-major order."""
+    if not axes:
+        return np.zeros(1, dtype=np.int64)
+    size, stride = axes[-1]
+    return np.add.outer(_strided(axes[:-1]), np.arange(size) * stride).ravel()

@@ -2,7 +2,7 @@
 
 With its axes grouped into rows and columns, a tensor that conserves charge is block diagonal: one
 matrix for each total charge of the rows. Those matrices are stored one after another in a flat
-buffer, without the zeros. This file does only the index arithmetic, in NumPy, and touches no data.
+buffer, without the zeros. This file does only the index arithmetic, and touches no data.
 """
 
 from __future__ import annotations
@@ -10,10 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
-from itertools import pairwise, product
-
-import numpy as np
-from numpy.typing import NDArray
+from itertools import accumulate, pairwise
 
 Segments = tuple[tuple[int, int], ...]
 """An axis as consecutive (charge, size) pieces."""
@@ -23,125 +20,110 @@ Cell = tuple[int, ...]
 """One segment of each axis, by its number."""
 Window = tuple[list[int], int]
 """Strides and offset, as `as_strided` takes them."""
-Integers = NDArray[np.int64]
 
 
 def extent(segments: Segments) -> int:
     return sum(size for _, size in segments)
 
 
-def outer_sum(vectors: list[Integers]) -> Integers:
-    total = np.zeros(1, dtype=np.int64)
-    for vector in vectors:
-        total = np.add.outer(total, vector).ravel()
-    return total
-
-
 def row_major(shape: list[int]) -> list[int]:
     return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+
+
+def reduced(charge: int, modulus: int) -> int:
+    return charge % modulus if modulus else charge
 
 
 class Fusion:
     """Several axes as the rows (or columns) of matrices: sorted by charge, then cell by cell."""
 
-    def __init__(self, axes: Axes, modulus: int) -> None:
+    def __init__(self, axes: tuple[Segments, ...], modulus: int) -> None:
         self.axes, self.modulus = axes, modulus
-        self.labels = [label for label, _ in axes]
-        self.shape = [extent(segments) for _, segments in axes]
+        self.shape = list(map(extent, axes))
         self.size = math.prod(self.shape)
-        tables = [np.array(segments, dtype=np.int64) for _, segments in axes]
-        self.segment_sizes = [table[:, 1] for table in tables]
-        charges = outer_sum([table[:, 0] for table in tables])
-        charges = charges % modulus if modulus else charges
-        volumes = np.ones(1, dtype=np.int64)
-        for sizes in self.segment_sizes:
-            volumes = np.multiply.outer(volumes, sizes).ravel()
-        # NumPy sorts the narrowest integers by radix, which is several times faster.
-        charges = charges.astype(np.min_scalar_type(-int(abs(charges).max()) - 1))
-        self._order = np.argsort(charges, kind="stable")
-        self._bounds = np.concatenate([[0], np.cumsum(volumes[self._order])])
-        charges = charges[self._order]
-        first = np.flatnonzero(np.append(True, charges[1:] != charges[:-1]))
-        distinct = charges[first]
-        edges = [*first.tolist(), len(charges)]
-        self.cell_ranges = {q: range(*edges[i : i + 2]) for i, q in enumerate(distinct.tolist())}
-        ends = pairwise(self._bounds[edges].tolist())
-        self.rows = {q: range(*pair) for q, pair in zip(self.cell_ranges, ends, strict=True)}
-
-    def cells(self, charge: int) -> list[tuple[Cell, range]]:
-        """The cells of one charge, each with its rows in that charge's matrix."""
-        bounds = (self._bounds - self.rows[charge].start).tolist()
-        return [
-            (self._cells[self._order[i]], range(bounds[i], bounds[i + 1]))
-            for i in self.cell_ranges[charge]
-        ]
-
-    def cell_shape(self, cell: Cell) -> list[int]:
-        return [segments[i][1] for (_, segments), i in zip(self.axes, cell, strict=True)]
+        states, self.cell_counts = _tally(axes, modulus)
+        charges = sorted(states)
+        ends = pairwise(accumulate(map(states.__getitem__, charges), initial=0))
+        self.rows = {q: range(*pair) for q, pair in zip(charges, ends, strict=True)}
 
     @cached_property
-    def _cells(self) -> list[Cell]:
-        return list(product(*(range(len(sizes)) for sizes in self.segment_sizes)))
-
-    def cell_table(self) -> Integers:
-        """For each cell in row-major order: its first row, and the number of its charge."""
-        table = np.empty((2, len(self._order)), dtype=np.int64)
-        counts = list(map(len, self.cell_ranges.values()))
-        table[:, self._order] = self._bounds[:-1], np.repeat(np.arange(len(counts)), counts)
-        return table
-
-    @cached_property
-    def essential_labels(self) -> list[int]:
-        """Those of the axes that bear on the order of the rows, and at least one."""
-        pairs = zip(self.labels, self.shape, strict=True)
-        return [label for label, size in pairs if size > 1 or self.modulus] or [0]
-
-    @cached_property
-    def essence(self) -> Fusion:
-        """The same order of rows, without the labels and the other axes."""
-        segments = dict(self.axes) | {0: ((0, 1),)}
-        return fusion(tuple((0, segments[n]) for n in self.essential_labels), self.modulus)
-
-    @property
-    def strides(self) -> dict[int, int]:
-        return dict(zip(self.labels, row_major(self.shape), strict=True))
+    def cells(self) -> dict[int, list[tuple[Cell, list[int], range]]]:
+        """The cells of each charge, with their shapes and their rows in that charge's matrix."""
+        every: list[tuple[int, Cell, list[int]]] = [(0, (), [])]
+        for segments in self.axes:
+            every = [
+                (total + charge, (*cell, number), [*shape, size])
+                for total, cell, shape in every
+                for number, (charge, size) in enumerate(segments)
+            ]
+        found: dict[int, list[tuple[Cell, list[int], range]]] = {q: [] for q in self.rows}
+        for total, cell, shape in every:
+            own = found[reduced(total, self.modulus)]
+            start = own[-1][2].stop if own else 0
+            own.append((cell, shape, range(start, start + math.prod(shape))))
+        return found
 
 
 fusion = lru_cache(maxsize=2048)(Fusion)
 
 
-class Packed:
-    """Where each matrix lies in the buffer. A matrix is named by the charge of its rows."""
+@lru_cache(maxsize=4096)
+def _tally(axes: tuple[Segments, ...], modulus: int) -> tuple[dict[int, int], dict[int, int]]:
+    """The states and the cells of each total charge."""
+    if not axes:
+        return {0: 1}, {0: 1}
+    states: dict[int, int] = {}
+    cells: dict[int, int] = {}
+    earlier_states, earlier_cells = _tally(axes[:-1], modulus)
+    for earlier, count in earlier_states.items():
+        for charge, size in axes[-1]:
+            total = reduced(earlier + charge, modulus)
+            states[total] = states.get(total, 0) + count * size
+            cells[total] = cells.get(total, 0) + earlier_cells[earlier]
+    return states, cells
 
-    def __init__(self, rows: Axes, columns: Axes, modulus: int) -> None:
-        self.rows, self.columns = fusion(rows, modulus), fusion(columns, modulus)
-        self.modulus = modulus
-        self.labels = self.rows.labels + self.columns.labels
+
+class Packed:
+    """Where each matrix lies in the buffer. A matrix is named by the charge of its rows.
+
+    The charges of the rows and the columns add up to zero with `flux`, that of the slice itself.
+    """
+
+    def __init__(self, rows: Axes, columns: Axes, modulus: int, flux: int = 0) -> None:
+        self.rows, self.columns = (
+            fusion(tuple(segments for _, segments in side), modulus) for side in (rows, columns)
+        )
+        self.modulus, self.flux = modulus, flux
+        self.labels = [label for label, _ in rows + columns]
         self.matrices: dict[int, tuple[int, int, int]] = {}  # offset, height, width
         self.size = self.cell_count = 0
-        for charge, span in self.rows.rows.items():
-            opposite = self.opposite(charge)
-            if opposite in self.columns.rows:
-                self.matrices[charge] = self.size, len(span), len(self.columns.rows[opposite])
-                self.size += len(span) * len(self.columns.rows[opposite])
-                across = len(self.columns.cell_ranges[opposite])
-                self.cell_count += len(self.rows.cell_ranges[charge]) * across
+        for charge, down in self.rows.rows.items():
+            if across := self.columns.rows.get(partner := self.partner(charge)):
+                self.matrices[charge] = self.size, len(down), len(across)
+                self.size += len(down) * len(across)
+                self.cell_count += self.rows.cell_counts[charge] * self.columns.cell_counts[partner]
 
-    def opposite(self, charge: int) -> int:
-        return -charge % self.modulus if self.modulus else -charge
+    def partner(self, charge: int) -> int:
+        """The charge of the columns that go with these rows, or the other way round."""
+        return reduced(-charge - self.flux, self.modulus)
+
+    @property
+    def sides(self) -> list[tuple[Fusion, list[int]]]:
+        """The rows and the columns, each with its labels."""
+        count = len(self.rows.axes)
+        return [(self.rows, self.labels[:count]), (self.columns, self.labels[count:])]
 
     def cells(self) -> Iterator[tuple[Cell, list[int], Window]]:
         """Every cell that conserves charge, with its shape and its place in the buffer."""
         for charge, (offset, _, width) in self.matrices.items():
             columns = [
-                (cell, self.columns.cell_shape(cell), span.start)
-                for cell, span in self.columns.cells(self.opposite(charge))
+                (cell, shape, row_major(shape), span.start)
+                for cell, shape, span in self.columns.cells[self.partner(charge)]
             ]
-            for cell, span in self.rows.cells(charge):
-                shape = self.rows.cell_shape(cell)
+            for cell, shape, span in self.rows.cells[charge]:
                 strides = [stride * width for stride in row_major(shape)]
-                for other, tail, start in columns:
-                    window = strides + row_major(tail), offset + span.start * width + start
+                for other, tail, steps, start in columns:
+                    window = strides + steps, offset + span.start * width + start
                     yield cell + other, shape + tail, window
 
 

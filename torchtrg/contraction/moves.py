@@ -64,7 +64,7 @@ def _cells(source: Source, target: Packed) -> list[tuple[list[int], Window, Wind
         return [(shape, windows[cell], window) for cell, shape, window in target.cells()]
     starts = [
         [stride * start for start in accumulate((size for _, size in segments), initial=0)]
-        for stride, (_, segments) in zip(
+        for stride, segments in zip(
             source, target.rows.axes + target.columns.axes, strict=True
         )
     ]

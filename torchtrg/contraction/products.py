@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchtrg.contraction.layout import Packed
+from torchtrg.contraction.layout import Packed, reduced
 from torchtrg.runtime.buffers import allocate
 
 TILE_ROWS = 128
@@ -40,7 +40,7 @@ class Factor(NamedTuple):
         return (len(rows), len(columns)), (down, across), start
 
     def name(self, charge: int) -> int:
-        return self.layout.opposite(charge) if self.transposed else charge
+        return self.layout.partner(charge) if self.transposed else charge
 
     def tiles(self, charge: int, triangles: Triangles, opposite: bool) -> list[tuple[range, range]]:
         """The rectangles that cover the triangles, and perhaps the `opposite` ones; or none."""
@@ -53,16 +53,15 @@ class Factor(NamedTuple):
         if not pairs:
             return []
         # The rows' slowest axis can be cut into a staircase within a cell, at no cost in copies.
-        first_column = len(rows.labels)
+        first_column = len(rows.axes)
         stairs = (0, first_column) in pairs
         tiles: list[tuple[range, range]] = []
-        across = columns.cells(self.layout.opposite(self.name(charge)))
-        for head, down in rows.cells(self.name(charge)):
-            size = rows.cell_shape(head)[0]
+        across = columns.cells[self.layout.partner(self.name(charge))]
+        for head, [size, *_], down in rows.cells[self.name(charge)]:
             parts = min(max(len(down) // STAIR_ROWS, 1), size) if stairs else 1
             for start, stop in pairwise(size * part // parts for part in range(parts + 1)):
                 strip = down[len(down) // size * start : len(down) // size * stop]
-                for tail, span in across:
+                for tail, _, span in across:
                     above = all((head + tail)[i] <= (head + tail)[j] for i, j in pairs)
                     below = opposite and all((head + tail)[i] >= (head + tail)[j] for i, j in pairs)
                     if not (above or below):
@@ -104,18 +103,19 @@ def product(x: Factor, y: Factor, result: Packed, triangles: Triangles, opposite
     calls: list[tuple[View, View, View]] = []
     covers = True
     for q in result.matrices:
-        if x.name(q) not in x.layout.matrices or y.name(q) not in y.layout.matrices:
+        p = reduced(q + x.layout.flux, result.modulus)  # that of the rows of y
+        if x.name(q) not in x.layout.matrices or y.name(p) not in y.layout.matrices:
             covers = False
             continue
         # Outside the triangles a result is never read and a cotangent is zero.
         parts: list[tuple[range | None, range | None, range | None]] = (
             [(rows, inner, None) for rows, inner in x.tiles(q, triangles, opposite)]
-            or [(None, inner, columns) for inner, columns in y.tiles(q, triangles, opposite)]
+            or [(None, inner, columns) for inner, columns in y.tiles(p, triangles, opposite)]
             or [(rows, None, columns) for rows, columns in z.tiles(q, triangles, opposite)]
         )
         covers = covers and not parts
         calls += [
-            (x.view(q, rows, inner), y.view(q, inner, columns), z.view(q, rows, columns))
+            (x.view(q, rows, inner), y.view(p, inner, columns), z.view(q, rows, columns))
             for rows, inner, columns in parts or [(None, None, None)]
         ]
     return Product(calls, result.size, covers)

@@ -24,6 +24,8 @@ _trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linu
 _BYTES_BETWEEN_TRIMS = 16 << 20
 _HUGE_PAGES_FROM_BYTES = 4 << 20
 _NUMPY_TYPES = {
+    torch.int32: "i4",
+    torch.int64: "i8",
     torch.float32: "f4",
     torch.float64: "f8",
     torch.complex64: "c8",
