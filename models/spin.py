@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -26,6 +26,7 @@ from torchtrg.tensors.legs import Charged, Leg
 from torchtrg.tensors.mirrors import INVERSION
 from torchtrg.tensors.site import Site
 
+T = TypeVar("T")
 _SYMMETRIC_LINK = 1e-13
 _SYMMETRIC_SITE = 1e-15
 _FIELD_STEP = 1e-2
@@ -106,24 +107,19 @@ class SpinModel(WeightedModel):
     def build_site(self, bond_dim: int | None, order: int) -> Site:
         if self._lattice:
             return self._site_of_a_cell(self._lattice, bond_dim, order, marked=False)
-        self.check_graph()
-        here, near = _matrices(self), _matrices(self.nudged(1e-3))
-        shares = Shares.of(here)
-        here, near = shares.applied(here), shares.applied(near)
+        here, near, shares = self._shared_matrices()
         foreseeable = not any(map(is_tracked, near))
         shift = self._checked_symmetry(len(here[0]))
         if not _is_invariant(here[1:], shift, _SYMMETRIC_LINK):
             shift = list(range(len(shift)))
-        conserved = foreseeable and _is_invariant(near[1:], shift, _SYMMETRIC_LINK)
-        conserved = conserved and _is_invariant(near[:1], shift, _SYMMETRIC_SITE)
+        conserved = foreseeable and _is_symmetric(near, shift)
         basis, bond = fourier_basis(shift, here[0].device)
         real = not any(w.is_complex() for w in here) and (
             not basis.is_complex()
             or (foreseeable and all(_is_real(_rotated(w, basis)) for w in here + near))
         )
 
-        arms, legs, mirrors, even_ends = [], [], [], []
-        for direction in range(self.dim):
+        def arm(direction: int) -> _Arm:
             link = _rotated(here[1 + direction], basis)
             link = link.real if real else link
             parts = self._split(link, bond, bond_dim, order)
@@ -131,20 +127,19 @@ class SpinModel(WeightedModel):
             ahead, back = (half.data for half in parts.halves())
             pair = here[1 + direction], near[1 + direction]
             symmetric = foreseeable and all(_same(w.T, w, _SYMMETRIC_LINK) for w in pair)
-            even_ends.append(real and symmetric and _same(ahead, back, 1e-7))
-            if even_ends[-1]:
-                mirrors += [direction] * (not basis.is_complex())
-                back = ahead
-            arms.append((_product(basis.conj(), back), _product(basis, ahead)))
-            legs.append(parts.leg)
+            is_even = real and symmetric and _same(ahead, back, 1e-7)
+            back = ahead if is_even else back
+            return _Arm(_product(basis.conj(), back), _product(basis, ahead), parts.leg, is_even)
 
-        back = _product(links.star([arm for arm, _ in arms]), basis)
-        ahead = _product(links.star([arm for _, arm in arms]), _product(here[0], basis.conj()))
+        backs, aheads, legs, even_ends = zip(*_by_direction(arm, here, near), strict=True)
+        back = _product(links.star(backs), basis)
+        ahead = _product(links.star(aheads), _product(here[0], basis.conj()))
         if real:
             back, ahead = back.real, ahead.real
         charged = _is_invariant(here[:1], shift, _SYMMETRIC_SITE)
         log_scale = self.log_offset() + shares.log_scale
         site = links.site(back, ahead, log_scale, legs, bond if charged else None, conserved)
+        mirrors = [nu for nu, is_even in enumerate(even_ends) if is_even and not basis.is_complex()]
         mirrors = mirrors or [INVERSION] * all(even_ends)
         return replace(site, mirrors=tuple(mirrors), balanced=all(even_ends))
 
@@ -154,19 +149,14 @@ class SpinModel(WeightedModel):
         return super().build_marked_site(bond_dim, order)
 
     def _site_of_a_cell(self, lattice: str, bond_dim: int | None, order: int, marked: bool) -> Site:
-        self.check_graph()
-        nudged = self.nudged(1e-3)
-        cell, moved = (lattices.Cell.of(lattice, m.weight_tensors()) for m in (self, nudged))
-        here, near = _matrices(self), _matrices(nudged)
+        weights = self._here_and_near()
+        (here, near), cell = map(_matrices, weights), lattices.Cell.of(lattice, weights[0])
         shift, foreseeable = self._checked_symmetry(len(here[0])), not any(map(is_tracked, near))
-
-        def is_symmetric(weights: list[Tensor]) -> bool:
-            links_are = _is_invariant(weights[1:], shift, _SYMMETRIC_LINK)
-            return links_are and _is_invariant(weights[:1], shift, _SYMMETRIC_SITE)
-
-        charged = not marked and foreseeable and is_symmetric(here)
-        charged = charged and cell.is_real_in_waves(shift) and moved.is_real_in_waves(shift)
-        site = cell.site(shift if charged else None, conserved=not charged or is_symmetric(near))
+        charged = not marked and foreseeable and _is_symmetric(here, shift)
+        charged = charged and cell.is_real_in_waves(shift)
+        charged = charged and lattices.Cell.of(lattice, weights[1]).is_real_in_waves(shift)
+        conserved = not charged or _is_symmetric(near, shift)
+        site = cell.site(shift if charged else None, conserved=conserved)
         site = replace(site, log_scale=site.log_scale + self.sites_per_cell * self.log_offset())
         if (limit := self._state_limit(bond_dim)) and not cell.is_paired:
             site, cut = lattices.trimmed(site, limit, order)
@@ -176,23 +166,15 @@ class SpinModel(WeightedModel):
         return replace(site, spin=None if values is None else cell.marks(values))
 
     def build_spins(self, bond_dim: int | None, order: int) -> Spins:
-        self.check_graph()
-        here, near = _matrices(self), _matrices(self.nudged(1e-3))
-        shares = Shares.of(here)
-        here, near = shares.applied(here), shares.applied(near)
-        foreseeable = not any(map(is_tracked, near))
-        found: list[Link] = []
-        for nu, pair in enumerate(zip(here[1:], near[1:], strict=True)):
-            alike = (
-                found[other]
-                for other in range(nu * foreseeable)
-                if here[1 + other].equal(pair[0]) and near[1 + other].equal(pair[1])
-            )
-            if (link := next(alike, None)) is None:
-                parts = self._split(pair[0], Leg.plain(len(pair[0])), bond_dim, order)
-                self._check_rank(nu, pair[0], parts, bond_dim, shares)
-                link = _link(parts, all(_same(w.mH, w, _SYMMETRIC_LINK) for w in pair))
-            found.append(link)
+        here, near, shares = self._shared_matrices()
+
+        def link(direction: int) -> Link:
+            pair = here[1 + direction], near[1 + direction]
+            parts = self._split(pair[0], Leg.plain(len(pair[0])), bond_dim, order)
+            self._check_rank(direction, pair[0], parts, bond_dim, shares)
+            return _link(parts, all(_same(w.mH, w, _SYMMETRIC_LINK) for w in pair))
+
+        found = _by_direction(link, here, near)
         log_scale = self.anisotropy.real.new_zeros(()) + self.log_offset() + shares.log_scale
         return Spins(here[0].diagonal(), tuple(found), log_scale, self._checked_spin(len(here[0])))
 
@@ -213,7 +195,7 @@ class SpinModel(WeightedModel):
         return [weight.to(self.anisotropy.device) for weight in (site, *weights)]
 
     def ring_matrix(self) -> tuple[Tensor, Tensor | float]:
-        weights = _matrices(self)
+        weights = _matrices(self.weight_tensors())
         shares = Shares.of(weights)
         weights = shares.applied(weights)
         peaks = [weight.detach().abs().max() for weight in weights]
@@ -228,6 +210,17 @@ class SpinModel(WeightedModel):
             return UNBOUNDED
         site, steps = logs[0], torch.stack(logs[1:])
         return bounds.lower_bound(site, steps, shape), bounds.upper_bound(site, steps, shape)
+
+    def _here_and_near(self) -> tuple[list[Tensor], list[Tensor]]:
+        """The weights, and those with the differentiated couplings moved."""
+        self.check_graph()
+        here, moves = self.weight_tensors(), any(map(is_tracked, self.named_inputs().values()))
+        return here, self.nudged(1e-3).weight_tensors() if moves else here
+
+    def _shared_matrices(self) -> tuple[list[Tensor], list[Tensor], Shares]:
+        here, near = map(_matrices, self._here_and_near())
+        shares = Shares.of(here)
+        return shares.applied(here), shares.applied(near), shares
 
     def _checked_symmetry(self, count: int) -> list[int]:
         given = self.symmetry()
@@ -259,13 +252,33 @@ class SpinModel(WeightedModel):
         """A state of zero weight that gains weight has a derivative that its root cannot hold."""
         rank = parts.cut.rank
         if rank < min(self._state_limit(bond_dim) or len(link), len(link)) and is_tracked(link):
-            moved = shares.applied(_matrices(self.nudged(1e-5)))[1 + direction]
+            moved = shares.applied(_matrices(self.nudged(1e-5).weight_tensors()))[1 + direction]
             now, soon = (solvers.singular_values(weight.detach()) for weight in (link, moved))
             if soon[rank] / soon[0] > 100 * max(float(now[rank] / now[0]), 1e-15):
                 raise ValueError(
                     "the link weight is singular at these couplings (as at beta = 0), so it has no "
                     "derivative in split form; move them slightly, say to beta = 1e-6"
                 )
+
+
+class _Arm(NamedTuple):
+    """The two halves of a link's weight, its states, and whether these halves are equal."""
+
+    back: Tensor
+    ahead: Tensor
+    leg: Leg
+    is_even: bool
+
+
+def _by_direction(build: Callable[[int], T], here: list[Tensor], near: list[Tensor]) -> list[T]:
+    """Directions whose links are equal, and stay so as the couplings move, share one result."""
+    found: list[T] = []
+    foreseeable = not any(map(is_tracked, near))
+    for nu, (link, moved) in enumerate(zip(here[1:], near[1:], strict=True)):
+        earlier = range(nu * foreseeable)
+        alike = [n for n in earlier if here[1 + n].equal(link) and near[1 + n].equal(moved)]
+        found.append(found[alike[0]] if alike else build(nu))
+    return found
 
 
 def _link(parts: Split, is_hermitian: bool) -> Link:
@@ -278,9 +291,9 @@ def _link(parts: Split, is_hermitian: bool) -> Link:
     return Link(ahead, back, False)
 
 
-def _matrices(model: SpinModel) -> list[Tensor]:
+def _matrices(weights: list[Tensor]) -> list[Tensor]:
     """The site weight as a diagonal matrix, then the link weight of each direction."""
-    site, *steps = map(in_double, model.weight_tensors())
+    site, *steps = map(in_double, weights)
     return [torch.diag(site), *steps]
 
 
@@ -299,6 +312,11 @@ def _same(a: Tensor, b: Tensor, tolerance: float) -> bool:
 
 def _is_real(matrix: Tensor) -> bool:
     return _same(matrix.real, matrix, _SYMMETRIC_LINK)
+
+
+def _is_symmetric(weights: list[Tensor], shift: list[int]) -> bool:
+    links_are = _is_invariant(weights[1:], shift, _SYMMETRIC_LINK)
+    return links_are and _is_invariant(weights[:1], shift, _SYMMETRIC_SITE)
 
 
 def _is_invariant(weights: list[Tensor], shift: list[int], tolerance: float) -> bool:

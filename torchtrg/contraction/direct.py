@@ -18,14 +18,19 @@ from torchtrg.contraction.schedule import Operation, schedule
 
 
 class _Reshape(NamedTuple):
-    """From a tensor of `shape`, by way of these `axes`, to one of `target`."""
+    """From a tensor of `shape`, by way of these `axes`, to one of `target`.
+
+    The first two are empty where they would change nothing.
+    """
 
     shape: list[int]
     axes: list[int]
     target: list[int]
 
     def __call__(self, tensor: Tensor) -> Tensor:
-        return tensor.view(self.shape).permute(self.axes).reshape(self.target)
+        if self.axes:
+            tensor = (tensor.view(*self.shape) if self.shape else tensor).permute(*self.axes)
+        return tensor.reshape(self.target)
 
 
 def execute_directly(program: Program, plan: Plan, inputs: Sequence[Tensor]) -> list[Tensor]:
@@ -35,7 +40,7 @@ def execute_directly(program: Program, plan: Plan, inputs: Sequence[Tensor]) -> 
         data = [registers[source] for source in operation.sources]
         if operation.kind == "multiply":
             (x, y), (flip_x, flip_y) = data, operation.transposed
-            value = (x.T if flip_x else x).mm(y.T if flip_y else y)
+            value = (x.t() if flip_x else x).mm(y.t() if flip_y else y)
             if operation.place is not None:
                 terms[operation.place].append(reshape(value))
         elif operation.kind == "add":
@@ -70,6 +75,8 @@ def _steps(program: Program, plan: Plan) -> list[tuple[Operation, _Reshape]]:
         elif operation.place is not None:
             target = sizes(new := program.values[program.outputs[operation.place]])
         labels = list(map(abs, old))
-        return _Reshape(sizes(old), [labels.index(abs(i)) for i in new], target)
+        axes = [labels.index(abs(i)) for i in new]
+        shape = [] if operation.kind == "load" else sizes(old)
+        return _Reshape(shape, [] if axes == sorted(axes) else axes, target)
 
     return [(operation, reshape(operation)) for operation in operations]

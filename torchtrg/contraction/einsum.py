@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import torch
@@ -19,10 +19,11 @@ from torch import Tensor
 from torchtrg.contraction import program as programs
 from torchtrg.contraction.execute import execute
 from torchtrg.contraction.plan import Plan, find_program, make_plan
+from torchtrg.contraction.program import Indices
 from torchtrg.runtime.buffers import release_free_pages
 from torchtrg.runtime.context import Context
 from torchtrg.tensors.autodiff import is_tracked, is_transformed, vmap_by_loop
-from torchtrg.tensors.legs import Charged, Labels, Leg, Term
+from torchtrg.tensors.legs import Charged, Labels, Term
 
 # A CPU is fastest on slices that stay in its cache, a GPU on few large ones.
 _CPU_SLICE_BYTES = 16 << 20
@@ -52,27 +53,20 @@ def contract(
     if len(terms) == 1:
         tensor, labels = terms[0]
         return tensor.permute([list(labels).index(label) for label in output])
-    numbers: dict[Hashable, int] = {}
-    legs: list[Leg] = []
-
-    def index(label: Hashable, leg: Leg) -> int:
-        if label in numbers:
-            return -numbers[label]
-        legs.append(leg)
-        return numbers.setdefault(label, len(legs))
-
-    operands = tuple(tuple(map(index, labels, tensor.legs)) for tensor, labels in terms)
-    result = tuple(numbers[label] for label in output)
+    labels = tuple(tuple(labels) for _, labels in terms)
+    numbers, operands, result, firsts = _numbered(labels, tuple(output))
+    legs = [terms[term][0].legs[axis] for term, axis in firsts]
+    charges = tuple(leg.charges for leg in legs)
     dtype = reduce(torch.promote_types, (tensor.data.dtype for tensor, _ in terms))
     data = [t.data if t.data.dtype == dtype else t.data.to(dtype) for t, _ in terms]
     tracked, device = any(map(is_tracked, data)), data[0].device
 
     # Rounded sizes give nearly the same path, and let one search serve many steps.
-    rounded = tuple(1 << (len(leg) - 1).bit_length() for leg in legs)
+    rounded = tuple(1 << (len(states) - 1).bit_length() for states in charges)
     program = find_program(operands, result, rounded, halves)
     plan = make_plan(
         program,
-        tuple(leg.charges for leg in legs),
+        charges,
         legs[0].modulus if legs and (context.conserved or not tracked) else 1,
         tuple((numbers[i], numbers[j]) for i, j in triangles),
         fold and (numbers[fold[0]], numbers[fold[1]]),
@@ -82,6 +76,23 @@ def contract(
     job = _Job(program, plan, context.distributed)
     run = _Contraction.apply if tracked or any(map(is_transformed, data)) else _Contraction.forward
     return Charged(run(job, *data)[0], tuple(legs[number - 1] for number in result))
+
+
+@lru_cache(maxsize=1024)
+def _numbered(
+    terms: tuple[tuple[Hashable, ...], ...], output: tuple[Hashable, ...]
+) -> tuple[dict[Hashable, int], tuple[Indices, ...], Indices, list[tuple[int, int]]]:
+    """The labels' numbers; the terms and the output in these; each label's first term and axis."""
+    firsts: dict[Hashable, tuple[int, int]] = {}
+    for term, labels in enumerate(terms):
+        for axis, label in enumerate(labels):
+            firsts.setdefault(label, (term, axis))
+    numbers = {label: number for number, label in enumerate(firsts, start=1)}
+    operands = tuple(
+        tuple(numbers[n] * (1 if firsts[n] == (term, axis) else -1) for axis, n in enumerate(own))
+        for term, own in enumerate(terms)
+    )
+    return numbers, operands, tuple(numbers[label] for label in output), list(firsts.values())
 
 
 @dataclass(frozen=True)

@@ -31,27 +31,24 @@ def execute(
     program: Program, plan: Plan, inputs: Sequence[Tensor], distributed: bool
 ) -> list[Tensor]:
     crowding.make_room()
-    shared = distributed and len(plan.slices) > 1
-    resolved = [tensor.detach().resolve_conj().resolve_neg() for tensor in inputs]
     if not (plan.sliced or plan.triangles) and plan.modulus == 1:
         deadline.check()
         with full_precision(inputs[0].dtype):
-            return execute_directly(program, plan, resolved)
+            return execute_directly(program, plan, inputs)
+    shared = distributed and len(plan.slices) > 1
+    resolved = [tensor.detach().resolve_conj().resolve_neg() for tensor in inputs]
 
-    def work(slices: Sequence[tuple[Chunk, ...]], stop: Event) -> list[Tensor]:
+    def work(slices: Sequence[tuple[Chunk, ...]], stop: Event) -> _Executor:
         machine = _Executor(program, plan, resolved)
         for chunks in takewhile(lambda _: not stop.is_set(), slices):
             deadline.check()
             machine.run(dict(zip(plan.sliced, chunks, strict=True)))
-        machine.flush(everything=True)
-        return machine.outputs
+        return machine
 
     with full_precision(inputs[0].dtype):
         mine = processes.my_share(plan.slices) if shared else plan.slices
-        outputs, *others = in_thread_groups(work, mine, cpu=inputs[0].device.type == "cpu")
-    for other in others:
-        for output, part in zip(outputs, other, strict=True):
-            output += part
+        first, *others = in_thread_groups(work, mine, cpu=inputs[0].device.type == "cpu")
+    outputs = first.finish(others)
     if shared:
         processes.sum_everywhere(outputs, resolved)
     return outputs
@@ -82,10 +79,7 @@ class _Executor:
     def __init__(self, program: Program, plan: Plan, inputs: list[Tensor]) -> None:
         self.program, self.plan, self.inputs = program, plan, inputs
         self.operations = schedule(program)
-        self.outputs = [
-            allocate(inputs[0], [plan.sizes[abs(i)] for i in program.values[value]], zeroed=True)
-            for value in program.outputs
-        ]
+        self.outputs: dict[int, Tensor] = {}
         self.registers: dict[int, Tensor] = {}
         self.sums: dict[int, Tensor] = {}
         self.chunks: dict[int, Chunk] = {}
@@ -130,8 +124,25 @@ class _Executor:
             assert operation.place is not None
             value = self.program.outputs[operation.place]
             if everything or labels_of(self.program.values[value]) & self.chunks.keys():
-                window = self.window(self.outputs[operation.place], value, layout)
+                window = self.window(self.output(operation.place), value, layout)
                 add_to_dense(*window, layout, self.sums.pop(number))
+
+    def finish(self, others: Sequence[_Executor]) -> list[Tensor]:
+        """The outputs, with the work of the others. Sums are added while they are still packed."""
+        for other in others:
+            for number, part in other.sums.items():
+                self.sums[number] += part
+            for place, part in other.outputs.items():
+                self.output(place).add_(part)
+        self.flush(everything=True)
+        return list(map(self.output, range(len(self.program.outputs))))
+
+    def output(self, place: int) -> Tensor:
+        if place not in self.outputs:
+            axes = self.program.values[self.program.outputs[place]]
+            shape = [self.plan.sizes[abs(i)] for i in axes]
+            self.outputs[place] = allocate(self.inputs[0], shape, zeroed=True)
+        return self.outputs[place]
 
     def window(self, dense: Tensor, value: int, layout: Packed) -> tuple[Tensor, tuple[int, ...]]:
         """The current slice of a dense tensor, with its strides in the layout's order."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import count
 from threading import Lock
 from typing import NamedTuple
 
@@ -28,15 +29,28 @@ Integers = NDArray[np.int64]
 _INDEX_BYTES, _TABLE_BYTES = 256 << 20, 64 << 20
 # Copying a row costs as much as looking up this many entries.
 _ROW_PRICE = 8
+_ALWAYS_KEPT = 1 << 18
 
 
 def _kept(size: int):  # type: ignore[no-untyped-def]
     return cached(LRUCache(size, getsizeof=lambda table: table.nbytes), lock=Lock())
 
 
-@_kept(_INDEX_BYTES)
 def gather_index(source: Source, target: Packed, device: torch.device) -> Tensor:
-    """For each entry of the target, its place in the source."""
+    """For each entry of the target, its place in the source.
+
+    A large index is kept only once it is asked for again: fresh memory costs more than building it.
+    """
+    is_passing = target.size > _ALWAYS_KEPT and next(_requests(source, target)) == 0
+    return (_index if is_passing else _kept_index)(source, target, device)
+
+
+@lru_cache(maxsize=1024)
+def _requests(source: Source, target: Packed) -> Iterator[int]:
+    return count()
+
+
+def _index(source: Source, target: Packed, device: torch.device) -> Tensor:
     if not isinstance(source, Packed):
         shape = target.rows.shape + target.columns.shape
         span = sum((size - 1) * stride for size, stride in zip(shape, source, strict=True))
@@ -48,6 +62,9 @@ def gather_index(source: Source, target: Packed, device: torch.device) -> Tensor
         for (side, labels), table in zip(source.sides, _tables(source, dtype, device), strict=True)
     )
     return down.add_(across)
+
+
+_kept_index = _kept(_INDEX_BYTES)(_index)
 
 
 def _integer(largest: int) -> torch.dtype:

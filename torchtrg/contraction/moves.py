@@ -16,14 +16,13 @@ from torchtrg.contraction.indices import Source, gather_index
 from torchtrg.contraction.layout import Packed, Window
 from torchtrg.runtime.buffers import allocate
 
-_SMALLEST_STRIDED_CELL = 4096
+_SMALLEST_STRIDED_CELL, _SMALLEST_SHARED_GATHER = 1 << 15, 1 << 17
 
 
 def load(data: Tensor, source: Source, target: Packed) -> Tensor:
     """The buffer of `target`, filled from data in another layout."""
     if not _by_cells(target):
-        index, buffer = gather_index(source, target, data.device), allocate(data, [target.size])
-        return torch.index_select(_flat(data), 0, index, out=buffer)
+        return _gathered(_flat(data), gather_index(source, target, data.device))
     base, cells = data.storage_offset(), _cells(source, target)
     if target.cell_count == 1:
         shape, (strides, offset), _ = cells[0]
@@ -41,6 +40,20 @@ def add_to_dense(dense: Tensor, strides: tuple[int, ...], layout: Packed, buffer
     base = dense.storage_offset()
     for shape, (steps, offset), window in _cells(strides, layout):
         dense.as_strided(shape, steps, base + offset).add_(buffer.as_strided(shape, *window))
+
+
+def _gathered(flat: Tensor, index: Tensor) -> Tensor:
+    """A CPU selects entries in one thread, but shares the rows of a gather among them all."""
+    size, threads = index.numel(), torch.get_num_threads()
+    buffer = allocate(flat, [size])
+    if not flat.is_cpu or threads == 1 or size < _SMALLEST_SHARED_GATHER:
+        return torch.index_select(flat, 0, index, out=buffer)
+    cut = size - size % threads
+    rows, out = (x[:cut].view(threads, -1) for x in (index, buffer))
+    rows = allocate(rows.new_empty(0, dtype=torch.int64), rows.shape).copy_(rows)
+    torch.gather(flat.expand(threads, -1), 1, rows, out=out)
+    torch.index_select(flat, 0, index[cut:], out=buffer[cut:])
+    return buffer
 
 
 def _by_cells(layout: Packed) -> bool:
@@ -64,9 +77,7 @@ def _cells(source: Source, target: Packed) -> list[tuple[list[int], Window, Wind
         return [(shape, windows[cell], window) for cell, shape, window in target.cells()]
     starts = [
         [stride * start for start in accumulate((size for _, size in segments), initial=0)]
-        for stride, segments in zip(
-            source, target.rows.axes + target.columns.axes, strict=True
-        )
+        for stride, segments in zip(source, target.rows.axes + target.columns.axes, strict=True)
     ]
     return [
         (shape, (list(source), sum(s[i] for s, i in zip(starts, cell, strict=True))), window)

@@ -24,6 +24,8 @@ from torchtrg.contraction.program import Indices, Program, from_path, labels_of
 SMALLEST_BLOCKED = 2e7
 _GPU_LEAD = 2500  # that much more, since the planning stays on the host
 _FLOPS_PER_MOVE = 48
+_TILED_SHRINKS = 4  # tiles read a slice many times over, so it should stay in a nearer cache
+_SMALLEST_THIN_SLICE, _THIN_SLICES_SAVE = 1 << 16, 0.15
 
 Chunk = tuple[int, Segments]
 """Where a piece of an axis starts, and what it holds."""
@@ -116,7 +118,11 @@ def make_plan(
     if modulus == 1:
         charges = tuple((0,) * len(states) for states in charges)
     tiled = {label for pair in triangles for label in pair}
-    widths = _slice_widths(program, sizes, budget / _fill(program, charges, modulus), tiled, fold)
+    fill = _fill(program, charges, modulus)
+    room = budget / fill / (_TILED_SHRINKS if is_host and tiled else 1)
+    widths = _slice_widths(program, sizes, room, tiled, fold)
+    if is_host and modulus != 1:
+        widths = _thinned(program, sizes, widths, fill)
     triangles = tuple(pair for pair in triangles if all(widths[i] == sizes[i] for i in pair))
     tile = math.ceil(TILE_ROWS ** (2 / max(len(program.values[-1]), 2)))
     chunks = {}
@@ -147,12 +153,6 @@ def _slice_widths(
     given = max(_volume(program.values[v], sizes) for v in program.inputs + program.outputs)
     large = [value for value in program.values if _volume(value, sizes) > given]
     widths = dict(sizes)
-
-    def cost(trial: dict[int, int]) -> float:
-        count = math.prod(sizes[i] / trial[i] for i in sizes)
-        traffic = sum(_volume(value, trial) for value in program.values[len(program.inputs) :])
-        return round(math.log(count * (_flops(program, trial) + _FLOPS_PER_MOVE * traffic)), 6)
-
     if fold and large:
         excess = max(_volume(value, sizes) for value in large) / max(budget, 1)
         widths |= dict.fromkeys(fold, max(int(sizes[fold[0]] / max(excess, 1) ** 0.5), 1))
@@ -168,8 +168,25 @@ def _slice_widths(
         }
         if not trials:
             break
-        widths = trials[min(trials, key=lambda i: (i in spared, cost(trials[i])))]
+        widths = trials[min(trials, key=lambda i: (i in spared, _cost(program, sizes, trials[i])))]
     return widths
+
+
+def _thinned(
+    program: Program, sizes: dict[int, int], widths: dict[int, int], fill: float
+) -> dict[int, int]:
+    """Slices of single states, unless they are too small. Many of them share each gather index."""
+    thin = {label: 1 if widths[label] < size else size for label, size in sizes.items()}
+    is_large = max(_volume(value, thin) for value in program.values) * fill > _SMALLEST_THIN_SLICE
+    extra = _cost(program, sizes, thin) - _cost(program, sizes, widths)
+    return thin if is_large and extra < _THIN_SLICES_SAVE else widths
+
+
+def _cost(program: Program, sizes: dict[int, int], widths: dict[int, int]) -> float:
+    """The logarithm of the work of all slices, in flops."""
+    count = math.prod(sizes[i] / widths[i] for i in sizes)
+    traffic = sum(_volume(value, widths) for value in program.values[len(program.inputs) :])
+    return round(math.log(count * (_flops(program, widths) + _FLOPS_PER_MOVE * traffic)), 6)
 
 
 def _segments(charges: tuple[int, ...], width: int, rounded: Callable[[float], int]) -> Segments:

@@ -6,6 +6,7 @@ each matrix is covered by rectangles that leave most of that half out.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
@@ -23,6 +24,9 @@ STAIR_ROWS = 72
 Triangles = tuple[tuple[int, int], ...]
 """Pairs of open labels (i, j) for which only the entries with index i <= index j matter."""
 View = tuple[tuple[int, int], tuple[int, int], int]
+Part = tuple[range | None, range | None, range | None]
+"""The rows, the summed states and the columns of one call; None for all of them."""
+_WHOLE: Sequence[Part] = [(None, None, None)]
 
 
 class Factor(NamedTuple):
@@ -76,22 +80,27 @@ class Factor(NamedTuple):
 
 
 class Product(NamedTuple):
-    """z = x . y as views of the three buffers; `covers` if they write all of z exactly once."""
+    """z = x . y as views of the three buffers.
 
-    calls: list[tuple[View, View, View]]
+    A call that is marked writes a whole matrix of z. The rest of z lies in `blanks`.
+    """
+
+    calls: list[tuple[View, View, View, bool]]
+    blanks: list[slice]
     size: int
-    covers: bool
 
     def __call__(self, x: Tensor, y: Tensor, onto: Tensor | None = None, times: int = 1) -> Tensor:
-        overwrite = onto is None and self.covers
+        is_new = onto is None
         if onto is None:
-            onto = allocate(x, [self.size], zeroed=not overwrite)
+            onto = allocate(x, [self.size])
+            for blank in self.blanks:
+                onto[blank].zero_()
         x_start, y_start = x.storage_offset(), y.storage_offset()
-        for (x_shape, x_strides, x_offset), (y_shape, y_strides, y_offset), z in self.calls:
+        for (x_shape, x_steps, x_offset), (y_shape, y_steps, y_offset), z, is_whole in self.calls:
             onto.as_strided(*z).addmm_(
-                x.as_strided(x_shape, x_strides, x_start + x_offset),
-                y.as_strided(y_shape, y_strides, y_start + y_offset),
-                beta=0 if overwrite else 1,
+                x.as_strided(x_shape, x_steps, x_start + x_offset),
+                y.as_strided(y_shape, y_steps, y_start + y_offset),
+                beta=0 if is_new and is_whole else 1,
                 alpha=times,
             )
         return onto
@@ -100,22 +109,25 @@ class Product(NamedTuple):
 @lru_cache(maxsize=2048)
 def product(x: Factor, y: Factor, result: Packed, triangles: Triangles, opposite: bool) -> Product:
     z = Factor(result, False)
-    calls: list[tuple[View, View, View]] = []
-    covers = True
-    for q in result.matrices:
+    calls: list[tuple[View, View, View, bool]] = []
+    blanks: list[slice] = []
+    for q, (offset, height, width) in result.matrices.items():
         p = reduced(q + x.layout.flux, result.modulus)  # that of the rows of y
-        if x.name(q) not in x.layout.matrices or y.name(p) not in y.layout.matrices:
-            covers = False
-            continue
-        # Outside the triangles a result is never read and a cotangent is zero.
-        parts: list[tuple[range | None, range | None, range | None]] = (
-            [(rows, inner, None) for rows, inner in x.tiles(q, triangles, opposite)]
-            or [(None, inner, columns) for inner, columns in y.tiles(p, triangles, opposite)]
-            or [(rows, None, columns) for rows, columns in z.tiles(q, triangles, opposite)]
-        )
-        covers = covers and not parts
+        parts: Sequence[Part] = []
+        if x.name(q) in x.layout.matrices and y.name(p) in y.layout.matrices:
+            # Outside the triangles a result is never read and a cotangent is zero.
+            parts = (
+                [(rows, inner, None) for rows, inner in x.tiles(q, triangles, opposite)]
+                or [(None, inner, columns) for inner, columns in y.tiles(p, triangles, opposite)]
+                or [(rows, None, columns) for rows, columns in z.tiles(q, triangles, opposite)]
+                or _WHOLE
+            )
+        is_whole = parts is _WHOLE
         calls += [
-            (x.view(q, rows, inner), y.view(p, inner, columns), z.view(q, rows, columns))
-            for rows, inner, columns in parts or [(None, None, None)]
+            (x.view(q, rows, inner), y.view(p, inner, columns), z.view(q, rows, columns), is_whole)
+            for rows, inner, columns in parts
         ]
-    return Product(calls, result.size, covers)
+        if not is_whole:
+            start = blanks.pop().start if blanks and blanks[-1].stop == offset else offset
+            blanks.append(slice(start, offset + height * width))
+    return Product(calls, blanks, result.size)

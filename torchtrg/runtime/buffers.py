@@ -22,7 +22,7 @@ from torchtrg.tensors.autodiff import is_tracked, is_transformed
 
 _trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 _BYTES_BETWEEN_TRIMS = 16 << 20
-_HUGE_PAGES_FROM_BYTES = 4 << 20
+_HUGE_PAGE, _HUGE_PAGES_FROM_BYTES = 2 << 20, 4 << 20
 _NUMPY_TYPES = {
     torch.int32: "i4",
     torch.int64: "i8",
@@ -31,7 +31,7 @@ _NUMPY_TYPES = {
     torch.complex64: "c8",
     torch.complex128: "c16",
 }
-_SPARE_BYTES = 256 << 20
+_SPARE_BYTES = 512 << 20
 _spares: dict[int, np.ndarray] = {}
 _keys, _allocated = itertools.count(), 0
 
@@ -41,9 +41,11 @@ def allocate(like: Tensor, shape: Sequence[int], *, zeroed: bool = False) -> Ten
     size = math.prod(shape) * like.element_size()
     if like.device.type != "cpu" or size < _HUGE_PAGES_FROM_BYTES:
         return like.new_zeros(shape) if zeroed else like.new_empty(shape)
-    spare = _take_spare(size + 64)
-    raw = (np.zeros if zeroed else np.empty)(size + 64, dtype=np.uint8) if spare is None else spare
-    start = -raw.ctypes.data % 64  # BLAS rounds alike only on data that is aligned alike
+    # Whole huge pages. Besides, BLAS rounds alike only on data that is aligned alike.
+    room = size + -size % _HUGE_PAGE + _HUGE_PAGE
+    spare = _take_spare(room)
+    raw = (np.zeros if zeroed else np.empty)(room, dtype=np.uint8) if spare is None else spare
+    start = -raw.ctypes.data % _HUGE_PAGE
     array = raw[start : start + size].view(_NUMPY_TYPES[like.dtype]).reshape(shape)
     weakref.finalize(array, _keep_spare, raw).atexit = False
     tensor = torch.from_numpy(array)
@@ -52,8 +54,9 @@ def allocate(like: Tensor, shape: Sequence[int], *, zeroed: bool = False) -> Ten
 
 def _take_spare(size: int) -> np.ndarray | None:
     # Without a lock, since a finalizer can run within any line. Only one `pop` gets each buffer.
-    for key, raw in reversed(_spares.copy().items()):
-        if size <= len(raw) <= 1.25 * size and _spares.pop(key, None) is not None:
+    spares = _spares.copy().items()
+    for _, key in sorted((len(raw), -key) for key, raw in spares if size <= len(raw) <= 2 * size):
+        if (raw := _spares.pop(-key, None)) is not None:
             return raw
     return None
 

@@ -7,7 +7,7 @@ and every other matrix product that enters a graph is made in double precision.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from threading import Lock
 from typing import Any
 
@@ -16,12 +16,13 @@ import torch
 _BACKENDS: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
 
 
-@contextmanager
-def full_precision(dtype: torch.dtype) -> Iterator[None]:
+def full_precision(dtype: torch.dtype) -> AbstractContextManager[None]:
     """Keep single-precision matrix products away from autocast, TF32 and bfloat16."""
-    if torch.finfo(dtype).bits > 32:
-        yield
-        return
+    return nullcontext() if dtype in (torch.float64, torch.complex128) else _guarded()
+
+
+@contextmanager
+def _guarded() -> Iterator[None]:
     with ExitStack() as stack, _FLAGS:
         for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
             stack.enter_context(torch.autocast(kind, enabled=False))

@@ -33,11 +33,11 @@ class Leg:
     def of(charges: Iterable[int], modulus: int, parities: Iterable[int] | None = None) -> Leg:
         reduced = tuple(int(q) % modulus if modulus else int(q) for q in charges)
         signs = (0,) * len(reduced) if parities is None else tuple(map(int, parities))
-        return Leg(reduced, modulus, signs)
+        return shared_leg(reduced, modulus, signs)
 
     @staticmethod
     def plain(size: int) -> Leg:
-        return Leg((0,) * size, 1, (0,) * size)
+        return shared_leg((0,) * size, 1, (0,) * size)
 
     def __len__(self) -> int:
         return len(self.charges)
@@ -57,11 +57,15 @@ class Leg:
         return Leg.of((-q for q in self.charges), self.modulus, self.parities)
 
     def without_parities(self) -> Leg:
-        return Leg(self.charges, self.modulus, (0,) * len(self))
+        return shared_leg(self.charges, self.modulus, (0,) * len(self))
 
     def signs(self, mirrors: int) -> list[int]:
         """Under the product of the mirrors whose bits are set."""
         return [(-1) ** (parity & mirrors).bit_count() for parity in self.parities]
+
+
+shared_leg = lru_cache(maxsize=1024)(Leg)
+"""Equal legs as one object, which caches recognise at a glance."""
 
 
 @lru_cache(maxsize=256)

@@ -9,12 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchtrg.tensors.legs import Leg, fuse
+from torchtrg.tensors.legs import Leg, fuse, shared_leg
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,18 @@ class Space:
     swap: int | None = None
 
     def __len__(self) -> int:
+        return self._size
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _size(self) -> int:
         return math.prod(map(len, self.legs))
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.legs, self.swap))
 
     def sectors(self) -> list[Sector]:
         return _sectors(self)
@@ -47,7 +58,10 @@ class Space:
         """The leg that has counts[i] states of sectors[i]."""
         states = [s for s, count in zip(sectors, counts, strict=True) for _ in range(count)]
         charges, parities = tuple(s.charge for s in states), tuple(s.parity for s in states)
-        return Leg(charges, self.legs[0].modulus, parities)
+        return shared_leg(charges, self.legs[0].modulus, parities)
+
+
+shared_space = lru_cache(maxsize=1024)(Space)
 
 
 @lru_cache(maxsize=256)

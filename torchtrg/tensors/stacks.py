@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise, starmap
 
 import numpy as np
@@ -58,17 +58,17 @@ class Stacks:
     sectors: tuple[Sector, ...]
     stacks: tuple[_Stack, ...]
 
-    @property
+    @cached_property
     def sizes(self) -> list[int]:
         return list(map(len, self.sectors))
 
-    @property
+    @cached_property
     def is_whole(self) -> bool:
         """Whether there is one sector, whose basis is that of the space."""
         return self.sizes == [len(self.space)] and self.space.swap is None
 
     def leg(self, counts: Counts) -> Leg:
-        return self.space.leg(self.sectors, counts)
+        return _leg(self, tuple(counts))
 
     def blocks(self, matrix: Tensor, columns: Stacks | None = None) -> Batches:
         """The diagonal blocks of a matrix, as new tensors. By default it is square."""
@@ -192,6 +192,11 @@ def _built(space: Space, sectors: list[Sector], runs: list[int], device: torch.d
         for span, i in zip(spans, range(0, len(parts), 4), strict=True)
     )
     return Stacks(space, tuple(sectors), tuple(stacks))
+
+
+@lru_cache(maxsize=512)
+def _leg(of: Stacks, counts: tuple[int, ...]) -> Leg:
+    return of.space.leg(of.sectors, counts)
 
 
 @lru_cache(maxsize=512)

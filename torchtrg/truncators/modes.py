@@ -94,9 +94,9 @@ class Modes:
         if self.network.is_inverted and mode % 2:
             image = {other ^ 1: frame for other, frame in others.items()}
             if others:
-                return self.network.inverted_gram(mode, self.gram(mode - 1, image))
+                return self.network.inverted(mode, self.gram(mode - 1, image))
             if mode not in self._unframed_grams:
-                self._unframed_grams[mode] = self.network.inverted_gram(mode, self.gram(mode - 1))
+                self._unframed_grams[mode] = self.network.inverted(mode, self.gram(mode - 1))
         if not others:
             if mode not in self._unframed_grams:
                 self._unframed_grams[mode] = self.network.gram(mode, others)

@@ -19,9 +19,9 @@ from torchtrg.linalg.eigen import Frame
 from torchtrg.linalg.operator import Operator
 from torchtrg.runtime.buffers import elementwise
 from torchtrg.runtime.context import Context
-from torchtrg.tensors.legs import Charged, Labels, Leg, Term, from_columns
+from torchtrg.tensors.legs import Charged, Labels, Term, from_columns
 from torchtrg.tensors.mirrors import INVERSION, completed, inversion_signs
-from torchtrg.tensors.space import Space
+from torchtrg.tensors.space import Space, shared_space
 
 Frames = Mapping[int, Frame]
 _ALWAYS_FORMED = 1 << 16
@@ -29,7 +29,7 @@ _ALWAYS_FORMED = 1 << 16
 SMALLEST_FOLDED = 1 << 20
 
 
-@dataclass(frozen=True)
+@dataclass
 class Network:
     """The tensor that `terms` contract to, whose mode r fuses the labels in `axes[r]`.
 
@@ -46,6 +46,14 @@ class Network:
     context: Context
     mirrors: dict[int, int] = field(default_factory=dict)
     swap: int | None = None
+    _spaces: list[Space] = field(init=False)
+
+    def __post_init__(self) -> None:
+        legs = {n: leg for t, names in self.terms for n, leg in zip(names, t.legs, strict=True)}
+        self._spaces = [
+            shared_space(tuple(legs[n].dual if mode % 2 else legs[n] for n in labels), self.swap)
+            for mode, labels in enumerate(self.axes)
+        ]
 
     @property
     def is_inverted(self) -> bool:
@@ -53,8 +61,7 @@ class Network:
 
     def space(self, mode: int) -> Space:
         """The states of a mode, with their charges."""
-        legs = (self._legs[label] for label in self.axes[mode])
-        return Space(tuple(leg.dual if mode % 2 else leg for leg in legs), self.swap)
+        return self._spaces[mode]
 
     def gram(self, mode: int, frames: Frames) -> Tensor:
         """The Gram matrix of one mode, with `frames` applied to the others."""
@@ -74,14 +81,17 @@ class Network:
         gram = contract(terms + bra, output, self.context).data.reshape(sizes[mode], -1)
         return gram.conj() if mode % 2 else gram
 
-    def inverted_gram(self, mode: int, gram: Tensor) -> Tensor:
-        """That of a link's other end. The inversion exchanges the two factors of each state."""
+    def inverted(self, mode: int, data: Tensor) -> Tensor:
+        """A vector or a Gram matrix of a mode, at the other end of its link.
+
+        The inversion exchanges the two factors of each state.
+        """
         leg = self.space(mode).legs[0]
-        first, second = inversion_signs((leg, leg), self._inversion, gram)
-        image = gram.reshape([len(leg)] * 4).permute(1, 0, 3, 2)
-        return elementwise(torch.mul, elementwise(torch.mul, image, first), second).reshape(
-            gram.shape
-        )
+        image = data.reshape([len(leg)] * 2 * data.ndim)
+        image = image.permute([axis ^ 1 for axis in range(image.ndim)])
+        for signs in inversion_signs((leg,) * data.ndim, self._inversion, data):
+            image = elementwise(torch.mul, image, signs)
+        return image.reshape(data.shape)
 
     def core(self, frames: Frames) -> Charged:
         """The tensor with `frames` applied; a mode without one is fused whole."""
@@ -145,7 +155,3 @@ class Network:
         terms = [self.terms[0], *sides[0], *self.terms[1:], *sides[1]]
         axes = [[mode] if mode in frames else labels for mode, labels in enumerate(self.axes)]
         return terms, axes, 1 + len(sides[0]) if len(self.terms) == 2 else None
-
-    @cached_property
-    def _legs(self) -> dict[Hashable, Leg]:
-        return {n: leg for t, names in self.terms for n, leg in zip(names, t.legs, strict=True)}

@@ -60,10 +60,9 @@ def biorthogonal(tensor: Modes, pair: Pair) -> tuple[Frame, Frame]:
 
 
 def _loses_too_much(tensor: Modes, pair: Pair, frames: Frames) -> bool:
+    if _ends_agree(tensor, pair):
+        return False
     back, ahead = (in_double(tensor.gram(mode).detach()) for mode in pair)
-    probe = solvers.generic_vector(back)
-    if torch.dist(image := back @ probe, ahead @ probe) <= tensor.eps**0.75 * image.norm():
-        return False  # the two ends agree, so one frame can serve both
     w, p = (in_double(frames[mode].matrix.detach()) for mode in pair)
     shifts = [noise_floor(tensor.eps) * gram.trace().real for gram in (back, ahead)]
     losses, spectra = [], []
@@ -78,6 +77,18 @@ def _loses_too_much(tensor: Modes, pair: Pair, frames: Frames) -> bool:
         losses.append(torch.dist(overlap, (root_f.mH @ up) @ (down.mH @ root_b)) ** 2)
         spectra.append(solvers.singular_values(overlap).flatten())
     return bool(sum(losses) > _TOLERATED_LOSS * _tail(torch.cat(spectra), w.shape[1]))
+
+
+def _ends_agree(tensor: Modes, pair: Pair) -> bool:
+    """Whether the two Gram matrices are equal, so that one frame can serve both."""
+    back = in_double(tensor.gram(pair[0]).detach())
+    probe = solvers.generic_vector(back)
+    if tensor.network.is_inverted:  # they are, if an even vector stays even
+        image = back @ (probe + tensor.network.inverted(pair[0], probe))
+        other = tensor.network.inverted(pair[0], image)
+    else:
+        image, other = back @ probe, in_double(tensor.gram(pair[1]).detach()) @ probe
+    return bool(torch.dist(image, other) <= tensor.eps**0.75 * image.norm())
 
 
 def _tail(values: Tensor, rank: int) -> Tensor:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 from torchtrg import checks
@@ -22,7 +23,10 @@ def step_count(shape: Sequence[int]) -> int:
     return sum(map(halvings, shape))
 
 
-def cyclic_directions(shape: Sequence[int], pattern: Sequence[int] | None = None) -> list[int]:
+@lru_cache(maxsize=64)
+def cyclic_directions(
+    shape: tuple[int, ...], pattern: tuple[int, ...] | None = None
+) -> Sequence[int]:
     """The direction of every step, repeating `pattern` and passing over finished directions."""
     left, directions = list(map(halvings, shape)), []
     while any(left):
@@ -30,7 +34,7 @@ def cyclic_directions(shape: Sequence[int], pattern: Sequence[int] | None = None
             if left[direction]:
                 left[direction] -= 1
                 directions.append(direction)
-    return directions
+    return tuple(directions)
 
 
 def checked_shape(shape: Any) -> Shape:

@@ -7,16 +7,19 @@ the rest from then on. A tensor's kind lists the directions in which it lies in 
 from __future__ import annotations
 
 import math
+from functools import cache
 
 from torchtrg.schemes.shared.state import SITE, State
 from torchtrg.tensors.legs import Charged
 
 
-def _edges(kind: str) -> set[int]:
-    return set(map(int, kind.split("+")[1:]))
+@cache
+def _edges(kind: str) -> frozenset[int]:
+    return frozenset(map(int, kind.split("+")[1:]))
 
 
-def _kind(edges: set[int]) -> str:
+@cache
+def _kind(edges: frozenset[int]) -> str:
     return "+".join([SITE, *map(str, sorted(edges))])
 
 
@@ -31,7 +34,7 @@ def inner(kind: str, direction: int) -> str:
 
 def copies(state: State, kind: str) -> int:
     return math.prod(
-        1 if is_edge(kind, nu) else side - (_kind({nu}) in state.tensors)
+        1 if is_edge(kind, nu) else side - (_kind(frozenset([nu])) in state.tensors)
         for nu, side in enumerate(state.sides)
     )
 
