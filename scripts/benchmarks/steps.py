@@ -9,7 +9,7 @@ from functools import partial
 import torch
 
 from benchmarks import baseline
-from benchmarks.tools import Rows, isolated, least_time, matmul_rate, system, timed
+from benchmarks.tools import Rows, isolated, matmul_rate, system, timed
 from torchtrg import HOTRG, observables
 from torchtrg.schemes import Scheme
 from torchtrg.schemes.shared.snapshot import Snapshot
@@ -86,13 +86,14 @@ def steps(device: str) -> Rows:
 
 
 def small(device: str) -> Rows:
-    """Whole runs at D = 8, where Python's overhead shows. Best of five, or of two in 3D."""
+    """Whole runs at D = 8, where Python's overhead shows. Best of 15 in turns, or of 2 in 3D."""
     yield ["system", "side", "seconds", "plain: seconds", "ratio"]
     for name, side in [("2D Ising", 2**20), ("2D O(2)", 2**20), ("3D Ising", 16)]:
         model = system(name, device)
-        best = partial(least_time, repeats=5 if model.dim == 2 else 2)
-        ours = best(HOTRG(8), model, (side,) * model.dim)
-        plain = best(baseline.ln_z, model(), side, 8)
+        library = partial(HOTRG(8), model, (side,) * model.dim)
+        runs = library, partial(baseline.ln_z, model(), side, 8)
+        turns = [[timed(run)[1] for run in runs] for _ in range(15 if model.dim == 2 else 2)]
+        ours, plain = map(min, zip(*turns, strict=True))
         yield [name, str(side), f"{ours:.3f}", f"{plain:.3f}", f"{ours / plain:.2f}"]
 
 

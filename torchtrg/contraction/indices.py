@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtrg.contraction.layout import Fusion, Packed, Segments, row_major
-from torchtrg.runtime.buffers import allocate
+from torchtrg.runtime.buffers import scratch
 from torchtrg.tensors.constants import uploaded
 
 Source = Packed | tuple[int, ...]
@@ -80,7 +80,7 @@ def _matrices(target: Packed, buffer: Tensor) -> Iterator[tuple[range, range, Te
 def _places(target: Packed, strides: Strides, dtype: torch.dtype, device: torch.device) -> Tensor:
     """The offset that these strides give each entry of the target."""
     down, across = _sides(target, strides, strides, dtype, device)
-    places = allocate(down, [target.size])
+    places = scratch(down, target.size)
     for rows, columns, matrix in _matrices(target, places):
         torch.add(
             down.as_strided((len(rows), 1), (1, 1), rows.start),
@@ -94,7 +94,7 @@ def _looked_up(table: Tensor, strides: Strides, target: Packed) -> Tensor:
     """The table's entries at `_places`. Rows that come out equal are looked up once, and copied."""
     (rows, labels), (columns, _) = target.sides
     bearing = {n: size for n, size in zip(labels, rows.shape, strict=True) if n in strides}
-    shape, found = list(bearing.values()), allocate(table, [target.size])
+    shape, found = list(bearing.values()), scratch(table, target.size)
     if math.prod(shape) * columns.size + _ROW_PRICE * rows.size > target.size:
         places = _places(target, strides, table.dtype, table.device)
         return torch.index_select(table, 0, places, out=found)

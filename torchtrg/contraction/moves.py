@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchtrg.contraction.indices import Source, gather_index
 from torchtrg.contraction.layout import Packed, Window
-from torchtrg.runtime.buffers import allocate
+from torchtrg.runtime.buffers import scratch
 
 _SMALLEST_STRIDED_CELL, _SMALLEST_SHARED_GATHER = 1 << 15, 1 << 17
 
@@ -27,7 +27,7 @@ def load(data: Tensor, source: Source, target: Packed) -> Tensor:
     if target.cell_count == 1:
         shape, (strides, offset), _ = cells[0]
         return data.as_strided(shape, strides, base + offset).contiguous().view(-1)
-    buffer = allocate(data, [target.size])
+    buffer = scratch(data, target.size)
     for shape, (strides, offset), window in cells:
         buffer.as_strided(shape, *window).copy_(data.as_strided(shape, strides, base + offset))
     return buffer
@@ -45,12 +45,12 @@ def add_to_dense(dense: Tensor, strides: tuple[int, ...], layout: Packed, buffer
 def _gathered(flat: Tensor, index: Tensor) -> Tensor:
     """A CPU selects entries in one thread, but shares the rows of a gather among them all."""
     size, threads = index.numel(), torch.get_num_threads()
-    buffer = allocate(flat, [size])
+    buffer = scratch(flat, size)
     if not flat.is_cpu or threads == 1 or size < _SMALLEST_SHARED_GATHER:
         return torch.index_select(flat, 0, index, out=buffer)
     cut = size - size % threads
-    rows, out = (x[:cut].view(threads, -1) for x in (index, buffer))
-    rows = allocate(rows.new_empty(0, dtype=torch.int64), rows.shape).copy_(rows)
+    wide = scratch(index.new_empty(0, dtype=torch.int64), size).copy_(index)
+    rows, out = (x[:cut].view(threads, -1) for x in (wide, buffer))
     torch.gather(flat.expand(threads, -1), 1, rows, out=out)
     torch.index_select(flat, 0, index[cut:], out=buffer[cut:])
     return buffer

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchtrg.contraction.layout import Packed, reduced
-from torchtrg.runtime.buffers import allocate
+from torchtrg.runtime.buffers import scratch
 
 TILE_ROWS = 128
 """Matrix products with fewer rows than this run well below full speed."""
@@ -92,7 +92,7 @@ class Product(NamedTuple):
     def __call__(self, x: Tensor, y: Tensor, onto: Tensor | None = None, times: int = 1) -> Tensor:
         is_new = onto is None
         if onto is None:
-            onto = allocate(x, [self.size])
+            onto = scratch(x, self.size)
             for blank in self.blanks:
                 onto[blank].zero_()
         x_start, y_start = x.storage_offset(), y.storage_offset()

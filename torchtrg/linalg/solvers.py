@@ -85,5 +85,6 @@ def to_host(spectra: Sequence[Tensor], counts: Sequence[int]) -> list[list[float
     """The first counts[i] values of each sector i, from batches of them, with one wait."""
     flat = torch.cat([batch.flatten() for batch in spectra]) if spectra[1:] else spectra[0]
     values = iter(bare_list(flat.flatten()))
-    rows = (list(islice(values, batch.shape[1])) for batch in spectra for _ in range(len(batch)))
+    shapes = (batch.shape for batch in spectra)
+    rows = (list(islice(values, width)) for height, width in shapes for _ in range(height))
     return [row[:count] for row, count in zip(rows, counts, strict=True)]

@@ -39,24 +39,35 @@ _keys, _allocated = itertools.count(), 0
 def allocate(like: Tensor, shape: Sequence[int], *, zeroed: bool = False) -> Tensor:
     """Large CPU buffers are used again, or come from NumPy, which asks for huge pages."""
     size = math.prod(shape) * like.element_size()
-    if like.device.type != "cpu" or size < _HUGE_PAGES_FROM_BYTES:
+    if not like.is_cpu or size < _HUGE_PAGES_FROM_BYTES:
         return like.new_zeros(shape) if zeroed else like.new_empty(shape)
-    # Whole huge pages. Besides, BLAS rounds alike only on data that is aligned alike.
+    return _from_spares(like.dtype, shape, zeroed, slack=1.25)
+
+
+def scratch(like: Tensor, count: int) -> Tensor:
+    """A flat buffer that will soon be freed, so that it may take up more room than it needs."""
+    if not like.is_cpu or count * like.element_size() < _HUGE_PAGE // 2:
+        return like.new_empty(count)
+    return _from_spares(like.dtype, [count], False, slack=2)
+
+
+def _from_spares(dtype: torch.dtype, shape: Sequence[int], zeroed: bool, slack: float) -> Tensor:
+    # In whole huge pages. Besides, BLAS rounds alike only on data that is aligned alike.
+    size = math.prod(shape) * dtype.itemsize
     room = size + -size % _HUGE_PAGE + _HUGE_PAGE
-    spare = _take_spare(room)
+    spare = _take_spare(room, slack * room)
     raw = (np.zeros if zeroed else np.empty)(room, dtype=np.uint8) if spare is None else spare
-    start = -raw.ctypes.data % _HUGE_PAGE
-    array = raw[start : start + size].view(_NUMPY_TYPES[like.dtype]).reshape(shape)
+    array = np.ndarray(shape, _NUMPY_TYPES[dtype], raw.data, -raw.ctypes.data % _HUGE_PAGE)
     weakref.finalize(array, _keep_spare, raw).atexit = False
     tensor = torch.from_numpy(array)
     return tensor.zero_() if zeroed and spare is not None else tensor
 
 
-def _take_spare(size: int) -> np.ndarray | None:
+def _take_spare(least: int, most: float) -> np.ndarray | None:
+    """The latest that fits, which may still be in a cache."""
     # Without a lock, since a finalizer can run within any line. Only one `pop` gets each buffer.
-    spares = _spares.copy().items()
-    for _, key in sorted((len(raw), -key) for key, raw in spares if size <= len(raw) <= 2 * size):
-        if (raw := _spares.pop(-key, None)) is not None:
+    for key, raw in reversed(_spares.copy().items()):
+        if least <= len(raw) <= most and _spares.pop(key, None) is not None:
             return raw
     return None
 

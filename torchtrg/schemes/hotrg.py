@@ -166,7 +166,7 @@ class HOTRG(Scheme):
         ranks = (len(legs[nu]) if nu in legs else 1 for nu in range(len(sides)))
         two_sided = any(frame.dual is not None for frame in used)
         step = Step.of(direction, ranks, [frame.cut for frame in used], two_sided)
-        state = replace(state, tensors=tensors).after(step, sides)
+        state = state.after(step, sides, tensors=tensors)
         if len(remaining) < 2:
             state = state.without_mirrors()
         for kind in pairs:

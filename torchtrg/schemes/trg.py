@@ -119,7 +119,7 @@ class TRG(Scheme):
         # Two steps turn the lattice back, and together halve both sides.
         sides = state.halved(len(state.record) % 2)
         step = Step.of(None, (parts.cut.rank for parts in splits), [parts.cut for parts in splits])
-        state = replace(state, tensors=tensors).after(step, sides)
+        state = state.after(step, sides, tensors=tensors)
         for name in "xy":
             # By a constant: the lightest state has the largest weight, and so sets the norm. Its
             # huge derivative would enter ln Z twice, and leave only round-off as it cancelled.
@@ -138,5 +138,5 @@ class TRG(Scheme):
         site = Charged(ring.data[None, None], (single, single, *ring.legs))
         sides = state.halved(direction)
         step = Step.of(None, (1, len(ring.data)), [])
-        state = replace(state, tensors={SITE: site}).after(step, sides)
+        state = state.after(step, sides, tensors={SITE: site})
         return rescaled(state, SITE, math.prod(sides), self.block(state))

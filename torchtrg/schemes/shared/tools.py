@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torchtrg.contraction import contract
 from torchtrg.linalg.operator import Operator
@@ -86,7 +86,7 @@ class Tools:
         if state.sides[direction] == 1:
             raise ValueError(f"direction {direction} is finished; block one of {state.sides} > 1")
         step = Step.of(direction, map(len, site.legs[::2]), cuts)
-        state = replace(state, tensors={SITE: site}).after(step, state.halved(direction))
+        state = state.after(step, state.halved(direction), tensors={SITE: site})
         block: list[Term] = [(site, link_labels(range(len(state.sides))))]
         return rescaled(state, SITE, math.prod(state.sides), block)
 
@@ -98,7 +98,7 @@ class Tools:
         This is the step of a scheme that iterates to a fixed point. It records the cuts.
         """
         step = Step.of(None, (cut.rank for cut in cuts), cuts)
-        return replace(state, tensors=state.tensors | dict(tensors)).after(step, state.sides)
+        return state.after(step, state.sides, tensors=state.tensors | dict(tensors))
 
     def log_norm(self, terms: Sequence[Term]) -> float:
         """The logarithm of the norm of a network, without forming it."""
