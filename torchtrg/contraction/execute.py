@@ -15,7 +15,15 @@ from threading import Event
 from torch import Tensor
 
 from torchtrg.contraction.direct import execute_directly
-from torchtrg.contraction.layout import Packed, Segments, extent, packed, reduced
+from torchtrg.contraction.layout import (
+    Packed,
+    Segments,
+    allowed_entries,
+    extent,
+    opposite,
+    packed,
+    reduced,
+)
 from torchtrg.contraction.moves import add_to_dense, load
 from torchtrg.contraction.plan import Chunk, Plan
 from torchtrg.contraction.products import Factor, product
@@ -24,7 +32,9 @@ from torchtrg.contraction.schedule import schedule
 from torchtrg.runtime import crowding, deadline, processes
 from torchtrg.runtime.buffers import allocate
 from torchtrg.runtime.precision import full_precision
-from torchtrg.runtime.threads import in_thread_groups
+from torchtrg.runtime.threads import group_count, in_thread_groups
+
+Slices = Sequence[tuple[Chunk, ...]]
 
 
 def execute(
@@ -38,20 +48,46 @@ def execute(
     shared = distributed and len(plan.slices) > 1
     resolved = [tensor.detach().resolve_conj().resolve_neg() for tensor in inputs]
 
-    def work(slices: Sequence[tuple[Chunk, ...]], stop: Event) -> _Executor:
+    def work(slices: Slices, stop: Event) -> _Executor:
         machine = _Executor(program, plan, resolved)
         for chunks in takewhile(lambda _: not stop.is_set(), slices):
             deadline.check()
             machine.run(dict(zip(plan.sliced, chunks, strict=True)))
         return machine
 
+    mine: Slices = plan.slices
+    if shared:
+        rank, count = processes.place()
+        mine = _dealt(program, plan, mine, count)[rank]
     with full_precision(inputs[0].dtype):
-        mine = processes.my_share(plan.slices) if shared else plan.slices
-        first, *others = in_thread_groups(work, mine, cpu=inputs[0].device.type == "cpu")
+        shares = _dealt(program, plan, mine, group_count(len(mine), inputs[0].is_cpu))
+        first, *others = in_thread_groups(work, shares)
     outputs = first.finish(others)
     if shared:
         processes.sum_everywhere(outputs, resolved)
     return outputs
+
+
+def _dealt(program: Program, plan: Plan, slices: Slices, hands: int) -> Sequence[Slices]:
+    """Shares of about equal work, each in the order given. Charges make slices very unequal."""
+    if hands == 1:
+        return [slices]
+    largest = max(program.values, key=len)
+    whole = {label: chunks[0] for label, chunks in plan.chunks.items()}
+
+    def size(chunks: tuple[Chunk, ...]) -> int:
+        own = whole | dict(zip(plan.sliced, chunks, strict=True))
+        indices = sorted(largest, key=lambda i: abs(i) in plan.sliced)
+        axes = tuple(own[i][1] if i > 0 else opposite(own[-i][1]) for i in indices)
+        return 1 + allowed_entries(axes, plan.modulus)
+
+    sizes, loads = list(map(size, slices)), [0] * hands
+    shares: list[list[int]] = [[] for _ in loads]
+    for number in sorted(range(len(slices)), key=sizes.__getitem__, reverse=True):
+        lightest = loads.index(min(loads))
+        loads[lightest] += sizes[number]
+        shares[lightest].append(number)
+    return [[slices[number] for number in sorted(share)] for share in shares]
 
 
 @lru_cache(maxsize=1024)
@@ -63,7 +99,7 @@ def _layouts(program: Program, plan: Plan, structure: tuple[Segments, ...]) -> l
         first = segments[0][0]
         pieces[label] = tuple((charge - first, size) for charge, size in segments)
         fluxes |= {label: first, -label: -first}
-    pieces |= {-label: tuple((-q, size) for q, size in own) for label, own in pieces.items()}
+    pieces |= {-label: opposite(own) for label, own in pieces.items()}
 
     def layout(rows: Indices, columns: Indices) -> Packed:
         flux = reduced(sum(fluxes.get(i, 0) for i in rows + columns), plan.modulus)

@@ -26,6 +26,10 @@ def extent(segments: Segments) -> int:
     return sum(size for _, size in segments)
 
 
+def opposite(segments: Segments) -> Segments:
+    return tuple((-charge, size) for charge, size in segments)
+
+
 def row_major(shape: list[int]) -> list[int]:
     return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
 
@@ -65,6 +69,11 @@ class Fusion:
 
 
 fusion = lru_cache(maxsize=2048)(Fusion)
+
+
+def allowed_entries(axes: tuple[Segments, ...], modulus: int) -> int:
+    """How many entries of a tensor with these axes conserve charge."""
+    return _tally(axes, modulus)[0].get(0, 0)
 
 
 @lru_cache(maxsize=4096)

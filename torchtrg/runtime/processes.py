@@ -8,13 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-T = TypeVar("T")
 _SAMPLES = 4096
 _AT_WORK, _FINISHED, _FAILED = range(3)
 
@@ -23,8 +21,9 @@ def is_running() -> bool:
     return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
 
 
-def my_share(slices: Sequence[T]) -> Sequence[T]:
-    return slices[dist.get_rank() :: dist.get_world_size()]
+def place() -> tuple[int, int]:
+    """The number of this process, and how many there are."""
+    return dist.get_rank(), dist.get_world_size()
 
 
 class PeerFailed(RuntimeError):

@@ -18,22 +18,27 @@ import torch
 
 S = TypeVar("S")
 T = TypeVar("T")
-_FEWEST_SLICES = 8
+_FEWEST_SLICES = 6
 
 
-def in_thread_groups(
-    work: Callable[[Sequence[S], Event], T], slices: Sequence[S], cpu: bool
-) -> list[T]:
-    """The result of `work` on each group's slices. It should return early once its event is set."""
-    threads, stop = torch.get_num_threads(), Event()
-    if not cpu or threads % 2 or len(slices) < _FEWEST_SLICES:
-        return [work(slices, stop)]
+def group_count(slices: int, cpu: bool) -> int:
+    return 2 if cpu and slices >= _FEWEST_SLICES and torch.get_num_threads() % 2 == 0 else 1
 
-    def group(number: int) -> T:
+
+def in_thread_groups(work: Callable[[S, Event], T], shares: Sequence[S]) -> list[T]:
+    """The result of `work` on each group's share. It should return early once its event is set."""
+    threads, stop = torch.get_num_threads() // len(shares), Event()
+    if len(shares) == 1:
+        return [work(shares[0], stop)]
+
+    def group(share: S) -> T:
         with torch.no_grad():
-            return work(slices[number::2], stop)
+            return work(share, stop)
 
-    groups = [_leader(n, threads // 2).submit(copy_context().run, group, n) for n in range(2)]
+    groups = [
+        _leader(number, threads).submit(copy_context().run, group, share)
+        for number, share in enumerate(shares)
+    ]
     try:
         return [each.result() for each in groups]
     finally:
