@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import ctypes
 import subprocess
 import sys
 import tempfile
 import time
 from itertools import islice, product
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 from torch.profiler import ProfilerActivity, profile
@@ -16,7 +18,10 @@ from torch.utils.flop_counter import FlopCounterMode
 from benchmarks.steps import full_states
 from benchmarks.tools import Rows, isolated, system, timed
 from torchtrg import ATRG, HOTRG
+from torchtrg.contraction import einsum
 from torchtrg.contraction.einsum import slice_bytes
+from torchtrg.contraction.plan import make_plan
+from torchtrg.runtime import buffers
 from torchtrg.runtime.context import Context
 from torchtrg.schemes import Scheme
 from torchtrg.studies import read_results
@@ -69,20 +74,31 @@ def _counted(name: str, scheme: Scheme) -> list[float]:
 
 
 def host(device: str) -> Rows:
-    """The share of a run on 8^3, on one CPU thread, that is spent outside torch's operations."""
-    yield ["system", "D", "slices of a", "seconds", "host work"]
-    for name, kind in product(("3D O(2)", "3D Ising"), ("cuda", "cpu")):
-        size = slice_bytes(Context(), torch.device(kind))
-        (seconds, share), _ = isolated(_host_share, name, size)
-        yield [name, "13", kind, f"{seconds:.1f}", f"{share:.1%}"]
+    """The time of a run on 8^3, on one CPU thread, that is spent outside torch's operations."""
+    yield ["system", "D", "planned for a", "seconds", "host work: seconds", "share"]
+    for name, kind in product(("3D O(2)", "3D Ising"), ("GPU", "CPU")):
+        (seconds, outside), _ = isolated(_host_work, name, kind == "GPU")
+        yield [name, "13", kind, f"{seconds:.1f}", f"{outside:.2f}", f"{outside / seconds:.1%}"]
 
 
-def _host_share(name: str, size: int) -> tuple[float, float]:
+def _host_work(name: str, for_gpu: bool) -> tuple[float, float]:
     torch.set_num_threads(1)
+    if for_gpu:
+        _behave_as_for_a_gpu()
     with profile(activities=[ProfilerActivity.CPU]) as profiler:
-        _, seconds = timed(HOTRG(13, slice_bytes=size), system(name, "cpu"), (8, 8, 8))
+        _, seconds = timed(HOTRG(13), system(name, "cpu"), (8, 8, 8))
     inside = sum(e.self_cpu_time_total for e in profiler.events() if e.name.startswith("aten::"))
-    return seconds, 1 - inside / 1e6 / seconds
+    return seconds, seconds - inside / 1e6
+
+
+def _behave_as_for_a_gpu() -> None:
+    """Take a GPU's plans; and keep freed memory, as its allocator does (by glibc's `mallopt`)."""
+    entries = slice_bytes(Context(), torch.device("cuda")) // 8
+    patch.object(einsum, "make_plan", lambda *given: make_plan(*given[:-2], entries, False)).start()
+    patch.object(buffers, "_SPARE_BYTES", 4 << 30).start()
+    mallopt, trim_threshold, most_mappings = ctypes.CDLL(None).mallopt, -1, -4
+    mallopt(trim_threshold, -1)
+    mallopt(most_mappings, 0)
 
 
 def busy(device: str) -> Rows:

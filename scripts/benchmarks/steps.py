@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import partial
+from statistics import median
 
 import torch
 
@@ -23,13 +24,11 @@ def full_states(scheme: Scheme, name: str, device: str) -> Iterator[Snapshot]:
             yield state
 
 
-def _library_step(
-    name: str, bond_dim: int, symmetry: bool, device: str
-) -> tuple[float, float, float]:
-    """The best of a few successive steps, against the best matmul rate measured between them."""
+def _library_step(name: str, bond_dim: int, symmetry: bool, device: str) -> list[float]:
+    """Of successive steps: the best one's time, its gain and the median gain; the matmul rate."""
     states = full_states(HOTRG(bond_dim, order="cyclic", symmetry=symmetry), name, device)
     before, timings, rates = next(states).record[-1].ranks, [], [matmul_rate(device)]
-    for _ in range(4 if symmetry else 2):
+    for _ in range(8 if symmetry else 2):
         state, seconds = timed(next, states)
         step = state.record[-1]
         flops = (
@@ -38,8 +37,8 @@ def _library_step(
         timings.append((flops / seconds, seconds))
         rates.append(matmul_rate(device))
         before = step.ranks
-    speed, seconds = max(timings)
-    return seconds, speed / max(rates), max(rates)
+    (best, seconds), rate = max(timings), max(rates)
+    return [seconds, best / rate, median(speed for speed, _ in timings) / rate, rate]
 
 
 def _plain_step(dim: int, bond_dim: int, device: str) -> float:
@@ -57,6 +56,7 @@ def steps(device: str) -> Rows:
         "GB",
         "matmul GFlop/s",
         "speed over the dense limit",
+        "median",
         "plain: seconds",
         "plain: GB",
     ]
@@ -68,7 +68,7 @@ def steps(device: str) -> Rows:
         ("2D O(2)", 48, True),
         ("3D O(2)", 13, True),
     ]:
-        (seconds, gain, rate), peak = isolated(_library_step, name, bond_dim, symmetry, device)
+        (seconds, *gains, rate), peak = isolated(_library_step, name, bond_dim, symmetry, device)
         plain = ["", ""]
         if not symmetry:
             plain = [f"{x:.1f}" for x in isolated(_plain_step, int(name[0]), bond_dim, device)]
@@ -80,7 +80,7 @@ def steps(device: str) -> Rows:
             f"{seconds:.2f}",
             f"{peak:.1f}",
             f"{rate / 1e9:.0f}",
-            f"{gain:.2f}",
+            *(f"{gain:.2f}" for gain in gains),
             *plain,
         ]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import multiprocessing
 import resource
 import sys
@@ -57,6 +58,7 @@ def isolated(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:
 
 def _with_peak(function: Callable[..., T], arguments: tuple[Any, ...]) -> tuple[T, float]:
     warnings.simplefilter("ignore", AccuracyWarning)
+    gc.collect()  # or the first timing pays for what the imports left
     result = function(*arguments)
     if torch.cuda.is_initialized():
         return result, torch.cuda.max_memory_allocated() / 1e9

@@ -119,8 +119,9 @@ def make_plan(
         charges = tuple((0,) * len(states) for states in charges)
     tiled = {label for pair in triangles for label in pair}
     fill = _fill(program, charges, modulus)
-    room = budget / fill / (_TILED_SHRINKS if is_host and tiled else 1)
-    widths = _slice_widths(program, sizes, room, tiled, fold)
+    room, shrink = budget / fill, _TILED_SHRINKS if tiled and is_host else 1
+    folded = _fold_widths(program, sizes, fold, room / shrink)
+    widths = _slice_widths(program, sizes, folded, room, tiled)
     if is_host and modulus != 1:
         widths = _thinned(program, sizes, widths, fill)
     triangles = tuple(pair for pair in triangles if all(widths[i] == sizes[i] for i in pair))
@@ -142,20 +143,30 @@ def _fill(program: Program, charges: tuple[tuple[int, ...], ...], modulus: int) 
     return 1 / min(max(math.sqrt(2 * math.pi * variance), 1), modulus or math.inf)
 
 
+def _large_values(program: Program, sizes: dict[int, int]) -> list[Indices]:
+    given = max(_volume(program.values[v], sizes) for v in program.inputs + program.outputs)
+    return [value for value in program.values if _volume(value, sizes) > given]
+
+
+def _fold_widths(
+    program: Program, sizes: dict[int, int], fold: Fold, budget: float
+) -> dict[int, int]:
+    """The labels of a fold are cut first, and alike."""
+    if not (fold and (large := _large_values(program, sizes))):
+        return {}
+    excess = max(_volume(value, sizes) for value in large) / max(budget, 1)
+    return dict.fromkeys(fold, max(int(sizes[fold[0]] / max(excess, 1) ** 0.5), 1))
+
+
 def _slice_widths(
-    program: Program, sizes: dict[int, int], budget: float, spared: set[int], fold: Fold
+    program: Program, sizes: dict[int, int], fixed: dict[int, int], budget: float, spared: set[int]
 ) -> dict[int, int]:
     """Narrow one label after another, the cheapest first, until the intermediate values fit.
 
     A label is cut as finely as is of use before the next is touched, since slices of few labels
-    share their structure, and so their layouts. The labels of a fold come first, and stay alike.
+    share their structure, and so their layouts.
     """
-    given = max(_volume(program.values[v], sizes) for v in program.inputs + program.outputs)
-    large = [value for value in program.values if _volume(value, sizes) > given]
-    widths = dict(sizes)
-    if fold and large:
-        excess = max(_volume(value, sizes) for value in large) / max(budget, 1)
-        widths |= dict.fromkeys(fold, max(int(sizes[fold[0]] / max(excess, 1) ** 0.5), 1))
+    widths, large = sizes | fixed, _large_values(program, sizes)
     while large:
         largest = max(large, key=lambda value: _volume(value, widths))
         excess = _volume(largest, widths) / max(budget, 1)
@@ -164,7 +175,7 @@ def _slice_widths(
         trials = {
             i: widths | {i: max(int(widths[i] / excess), 1)}
             for i in map(abs, largest)
-            if widths[i] > 1 and i not in (fold or ())
+            if widths[i] > 1 and i not in fixed
         }
         if not trials:
             break
