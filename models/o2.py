@@ -17,7 +17,7 @@ from torchtrg.linalg.rank import choose_rank
 from torchtrg.models import links
 from torchtrg.models.base import MOST_STATES
 from torchtrg.models.bessel import scaled_bessel
-from torchtrg.models.rotor import SMALLEST_BESSEL, RotorModel, is_free, link_roots
+from torchtrg.models.rotor import SMALLEST_BESSEL, RotorModel, is_free, link_roots, total_charges
 from torchtrg.models.spins import Link, Spins
 from torchtrg.tensors.autodiff import is_tracked
 from torchtrg.tensors.legs import Leg
@@ -82,10 +82,7 @@ class O2(RotorModel):
             log_scale = log_scale + scale
 
         # The bond between the halves carries the total current that enters the site.
-        totals = np.arange(sum(n[0] for n in currents), sum(n[-1] for n in currents) + 1)
-        links.check_fits([len(n) for n in currents], len(totals), self.anisotropy)
-        entering = sum(np.ix_(*currents))
-        gather = torch.from_numpy(np.equal.outer(entering, totals)).to(self.anisotropy.device)
+        totals, gather = total_charges(currents, 1, self.anisotropy)
         back, ahead = (
             links.star([root[None] for root in roots]) * gather for roots in (backs, aheads)
         )

@@ -15,7 +15,7 @@ from torchtrg import checks
 from torchtrg.linalg.rank import choose_rank
 from torchtrg.models import links
 from torchtrg.models.bessel import scaled_spherical_bessel
-from torchtrg.models.rotor import SMALLEST_BESSEL, RotorModel, is_free, link_roots
+from torchtrg.models.rotor import SMALLEST_BESSEL, RotorModel, is_free, link_roots, total_charges
 from torchtrg.tensors.legs import Leg
 from torchtrg.tensors.mirrors import INVERSION
 from torchtrg.tensors.site import Site
@@ -102,9 +102,7 @@ class O3(RotorModel):
             arms.append([shapes * root for root in roots])
             log_scale = log_scale + scale
         charges = [harmonics[1] for harmonics in kept]
-        totals = np.arange(sum(m[0] for m in charges), sum(m[-1] for m in charges) + 1)
-        links.check_fits([len(m) for m in charges], len(totals) * len(nodes), heights)
-        gather = torch.from_numpy(np.equal.outer(sum(np.ix_(*charges)), totals)).to(device)
+        totals, gather = total_charges(charges, len(nodes), heights)
         measure = torch.from_numpy(weights / 2).to(device).sqrt()
         measure = measure * ((field * heights - peak) / 2).exp()
         back, ahead = (

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchtrg.models import links
 from torchtrg.models.base import UNBOUNDED, Interval, Model
 from torchtrg.tensors.autodiff import is_tracked
 
@@ -44,6 +47,18 @@ def is_free(beta: Tensor) -> bool:
     if is_tracked(beta):
         raise ValueError("derivatives in beta are singular at beta = 0; try beta = 1e-6")
     return True
+
+
+def total_charges(
+    charges: Sequence[NDArray[Any]], states_each: int, like: Tensor
+) -> tuple[NDArray[Any], Tensor]:
+    """The totals of these rising charges, one from each link; and a mask of which ones give each.
+
+    The bond between a site's halves has `states_each` states for every total.
+    """
+    totals = np.arange(sum(own[0] for own in charges), sum(own[-1] for own in charges) + 1)
+    links.check_fits(list(map(len, charges)), len(totals) * states_each, like)
+    return totals, torch.from_numpy(np.equal.outer(sum(np.ix_(*charges)), totals)).to(like.device)
 
 
 def link_roots(

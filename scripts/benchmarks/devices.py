@@ -95,7 +95,7 @@ def _behave_as_for_a_gpu() -> None:
     """Take a GPU's plans; and keep freed memory, as its allocator does (by glibc's `mallopt`)."""
     entries = slice_bytes(Context(), torch.device("cuda")) // 8
     patch.object(einsum, "make_plan", lambda *given: make_plan(*given[:-2], entries, False)).start()
-    patch.object(buffers, "_SPARE_BYTES", 4 << 30).start()
+    patch.object(buffers, "_spare_bytes", lambda: 4 << 30).start()
     mallopt, trim_threshold, most_mappings = ctypes.CDLL(None).mallopt, -1, -4
     mallopt(trim_threshold, -1)
     mallopt(most_mappings, 0)

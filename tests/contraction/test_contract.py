@@ -1,11 +1,14 @@
 """Every block-sparse, sliced or tiled contraction against its dense twin."""
 
+import math
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from helpers import rand
 
-from torchtrg.contraction import contract, moves
+from torchtrg.contraction import contract, moves, plan, products
 from torchtrg.runtime.context import Context
 from torchtrg.tensors.legs import Charged, Leg, allowed
 
@@ -98,6 +101,24 @@ def test_two_lanes_of_threads_give_the_same_sum_and_leave_the_thread_count_alone
     results = [[value := f(*data), *torch.autograd.grad(value.sum(), data)] for f in (ours, theirs)]
     torch.testing.assert_close(*results, rtol=1e-12, atol=0)
     assert torch.get_num_threads() == 2
+
+
+@pytest.mark.parametrize("modulus", [0, 2, 3])
+@pytest.mark.parametrize("equation", NETWORKS)
+def test_thin_slices_in_two_threads_read_no_stale_memory(equation, modulus, monkeypatch, request):
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(2)
+    monkeypatch.setattr(plan, "_SMALLEST_THIN_SLICE", 0)
+    monkeypatch.setattr(plan, "_THIN_SLICES_SAVE", math.inf)
+    monkeypatch.setattr(moves, "_SMALLEST_SHARED_GATHER", 2)
+    monkeypatch.setattr(products, "scratch", lambda like, count: like.new_full([count], math.nan))
+    terms, output = network(equation, modulus, 3)
+    data = [tensor.data.requires_grad_() for tensor, _ in terms]
+    results = [
+        [value := function(*data), *torch.autograd.grad(value.sin().sum(), data)]
+        for function in both_ways(equation, terms, output, Context(slice_bytes=256))
+    ]
+    torch.testing.assert_close(*results, rtol=1e-10, atol=1e-10)
 
 
 def test_backward_pass_stores_only_the_inputs():

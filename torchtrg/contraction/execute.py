@@ -2,7 +2,7 @@
 
 For each slice it packs the inputs, multiplies, and adds the result into the output. What a slice
 shares with the one before is not computed again. Slices are independent, so threads and processes
-divide them among themselves here.
+each take a share.
 """
 
 from __future__ import annotations
@@ -14,11 +14,11 @@ from threading import Event
 
 from torch import Tensor
 
+from torchtrg.contraction.dealing import Slices, dealt
 from torchtrg.contraction.direct import execute_directly
 from torchtrg.contraction.layout import (
     Packed,
     Segments,
-    allowed_entries,
     extent,
     opposite,
     packed,
@@ -33,8 +33,6 @@ from torchtrg.runtime import crowding, deadline, processes
 from torchtrg.runtime.buffers import allocate
 from torchtrg.runtime.precision import full_precision
 from torchtrg.runtime.threads import group_count, in_thread_groups
-
-Slices = Sequence[tuple[Chunk, ...]]
 
 
 def execute(
@@ -58,36 +56,14 @@ def execute(
     mine: Slices = plan.slices
     if shared:
         rank, count = processes.place()
-        mine = _dealt(program, plan, mine, count)[rank]
+        mine = dealt(program, plan, mine, count)[rank]
     with full_precision(inputs[0].dtype):
-        shares = _dealt(program, plan, mine, group_count(len(mine), inputs[0].is_cpu))
+        shares = dealt(program, plan, mine, group_count(len(mine), inputs[0].is_cpu))
         first, *others = in_thread_groups(work, shares)
     outputs = first.finish(others)
     if shared:
         processes.sum_everywhere(outputs, resolved)
     return outputs
-
-
-def _dealt(program: Program, plan: Plan, slices: Slices, hands: int) -> Sequence[Slices]:
-    """Shares of about equal work, each in the order given. Charges make slices very unequal."""
-    if hands == 1:
-        return [slices]
-    largest = max(program.values, key=len)
-    whole = {label: chunks[0] for label, chunks in plan.chunks.items()}
-
-    def size(chunks: tuple[Chunk, ...]) -> int:
-        own = whole | dict(zip(plan.sliced, chunks, strict=True))
-        indices = sorted(largest, key=lambda i: abs(i) in plan.sliced)
-        axes = tuple(own[i][1] if i > 0 else opposite(own[-i][1]) for i in indices)
-        return 1 + allowed_entries(axes, plan.modulus)
-
-    sizes, loads = list(map(size, slices)), [0] * hands
-    shares: list[list[int]] = [[] for _ in loads]
-    for number in sorted(range(len(slices)), key=sizes.__getitem__, reverse=True):
-        lightest = loads.index(min(loads))
-        loads[lightest] += sizes[number]
-        shares[lightest].append(number)
-    return [[slices[number] for number in sorted(share)] for share in shares]
 
 
 @lru_cache(maxsize=1024)

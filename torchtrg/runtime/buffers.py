@@ -12,12 +12,14 @@ import math
 import sys
 import weakref
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchtrg.runtime.memory import capacity
 from torchtrg.tensors.autodiff import is_tracked, is_transformed
 
 _trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
@@ -75,8 +77,13 @@ def _take_spare(least: int, most: float) -> np.ndarray | None:
 def _keep_spare(raw: np.ndarray) -> None:
     _spares[next(_keys)], total = raw, 0
     for key, other in reversed(_spares.copy().items()):
-        if (total := total + len(other)) > _SPARE_BYTES:
+        if (total := total + len(other)) > _spare_bytes():
             _spares.pop(key, None)
+
+
+@cache
+def _spare_bytes() -> int:
+    return min(_SPARE_BYTES, capacity(torch.device("cpu")) // 16)
 
 
 def elementwise(operation: Callable[..., Tensor], tensor: Tensor, *others: Any) -> Tensor:

@@ -1,0 +1,36 @@
+"""Dealing the slices of a contraction to threads or processes.
+
+The shares depend on the plan alone, and not on who finishes first, so every run adds in one order.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from torchtrg.contraction.layout import allowed_entries, opposite
+from torchtrg.contraction.plan import Chunk, Plan
+from torchtrg.contraction.program import Program
+
+Slices = Sequence[tuple[Chunk, ...]]
+
+
+def dealt(program: Program, plan: Plan, slices: Slices, hands: int) -> Sequence[Slices]:
+    """Shares of about equal work, each in the order given. Charges make slices very unequal."""
+    if hands == 1:
+        return [slices]
+    largest = max(program.values, key=len)
+    indices = sorted(largest, key=lambda i: abs(i) in plan.sliced)  # so that tallies are shared
+    whole = {label: chunks[0] for label, chunks in plan.chunks.items()}
+
+    def size(chunks: tuple[Chunk, ...]) -> int:
+        own = whole | dict(zip(plan.sliced, chunks, strict=True))
+        axes = tuple(own[i][1] if i > 0 else opposite(own[-i][1]) for i in indices)
+        return 1 + allowed_entries(axes, plan.modulus)
+
+    sizes, loads = list(map(size, slices)), [0] * hands
+    shares: list[list[int]] = [[] for _ in loads]
+    for number in sorted(range(len(slices)), key=sizes.__getitem__, reverse=True):
+        lightest = loads.index(min(loads))
+        loads[lightest] += sizes[number]
+        shares[lightest].append(number)
+    return [[slices[number] for number in sorted(share)] for share in shares]
