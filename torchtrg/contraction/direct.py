@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 from torch import Tensor
@@ -37,17 +37,17 @@ def execute_directly(program: Program, plan: Plan, inputs: Sequence[Tensor]) -> 
     registers: dict[int, Tensor] = {}
     terms: list[list[Tensor]] = [[] for _ in program.outputs]
     for number, (operation, reshape) in enumerate(_steps(program, plan)):
-        data = [registers[source] for source in operation.sources]
-        if operation.kind == "multiply":
-            (x, y), (flip_x, flip_y) = data, operation.transposed
-            value = (x.t() if flip_x else x).mm(y.t() if flip_y else y)
-            if operation.place is not None:
-                terms[operation.place].append(reshape(value))
-        elif operation.kind == "add":
-            value = sum(data[1:], data[0])
+        kind, sources, place = operation.kind, operation.sources, operation.place
+        if kind == "multiply":
+            (x, y), (flip_x, flip_y) = map(registers.__getitem__, sources), operation.transposed
+            registers[number] = (x.t() if flip_x else x).mm(y.t() if flip_y else y)
+            del x, y  # so that they are freed at their last read
+            if place is not None:
+                terms[place].append(reshape(registers[number]))
+        elif kind == "add":
+            registers[number] = reduce(Tensor.add, map(registers.__getitem__, sources))
         else:
-            value = reshape(data[0] if operation.place is None else inputs[operation.place])
-        registers[number] = value
+            registers[number] = reshape(registers[sources[0]] if place is None else inputs[place])
         for source in operation.last_reads:
             del registers[source]
     return [

@@ -57,7 +57,7 @@ def contract(
     numbers, operands, result, firsts = _numbered(labels, tuple(output))
     legs = [terms[term][0].legs[axis] for term, axis in firsts]
     charges = tuple(leg.charges for leg in legs)
-    dtype = reduce(torch.promote_types, (tensor.data.dtype for tensor, _ in terms))
+    dtype = reduce(torch.promote_types, {tensor.data.dtype for tensor, _ in terms})
     data = [t.data if t.data.dtype == dtype else t.data.to(dtype) for t, _ in terms]
     tracked, device = any(map(is_tracked, data)), data[0].device
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any, Self
 
 from torchtrg import checks
@@ -18,7 +19,7 @@ from torchtrg.schemes.shared.lattice import cyclic_directions, halvings
 from torchtrg.schemes.shared.state import SITE, State, Step
 from torchtrg.schemes.shared.tools import Tools
 from torchtrg.tensors.autodiff import in_double
-from torchtrg.tensors.legs import Charged, Term
+from torchtrg.tensors.legs import Charged, Labels, Term
 from torchtrg.tensors.mirrors import INVERSION
 from torchtrg.tensors.site import Site, backward, forward, link_labels
 from torchtrg.truncators import SuperQ, Truncator
@@ -179,25 +180,9 @@ class HOTRG(Scheme):
         """Two neighbours, unformed. The last two of a row close on each other."""
         first, second = factors
         before, closes = _open(state.sides), state.sides[direction] == 2
-        along = [("a", "m"), ("m", "a" if closes else "b")]
-        labels = [
-            [
-                label
-                for nu in before
-                for label in (
-                    along[i] if nu == direction else ((backward(nu), i), (forward(nu), i))
-                )
-            ]
-            for i in (0, 1)
-        ]
+        labels, axes, after = _wiring(tuple(before), direction, closes)
         if closes:
             first, second = seams.ring(first, second, before, state, direction)
-        after = [nu for nu in before if nu != direction or not closes]
-        axes = [
-            [thin] if nu == direction else [(end(nu), 0), (end(nu), 1)]
-            for nu in after
-            for thin, end in (("a", backward), ("b", forward))
-        ]
         # A chain of matrices costs less than one step, so the last direction keeps all its states.
         fat = [r for r, labels in enumerate(axes) if len(labels) == 2 and len(after) > 1]
         network = Network(
@@ -246,6 +231,29 @@ class HOTRG(Scheme):
             losses.append(product.least_discarded())
         good = min(losses) * (1 + product.eps**0.3) + 64 * noise_floor(product.eps)
         return next(nu for nu, loss in zip(candidates, losses, strict=True) if loss <= good)
+
+
+@cache
+def _wiring(
+    before: tuple[int, ...], direction: int, closes: bool
+) -> tuple[list[Labels], list[Labels], list[int]]:
+    """The labels of two neighbours, those of each mode of their product, and its directions."""
+    along = [("a", "m"), ("m", "a" if closes else "b")]
+    labels: list[Labels] = [
+        tuple(
+            label
+            for nu in before
+            for label in (along[i] if nu == direction else ((backward(nu), i), (forward(nu), i)))
+        )
+        for i in (0, 1)
+    ]
+    after = [nu for nu in before if nu != direction or not closes]
+    axes: list[Labels] = [
+        (thin,) if nu == direction else ((end(nu), 0), (end(nu), 1))
+        for nu in after
+        for thin, end in (("a", backward), ("b", forward))
+    ]
+    return labels, axes, after
 
 
 def _open(sides: Sequence[int]) -> list[int]:
