@@ -16,6 +16,8 @@ from torchtrg.contraction.plan import Plan
 from torchtrg.contraction.program import Indices, Program
 from torchtrg.contraction.schedule import Operation, schedule
 
+Sizes = tuple[int, ...]
+
 
 class _Reshape(NamedTuple):
     """From a tensor of `shape`, by way of these `axes`, to one of `target`.
@@ -23,9 +25,9 @@ class _Reshape(NamedTuple):
     The first two are empty where they would change nothing.
     """
 
-    shape: list[int]
-    axes: list[int]
-    target: list[int]
+    shape: Sizes
+    axes: tuple[int, ...]
+    target: Sizes
 
     def __call__(self, tensor: Tensor) -> Tensor:
         if self.axes:
@@ -35,6 +37,7 @@ class _Reshape(NamedTuple):
 
 def execute_directly(program: Program, plan: Plan, inputs: Sequence[Tensor]) -> list[Tensor]:
     registers: dict[int, Tensor] = {}
+    loaded: dict[tuple[int, _Reshape], int] = {}
     terms: list[list[Tensor]] = [[] for _ in program.outputs]
     for number, (operation, reshape) in enumerate(_steps(program, plan)):
         kind, sources, place = operation.kind, operation.sources, operation.place
@@ -46,8 +49,11 @@ def execute_directly(program: Program, plan: Plan, inputs: Sequence[Tensor]) -> 
                 terms[place].append(reshape(registers[number]))
         elif kind == "add":
             registers[number] = reduce(Tensor.add, map(registers.__getitem__, sources))
-        else:
-            registers[number] = reshape(registers[sources[0]] if place is None else inputs[place])
+        elif place is None:
+            registers[number] = reshape(registers[sources[0]])
+        else:  # a Gram matrix loads each real tensor twice
+            twin = loaded.setdefault((id(inputs[place]), reshape), number)
+            registers[number] = registers[twin] if twin in registers else reshape(inputs[place])
         for source in operation.last_reads:
             del registers[source]
     return [
@@ -62,12 +68,12 @@ def execute_directly(program: Program, plan: Plan, inputs: Sequence[Tensor]) -> 
 def _steps(program: Program, plan: Plan) -> list[tuple[Operation, _Reshape]]:
     operations = schedule(program)
 
-    def sizes(indices: Indices) -> list[int]:
-        return [plan.sizes[abs(i)] for i in indices]
+    def sizes(indices: Indices) -> Sizes:
+        return tuple(plan.sizes[abs(i)] for i in indices)
 
     def reshape(operation: Operation) -> _Reshape:
         old = new = operation.form[0] + operation.form[1]
-        target = [math.prod(sizes(side)) for side in operation.form]
+        target = tuple(math.prod(sizes(side)) for side in operation.form)
         if operation.kind == "move":
             old = sum(operations[operation.sources[0]].form, ())
         elif operation.kind == "load":
@@ -76,7 +82,7 @@ def _steps(program: Program, plan: Plan) -> list[tuple[Operation, _Reshape]]:
             target = sizes(new := program.values[program.outputs[operation.place]])
         labels = list(map(abs, old))
         axes = [labels.index(abs(i)) for i in new]
-        shape = [] if operation.kind == "load" else sizes(old)
-        return _Reshape(shape, [] if axes == sorted(axes) else axes, target)
+        shape = () if operation.kind == "load" else sizes(old)
+        return _Reshape(shape, () if axes == sorted(axes) else tuple(axes), target)
 
     return [(operation, reshape(operation)) for operation in operations]
