@@ -17,6 +17,7 @@ from torchtrg.contraction.layout import Packed, Window
 from torchtrg.runtime.buffers import scratch
 
 _SMALLEST_STRIDED_CELL, _SMALLEST_SHARED_GATHER = 1 << 15, 1 << 17
+_LARGER_THAN_A_SLICE = 1 << 22
 
 
 def load(data: Tensor, source: Source, target: Packed) -> Tensor:
@@ -57,7 +58,9 @@ def _gathered(flat: Tensor, index: Tensor) -> Tensor:
 
 
 def _by_cells(layout: Packed) -> bool:
-    return layout.cell_count <= 1 or layout.size >= _SMALLEST_STRIDED_CELL * layout.cell_count
+    """The index of a gather doubles the memory, so a buffer beyond a slice avoids it longer."""
+    smallest = _SMALLEST_STRIDED_CELL / (8 if layout.size > _LARGER_THAN_A_SLICE else 1)
+    return layout.cell_count <= 1 or layout.size >= smallest * layout.cell_count
 
 
 def _flat(data: Tensor) -> Tensor:
