@@ -9,6 +9,7 @@ import tempfile
 import time
 from itertools import islice, product
 from pathlib import Path
+from statistics import median
 from unittest.mock import patch
 
 import torch
@@ -51,7 +52,7 @@ def launches(device: str) -> Rows:
         (*counted, flops), _ = isolated(_counted, name, scheme)
         states = full_states(scheme, name, "cpu")
         next(states)
-        seconds = timed(list, islice(states, _STEPS))[1] / _STEPS
+        seconds = median(timed(next, states)[1] for _ in range(_STEPS))
         estimate = sum(counted[:2]) * LAUNCH_SECONDS + counted[2] * WAIT_SECONDS + flops / GPU_FLOPS
         order = ", cyclic" * (getattr(scheme, "order", None) == "cyclic")
         figures = [*(f"{count:.0f}" for count in counted), f"{flops / 1e9:.1f}"]
