@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtrg.contraction.layout import Fusion, Packed, Segments, row_major
-from torchtrg.runtime.buffers import scratch
+from torchtrg.runtime.buffers import allocate, scratch
 from torchtrg.tensors.constants import uploaded
 
 Source = Packed | tuple[int, ...]
@@ -64,7 +64,11 @@ def _index(source: Source, target: Packed, device: torch.device) -> Tensor:
     return down.add_(across)
 
 
-_kept_index = _kept(_INDEX_BYTES)(_index)
+@_kept(_INDEX_BYTES)
+def _kept_index(source: Source, target: Packed, device: torch.device) -> Tensor:
+    """A copy, since a scratch buffer can take several times the bytes that the cache counts."""
+    index = _index(source, target, device)
+    return allocate(index, index.shape).copy_(index) if index.is_cpu else index
 
 
 def _integer(largest: int) -> torch.dtype:

@@ -114,7 +114,7 @@ def choose_across(
     values, gaps = sorted(chain(*sectors), reverse=True), {"margin": margin, "min_gap": min_gap}
     cut = choose_rank(values, limit, eps, tolerance, power=power, unseen=unseen, **gaps)
     counts = [bisect_right(sector, -values[cut.rank - 1], key=neg) for sector in sectors]
-    total = sum(values if power == 1 else (value**power for value in values)) + unseen
+    total = sum(value**power for value in values) + unseen
     noise = 2 * noise_floor(eps) * values[0]
     edges = [
         (sector[count] ** power / total, 1 - sector[count] / sector[count - 1])
