@@ -2,6 +2,7 @@
 
 import math
 import re
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -12,10 +13,14 @@ from reference import cases, infinite_values
 
 from torchtrg import ATRG, CTMRG, HOTRG, TRG, AccuracyWarning, Oblique, converge
 from torchtrg.exact import kaufman
+from torchtrg.measure.accuracy import climb
 from torchtrg.measure.accuracy.climb import Climb
+from torchtrg.measure.accuracy.converge import Target, pursue
 from torchtrg.measure.accuracy.error_bars import Estimate, Ladder, Rung, reconciled
 from torchtrg.measure.accuracy.notation import with_bar
 from torchtrg.measure.accuracy.routes import routes
+from torchtrg.measure.methods import by_what_fits
+from torchtrg.measure.problem import Problem
 from torchtrg.models import O2, Ising, Potts
 from torchtrg.runtime import deadline
 
@@ -169,6 +174,28 @@ def test_the_next_run_fits_the_time_that_is_left():
     # Less than a stride shows nothing, so it bets that the least one will just fit.
     assert climb.next_size(math.inf, 3) == route.after(20, 0)
     assert climb.next_size(math.inf, 1) is None
+
+
+def test_a_check_that_ends_on_an_outlier_goes_on_in_place_of_the_lead(monkeypatch):
+    """The specific heat of HOTRG(15) is off by 1e-3 here, and that of its neighbours by 6e-5."""
+    now, measure = [0.0], climb.measure
+
+    def timed(problem, *given):
+        assert problem.scheme.bond_dim < 30, "the lead goes on, though it is right"
+        is_lead = isinstance(problem.scheme, TRG)
+        now[0] += 1 if is_lead else 0.01 if problem.scheme.bond_dim < 15 else 0.6
+        return measure(problem, *given)
+
+    monkeypatch.setattr(climb, "measure", timed)
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+    lead, check = next(routes((32, 32), None, {}))
+    choices = iter([[lead, replace(check, first=7, stride=1.48)]])
+    problem = Problem(Ising(0.42), HOTRG(1), (32, 32), None)
+    found = pursue(problem, ["specific_heat"], Target(1e-6, 600), choices, by_what_fits)
+    checks = [run.bond_dim for run in found.runs if isinstance(run.scheme, HOTRG)]
+    assert checks == [7, 10, 15, 19]
+    exact = torch.func.hessian(kaufman)(torch.tensor(0.42, dtype=torch.float64), (32, 32))
+    assert_within_bars(found, {"specific_heat": 0.42**2 * exact}, 1e-6)
 
 
 def estimated(rungs, kind=HOTRG, dim=2):

@@ -172,9 +172,7 @@ class _Pursuit:
         lead, *others = self._ranked()
         left = self.target.max_seconds - (time.perf_counter() - self.began)
         for check in others:
-            share = _SHARE_OF_THE_CHECK * lead.seconds - check.seconds
-            is_due = share > lead.trials[0].seconds and not self._is_spent(lead)
-            if is_due and left > share and (size := check.next_size(math.inf, share)):
+            if size := self._size_due(check, lead, left):
                 self._run(check, size)
                 return True
         if self._has_converged(lead) or self._is_spent(lead):
@@ -194,6 +192,15 @@ class _Pursuit:
         found.interrupted = self.interrupted
         checks.warn([*best.doubts, *self._shortfall(lead, estimates)])
         return found
+
+    def _size_due(self, check: Climb, lead: Climb, left: float) -> int | None:
+        """The size of the check's next run, if it is its turn."""
+        if self._estimates(lead) != lead.estimates() and not self._has_converged(lead):
+            # They disagree. No run of the lead can right a wrong check, so both get equal time.
+            return check.next_size(1, left) if check.seconds < lead.seconds and left > 0 else None
+        share = _SHARE_OF_THE_CHECK * lead.seconds - check.seconds
+        is_due = lead.trials[0].seconds < share < left and not self._is_spent(lead)
+        return check.next_size(math.inf, share) if is_due else None
 
     def _run(self, climb: Climb, size: int) -> None:
         climb.run(size)
