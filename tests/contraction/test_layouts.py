@@ -8,8 +8,9 @@ import torch
 
 from torchtrg.contraction import indices
 from torchtrg.contraction.dealing import dealt
-from torchtrg.contraction.layout import allowed_entries, extent, packed, reduced
+from torchtrg.contraction.layout import allowed_entries, extent, packed
 from torchtrg.contraction.plan import find_program, make_plan
+from torchtrg.tensors.legs import reduced
 
 CPU = torch.device("cpu")
 

@@ -16,14 +16,7 @@ from torch import Tensor
 
 from torchtrg.contraction.dealing import Slices, dealt
 from torchtrg.contraction.direct import execute_directly
-from torchtrg.contraction.layout import (
-    Packed,
-    Segments,
-    extent,
-    opposite,
-    packed,
-    reduced,
-)
+from torchtrg.contraction.layout import Packed, Segments, extent, opposite, packed
 from torchtrg.contraction.moves import add_to_dense, load
 from torchtrg.contraction.plan import Chunk, Plan
 from torchtrg.contraction.products import Factor, product
@@ -33,6 +26,7 @@ from torchtrg.runtime import crowding, deadline, processes
 from torchtrg.runtime.buffers import allocate
 from torchtrg.runtime.precision import full_precision
 from torchtrg.runtime.threads import group_count, in_thread_groups
+from torchtrg.tensors.legs import reduced
 
 
 def execute(

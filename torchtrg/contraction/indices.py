@@ -21,6 +21,7 @@ from torch import Tensor
 from torchtrg.contraction.layout import Fusion, Packed, Segments, row_major
 from torchtrg.runtime.buffers import allocate, scratch
 from torchtrg.tensors.constants import uploaded
+from torchtrg.tensors.legs import reduced
 
 Source = Packed | tuple[int, ...]
 """A packed layout, or the strides of a dense tensor in the order of the target's labels."""
@@ -156,7 +157,7 @@ def _positions(side: Fusion, device: torch.device) -> Tensor:
     head, tail = _half(side.axes[: _middle(side)]), _half(side.axes[_middle(side) :])
     charges, kind, totals, earlier = _by_charge(side.axes[_middle(side) :], side.modulus)
     sums = np.add.outer(head.charges, charges)
-    sectors = np.searchsorted(list(side.rows), sums % side.modulus if side.modulus else sums)
+    sectors = np.searchsorted(list(side.rows), reduced(sums, side.modulus))
     counts = np.zeros((len(side.rows), len(sums)), dtype=np.int64)
     places = sectors, np.arange(len(sums))[:, None]
     counts[places] = np.multiply.outer(head.volumes, totals)
@@ -204,7 +205,7 @@ def _half(axes: tuple[Segments, ...]) -> _Half:
 def _by_charge(axes: tuple[Segments, ...], modulus: int) -> tuple[Integers, ...]:
     """The distinct charges, and which each cell has; the states of each, and before each cell."""
     half = _half(axes)
-    charges, kind = np.unique(half.charges % modulus if modulus else half.charges, False, True)
+    charges, kind = np.unique(reduced(half.charges, modulus), False, True)
     counts = ((kind == np.arange(len(charges))[:, None]) * half.volumes).cumsum(1)
     return charges, kind, counts[:, -1].copy(), counts[kind, np.arange(len(kind))] - half.volumes
 

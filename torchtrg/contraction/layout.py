@@ -12,6 +12,8 @@ from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
 
+from torchtrg.tensors.legs import reduced
+
 Segments = tuple[tuple[int, int], ...]
 """An axis as consecutive (charge, size) pieces."""
 Axes = tuple[tuple[int, Segments], ...]
@@ -32,10 +34,6 @@ def opposite(segments: Segments) -> Segments:
 
 def row_major(shape: list[int]) -> list[int]:
     return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-
-
-def reduced(charge: int, modulus: int) -> int:
-    return charge % modulus if modulus else charge
 
 
 class Fusion:

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchtrg.contraction.layout import Packed, reduced
+from torchtrg.contraction.layout import Packed
 from torchtrg.runtime.buffers import scratch
+from torchtrg.tensors.legs import reduced
 
 TILE_ROWS = 128
 """Matrix products with fewer rows than this run well below full speed."""

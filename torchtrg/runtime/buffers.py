@@ -60,7 +60,7 @@ def _from_spares(dtype: torch.dtype, shape: Sequence[int], zeroed: bool, slack: 
     spare = _take_spare(room, slack * room)
     raw = (np.zeros if zeroed else np.empty)(room, dtype=np.uint8) if spare is None else spare
     array = np.ndarray(shape, _NUMPY_TYPES[dtype], raw.data, -raw.ctypes.data % _HUGE_PAGE)
-    weakref.finalize(array, _keep_spare, raw).atexit = False
+    weakref.finalize(array, _keep_spare, raw, _spare_bytes()).atexit = False
     tensor = torch.from_numpy(array)
     return tensor.zero_() if zeroed and spare is not None else tensor
 
@@ -74,10 +74,10 @@ def _take_spare(least: int, most: float) -> np.ndarray | None:
     return None
 
 
-def _keep_spare(raw: np.ndarray) -> None:
+def _keep_spare(raw: np.ndarray, most_bytes: int) -> None:
     _spares[next(_keys)], total = raw, 0
     for key, other in reversed(_spares.copy().items()):
-        if (total := total + len(other)) > _spare_bytes():
+        if (total := total + len(other)) > most_bytes:
             _spares.pop(key, None)
 
 

@@ -23,7 +23,7 @@ def is_running() -> bool:
 
 def place() -> tuple[int, int]:
     """The number of this process, and how many there are."""
-    return dist.get_rank(), dist.get_world_size()
+    return (dist.get_rank(), dist.get_world_size()) if is_running() else (0, 1)
 
 
 class PeerFailed(RuntimeError):

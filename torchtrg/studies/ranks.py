@@ -21,8 +21,7 @@ _PATIENCE = timedelta(days=7)
 class Ranks:
     def __init__(self, device: torch.device) -> None:
         self.device = device
-        running = processes.is_running()
-        self.rank, self.size = (dist.get_rank(), dist.get_world_size()) if running else (0, 1)
+        self.rank, self.size = processes.place()
 
     @property
     def leads(self) -> bool:

@@ -9,12 +9,19 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchtrg.tensors.constants import vector
+
+Charges = TypeVar("Charges", int, np.ndarray, Tensor)
+
+
+def reduced(charges: Charges, modulus: int) -> Charges:
+    return charges % modulus if modulus else charges
 
 
 @dataclass(frozen=True)
@@ -31,9 +38,9 @@ class Leg:
 
     @staticmethod
     def of(charges: Iterable[int], modulus: int, parities: Iterable[int] | None = None) -> Leg:
-        reduced = tuple(int(q) % modulus if modulus else int(q) for q in charges)
-        signs = (0,) * len(reduced) if parities is None else tuple(map(int, parities))
-        return shared_leg(reduced, modulus, signs)
+        own = tuple(reduced(int(q), modulus) for q in charges)
+        signs = (0,) * len(own) if parities is None else tuple(map(int, parities))
+        return shared_leg(own, modulus, signs)
 
     @staticmethod
     def plain(size: int) -> Leg:
@@ -127,5 +134,4 @@ def allowed(legs: Sequence[Leg], device: torch.device) -> Tensor:
     total = torch.zeros((), dtype=torch.int32, device=device)
     for leg in legs:
         total = total[..., None] + vector(leg.charges, torch.int32, device)
-    modulus = legs[0].modulus
-    return (total % modulus if modulus else total) == 0
+    return reduced(total, legs[0].modulus) == 0
