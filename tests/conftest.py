@@ -19,6 +19,20 @@ def in_scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def inner_folds(monkeypatch, always_blocked):
+    """Let small contractions fold within their slices; the test fails if none does."""
+    from torchtrg.contraction import einsum, plan
+
+    made = []
+    monkeypatch.setattr(plan, "SMALLEST_INNER_FOLD", 0)
+    monkeypatch.setattr(
+        einsum, "make_plan", lambda *given: made.append(plan.make_plan(*given)) or made[-1]
+    )
+    yield
+    assert any(each.inner_fold for each in made)
+
+
+@pytest.fixture
 def always_blocked(monkeypatch):
     """Take small contractions through the blocks and tiles that large ones use."""
     from torchtrg.contraction import plan, products

@@ -74,6 +74,16 @@ def _counted(name: str, scheme: Scheme) -> list[float]:
     return [*found, counter.get_total_flops()]
 
 
+def crossover(device: str) -> Rows:
+    """The mean step of small runs on 2^20 sites a side, to set against a GPU's least."""
+    yield ["system", "D", "step"]
+    for name, bond_dims in (("2D Ising", (8, 10, 12, 16)), ("3D O(2)", (4, 5, 6, 7))):
+        model = system(name, device)
+        for bond_dim in bond_dims:
+            seconds = min(timed(HOTRG(bond_dim), model, (2**20,) * model.dim)[1] for _ in range(3))
+            yield [name, str(bond_dim), f"{1e3 * seconds / (20 * model.dim):.1f} ms"]
+
+
 def host(device: str) -> Rows:
     """The time of a run on 8^3, on one CPU thread, that is spent outside torch's operations."""
     yield ["system", "D", "planned for a", "seconds", "host work: seconds", "share"]

@@ -80,6 +80,7 @@ def cases() -> Iterator[tuple[str, Case]]:
         for method in (m for m in METHODS if m != "impurity" or scheme.can_freeze_frames):
             case = measured(charged, scheme, (4, 4), ["energy"], method=method)
             yield f"{type(scheme).__name__}, {method}", case
+    yield "an inner fold", measured(O2(0.9, 0.4, n_max=2), HOTRG(8, slice_bytes=8192), (8, 4))
     for model in MODELS:
         names = FIRST if "beta" in model.couplings else None
         yield f"HOTRG, {model}", measured(model, HOTRG(5), (3, 2), names)
@@ -115,6 +116,7 @@ def difference(case: Case) -> float | str:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", torchtrg.AccuracyWarning)
-    plan.SMALLEST_BLOCKED = network.SMALLEST_FOLDED = 0  # so that small cases take large ones' path
+    # So that small cases take the paths of large ones.
+    plan.SMALLEST_BLOCKED = plan.SMALLEST_INNER_FOLD = network.SMALLEST_FOLDED = 0
     for name, case in cases():
         print(json.dumps([name, difference(case)]), flush=True)

@@ -22,7 +22,7 @@ NETWORKS = [
 ]
 
 
-def network(equation, modulus, seed, dtype=torch.float64):
+def network(equation, modulus, seed, dtype=torch.float64, size=None):
     random = np.random.default_rng(seed)
     inputs, output = equation.split("->")
     legs, terms = {}, []
@@ -32,7 +32,7 @@ def network(equation, modulus, seed, dtype=torch.float64):
             if label in legs:
                 own.append(legs[label].dual)
             else:
-                charges = [0, *random.integers(-1, 2, random.integers(1, 5))]
+                charges = [0, *random.integers(-1, 2, size - 1 if size else random.integers(1, 5))]
                 own.append(
                     legs.setdefault(
                         label, Leg.of(sorted(charges) if seed % 2 else charges, modulus)
@@ -42,14 +42,14 @@ def network(equation, modulus, seed, dtype=torch.float64):
     return terms, output
 
 
-def both_ways(equation, terms, output, context):
+def both_ways(equation, terms, output, context, **options):
     masks = [allowed(tensor.legs, "cpu") for tensor, _ in terms]
 
     def ours(*data):
         masked = [
             (t.like(x * m), labels) for (t, labels), x, m in zip(terms, data, masks, strict=True)
         ]
-        return contract(masked, output, context).data
+        return contract(masked, output, context, **options).data
 
     def theirs(*data):
         return torch.einsum(equation, *(x * m for x, m in zip(data, masks, strict=True)))
@@ -119,6 +119,37 @@ def test_thin_slices_in_two_threads_read_no_stale_memory(equation, modulus, monk
         for function in both_ways(equation, terms, output, Context(slice_bytes=256))
     ]
     torch.testing.assert_close(*results, rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.parametrize("modulus", [0, 2, 3])
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "equation", [NETWORKS[0], "amxyuv,xzX,utU,mbzwts,ywY,vsV->abXYUV"], ids=["2D", "3D"]
+)
+def test_an_inner_fold_counts_each_pair_of_states_once(
+    equation, seed, modulus, inner_folds, monkeypatch
+):
+    monkeypatch.setattr(plan, "_fold_widths", lambda _, sizes, fold, __: dict.fromkeys(fold, 2))
+    monkeypatch.setattr(moves, "scratch", lambda like, count: like.new_full([count], math.nan))
+    dtype = torch.complex128 if seed == 2 else torch.float64
+    terms, output = network(equation, modulus, seed, dtype, size=4)
+    context = Context(slice_bytes=4 ** len(output) * dtype.itemsize << seed)
+    ones = torch.ones(4, 4, dtype=dtype)
+    ours, _ = both_ways(equation, terms, output, context, halves=len(terms) // 2, fold=("y", "z"))
+    masks = [allowed(tensor.legs, "cpu") for tensor, _ in terms]
+
+    def theirs(*data):
+        masked = map(torch.mul, data, masks)
+        return torch.einsum(f"yz,{equation}", ones.triu() + ones.triu(1), *masked)
+
+    data, results = [tensor.data.requires_grad_() for tensor, _ in terms], []
+    for function in (ours, theirs):
+        value = function(*data)
+        first = torch.autograd.grad(value.square().real.sum(), data, create_graph=True)
+        second = torch.autograd.grad(sum(g.abs().square().sum() for g in first), data)
+        along = torch.func.jvp(function, tuple(data), tuple(x.detach().cos() for x in data))[1]
+        results.append([x / x.abs().max() for x in (value, along, *first, *second)])
+    torch.testing.assert_close(*results, rtol=0, atol=1e-12)
 
 
 def test_backward_pass_stores_only_the_inputs():

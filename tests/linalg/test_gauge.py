@@ -11,6 +11,7 @@ from reference import hard_cases
 from torchtrg import ATRG, HOTRG, TRG, AccuracyWarning, SuperQ, observables, with_charges
 from torchtrg.exact import kaufman
 from torchtrg.models import O2, Clock, Ising, Potts, SpinModel
+from torchtrg.truncators import two_sided
 
 each_scheme = pytest.mark.parametrize("kind", [HOTRG, TRG, ATRG])
 SPINS = torch.tensor([1.0, -1.0], dtype=torch.float64)
@@ -180,6 +181,15 @@ def test_the_record_names_two_sided_cuts_and_superq_keeps_those_it_can_do():
     assert "two-sided" in str(HOTRG(8).run(hard_squares(-0.1), (64, 64)).record)
     for model in (Ising(0.44), O2(1.0, 0.5)):
         assert not any(step.two_sided for step in HOTRG(16, SuperQ()).run(model, (64, 64)).record)
+
+
+@pytest.mark.parametrize("model", [hard_squares(-0.1), O2(1.0, 0.5)], ids=["needed", "not"])
+def test_the_quick_bound_on_a_links_loss_changes_no_decision(model, monkeypatch):
+    records = []
+    for large in (0, 10**6):
+        monkeypatch.setattr(two_sided, "_LARGE", large)
+        records.append([step.two_sided for step in HOTRG(12).run(model, (64, 64)).record])
+    assert records[0] == records[1]
 
 
 def test_a_gauge_that_has_cost_the_input_its_digits_is_flagged():

@@ -16,7 +16,7 @@ from torchtrg.contraction.indices import gather_index
 from torchtrg.contraction.layout import packed
 from torchtrg.linalg import solvers
 from torchtrg.models import Ising
-from torchtrg.runtime import memory
+from torchtrg.runtime import buffers, memory
 from torchtrg.studies import Study, scan, selftest
 from torchtrg.studies.catalog import find_device
 from torchtrg.studies.files import locks
@@ -139,3 +139,10 @@ def test_the_selftest_fails_on_wrong_numbers_and_on_errors(monkeypatch):
     result = CliRunner().invoke(main, ["selftest"])
     assert result.exit_code == 1 and "\nok" not in result.output
     assert "StopIteration" in result.output and "do not trust cpu" in result.output
+
+
+def test_a_freed_buffer_serves_a_slightly_larger_tensor(monkeypatch):
+    monkeypatch.setattr(buffers, "_spares", {})
+    like = torch.zeros((), dtype=torch.float64)
+    before = buffers.allocate(like, (47, 47, 48, 48)).data_ptr()
+    assert buffers.allocate(like, (48,) * 4).data_ptr() == before

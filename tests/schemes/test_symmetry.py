@@ -129,6 +129,25 @@ def test_a_fold_of_mirrored_slices_changes_nothing(model, shape, bond_dim, alway
 
 
 @coarse
+@pytest.mark.parametrize(
+    ("model", "shape", "bond_dim", "slice_bytes"),
+    [
+        (O2(0.9, 0.4, n_max=2), (8, 8), 8, 16384),
+        (Potts(0.9, q=3), (8, 4), 7, 16384),
+        (Ising(0.42), (16, 16), 8, 65536),
+        (O2(0.45, 0.5, dim=3, n_max=1), (4, 4, 4), 4, 8192),
+    ],
+    ids=str,
+)
+def test_a_fold_within_slices_changes_nothing(model, shape, bond_dim, slice_bytes, inner_folds):
+    assert_paths_agree(
+        lambda on: HOTRG(bond_dim, symmetry=on, slice_bytes=slice_bytes if on else None),
+        model,
+        shape,
+    )
+
+
+@coarse
 @pytest.mark.parametrize("shape", [(4,), (1, 4), (4, 1), (1, 4, 4), (4, 4, 1), (2, 1, 1)])
 def test_the_inversion_with_sides_that_are_closed_from_the_start(shape, always_blocked):
     model = O2(0.5, 0.3, dim=len(shape), n_max=1)

@@ -15,7 +15,10 @@ Slices = Sequence[tuple[Chunk, ...]]
 
 
 def dealt(program: Program, plan: Plan, slices: Slices, hands: int) -> Sequence[Slices]:
-    """Shares of about equal work, each in the order given. Charges make slices very unequal."""
+    """Shares of about equal work. Charges make slices very unequal.
+
+    Every other share runs backwards, so that two threads do not build the same index at once.
+    """
     if hands == 1:
         return [slices]
     largest = max(program.values, key=len)
@@ -33,4 +36,5 @@ def dealt(program: Program, plan: Plan, slices: Slices, hands: int) -> Sequence[
         lightest = loads.index(min(loads))
         loads[lightest] += sizes[number]
         shares[lightest].append(number)
-    return [[slices[number] for number in sorted(share)] for share in shares]
+    ordered = (sorted(share, reverse=hand % 2 == 1) for hand, share in enumerate(shares))
+    return [[slices[number] for number in share] for share in ordered]

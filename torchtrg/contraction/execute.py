@@ -74,7 +74,7 @@ def _layouts(program: Program, plan: Plan, structure: tuple[Segments, ...]) -> l
     def layout(rows: Indices, columns: Indices) -> Packed:
         flux = reduced(sum(fluxes.get(i, 0) for i in rows + columns), plan.modulus)
         down, across = (tuple((abs(i), pieces[i]) for i in side) for side in (rows, columns))
-        return packed(down, across, plan.modulus, flux)
+        return packed(down, across, plan.modulus, flux, plan.inner_fold)
 
     return [layout(*operation.form) for operation in schedule(program)]
 
@@ -118,10 +118,27 @@ class _Executor:
         else:
             x, y = map(Factor, (self.layouts[s] for s in operation.sources), operation.transposed)
             multiply = product(x, y, layout, self.plan.triangles, bool(self.plan.fold))
+            diagonal = self.diagonal(operation.sources, layout)
+            for rows in diagonal:
+                rows.mul_(0.5)
             if operation.place is None:
                 self.registers[number] = multiply(data[0], data[1])
             else:
                 self.sums[number] = multiply(data[0], data[1], self.sums.get(number), self.weight)
+            for rows in diagonal:  # other products may read the register
+                rows.mul_(2)
+
+    def diagonal(self, factors: Sequence[int], result: Packed) -> list[Tensor]:
+        """The rows of an inner fold that are their own images, and so must not count twice.
+
+        They are halved in the product that makes the result, and in its derivatives.
+        """
+        folded = [number for number in factors if self.layouts[number].is_folded]
+        layouts = [result, *(self.layouts[number] for number in factors)]
+        if not folded or all(set(one.labels) != self.plan.open_labels for one in layouts):
+            return []
+        buffer = self.registers[folded[0]]
+        return [buffer.as_strided(*view) for view in self.layouts[folded[0]].diagonal]
 
     def flush(self, everything: bool) -> None:
         """Add to the outputs those sums that the next slice cannot go on with."""

@@ -18,7 +18,7 @@ from cachetools import LRUCache, cached
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtrg.contraction.layout import Fusion, Packed, Segments, row_major
+from torchtrg.contraction.layout import FoldedFusion, Fusion, Packed, Segments, fusion, row_major
 from torchtrg.runtime.buffers import allocate, scratch
 from torchtrg.tensors.constants import uploaded
 from torchtrg.tensors.legs import reduced
@@ -154,6 +154,8 @@ def _positions(side: Fusion, device: torch.device) -> Tensor:
 
     Among the rows of one charge, those of an earlier cell of the head come first.
     """
+    if isinstance(side, FoldedFusion):
+        return _folded_positions(side, device)
     head, tail = _half(side.axes[: _middle(side)]), _half(side.axes[_middle(side) :])
     charges, kind, totals, earlier = _by_charge(side.axes[_middle(side) :], side.modulus)
     sums = np.add.outer(head.charges, charges)
@@ -170,6 +172,15 @@ def _positions(side: Fusion, device: torch.device) -> Tensor:
     found = table.gather(2, kinds.expand(*table.shape[:2], -1))
     found[0].addcmul_(volume, before).addcmul_(within, size).add_(inside)
     return found.view(2, -1)
+
+
+def _folded_positions(side: FoldedFusion, device: torch.device) -> Tensor:
+    """What the fold leaves out comes after the last row."""
+    sectors = _positions(fusion(side.axes, side.modulus), device)[1]
+    numbers = torch.arange(side.size, device=device)
+    i, j = (numbers // row_major(side.shape)[axis] % side.shape[axis] for axis in side.pair)
+    order = torch.where(i > j, 2 * len(side.rows), 2 * sectors + (i == j)).argsort(stable=True)
+    return torch.stack([torch.empty_like(order).scatter_(0, order, numbers), sectors])
 
 
 def _middle(side: Fusion) -> int:

@@ -8,9 +8,12 @@ buffer, without the zeros. This file does only the index arithmetic, and touches
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
+
+import numpy as np
 
 from torchtrg.tensors.legs import reduced
 
@@ -22,6 +25,8 @@ Cell = tuple[int, ...]
 """One segment of each axis, by its number."""
 Window = tuple[list[int], int]
 """Strides and offset, as `as_strided` takes them."""
+Fold = tuple[int, int] | None
+"""Two summed labels whose exchange takes a contraction's result to its mirror image."""
 
 
 def extent(segments: Segments) -> int:
@@ -44,9 +49,8 @@ class Fusion:
         self.shape = list(map(extent, axes))
         self.size = math.prod(self.shape)
         states, self.cell_counts = _tally(axes, modulus)
-        charges = sorted(states)
-        ends = pairwise(accumulate(map(states.__getitem__, charges), initial=0))
-        self.rows = {q: range(*pair) for q, pair in zip(charges, ends, strict=True)}
+        self.rows = _consecutive({q: states[q] for q in sorted(states)})
+        self.above: Counter[int] = Counter()  # none but in a fold
 
     @cached_property
     def cells(self) -> dict[int, list[tuple[Cell, list[int], range]]]:
@@ -67,6 +71,41 @@ class Fusion:
 
 
 fusion = lru_cache(maxsize=2048)(Fusion)
+
+
+class FoldedFusion(Fusion):
+    """Only the rows with the states i <= j on a `pair` of axes. They have no cells.
+
+    Among the rows of a charge, the first `above` have i < j, and stand for their images too.
+    """
+
+    def __init__(self, axes: tuple[Segments, ...], modulus: int, pair: tuple[int, int]) -> None:
+        super().__init__(axes, modulus)
+        self.pair = pair
+        others = tuple(segments for axis, segments in enumerate(axes) if axis not in pair)
+        sums = np.add.outer(*(np.repeat(*np.array(axes[axis]).T) for axis in pair))
+
+        def rows_from(diagonal: int) -> Counter[int]:
+            pairs = Counter(sums[np.triu_indices(len(sums), diagonal)].tolist())
+            return Counter(_tally((*others, tuple(pairs.items())), modulus)[0])
+
+        self.above, held = rows_from(1), rows_from(0)
+        self.rows = _consecutive({q: held[q] for q in self.rows})
+
+
+_folded_fusion = lru_cache(maxsize=256)(FoldedFusion)
+
+
+def _fused(side: Axes, modulus: int, fold: Fold) -> Fusion:
+    labels, axes = [label for label, _ in side], tuple(segments for _, segments in side)
+    if fold and set(fold) <= set(labels):
+        return _folded_fusion(axes, modulus, (labels.index(fold[0]), labels.index(fold[1])))
+    return fusion(axes, modulus)
+
+
+def _consecutive(counts: dict[int, int]) -> dict[int, range]:
+    ends = pairwise(accumulate(counts.values(), initial=0))
+    return {q: range(*pair) for q, pair in zip(counts, ends, strict=True)}
 
 
 def allowed_entries(axes: tuple[Segments, ...], modulus: int) -> int:
@@ -94,18 +133,20 @@ class Packed:
     """Where each matrix lies in the buffer. A matrix is named by the charge of its rows.
 
     The charges of the rows and the columns add up to zero with `flux`, that of the slice itself.
+    A side that has both labels of the `fold` is folded.
     """
 
-    def __init__(self, rows: Axes, columns: Axes, modulus: int, flux: int = 0) -> None:
-        self.rows, self.columns = (
-            fusion(tuple(segments for _, segments in side), modulus) for side in (rows, columns)
-        )
+    def __init__(
+        self, rows: Axes, columns: Axes, modulus: int, flux: int = 0, fold: Fold = None
+    ) -> None:
+        self.rows, self.columns = (_fused(side, modulus, fold) for side in (rows, columns))
+        self.is_folded = any(isinstance(side, FoldedFusion) for side in (self.rows, self.columns))
         self.modulus, self.flux = modulus, flux
         self.labels = [label for label, _ in rows + columns]
         self.matrices: dict[int, tuple[int, int, int]] = {}  # offset, height, width
         self.size = self.cell_count = 0
         for charge, down in self.rows.rows.items():
-            if across := self.columns.rows.get(partner := self.partner(charge)):
+            if down and (across := self.columns.rows.get(partner := self.partner(charge))):
                 self.matrices[charge] = self.size, len(down), len(across)
                 self.size += len(down) * len(across)
                 self.cell_count += self.rows.cell_counts[charge] * self.columns.cell_counts[partner]
@@ -119,6 +160,15 @@ class Packed:
         """The rows and the columns, each with its labels."""
         count = len(self.rows.axes)
         return [(self.rows, self.labels[:count]), (self.columns, self.labels[count:])]
+
+    @cached_property
+    def diagonal(self) -> list[tuple[tuple[int, int], tuple[int, int], int]]:
+        """The shape, strides and offset of the part of each folded matrix that has i = j."""
+        found = []
+        for charge, (offset, height, width) in self.matrices.items():
+            top, left = self.rows.above[charge], self.columns.above[self.partner(charge)]
+            found.append(((height - top, width - left), (width, 1), offset + top * width + left))
+        return found
 
     def cells(self) -> Iterator[tuple[Cell, list[int], Window]]:
         """Every cell that conserves charge, with its shape and its place in the buffer."""

@@ -21,7 +21,10 @@ _LARGER_THAN_A_SLICE = 1 << 22
 
 
 def load(data: Tensor, source: Source, target: Packed) -> Tensor:
-    """The buffer of `target`, filled from data in another layout."""
+    """The buffer of `target`, filled from data in another layout. What a fold left out is zero."""
+    if isinstance(source, Packed) and source.is_folded and not target.is_folded:
+        index = gather_index(target, source, data.device).long()
+        return scratch(data, target.size).zero_().scatter_(0, index, data)
     if not _by_cells(target):
         return _gathered(_flat(data), gather_index(source, target, data.device))
     base, cells = data.storage_offset(), _cells(source, target)
@@ -60,7 +63,8 @@ def _gathered(flat: Tensor, index: Tensor) -> Tensor:
 def _by_cells(layout: Packed) -> bool:
     """The index of a gather doubles the memory, so a buffer beyond a slice avoids it longer."""
     smallest = _SMALLEST_STRIDED_CELL / (8 if layout.size > _LARGER_THAN_A_SLICE else 1)
-    return layout.cell_count <= 1 or layout.size >= smallest * layout.cell_count
+    are_large = layout.cell_count <= 1 or layout.size >= smallest * layout.cell_count
+    return are_large and not layout.is_folded
 
 
 def _flat(data: Tensor) -> Tensor:

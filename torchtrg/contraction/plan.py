@@ -16,7 +16,7 @@ from itertools import groupby, product
 import numpy as np
 import opt_einsum
 
-from torchtrg.contraction.layout import Segments, extent
+from torchtrg.contraction.layout import Fold, Segments, extent
 from torchtrg.contraction.products import TILE_ROWS, Triangles
 from torchtrg.contraction.program import Indices, Program, from_path, labels_of
 
@@ -26,21 +26,25 @@ _GPU_LEAD = 2500  # that much more, since the planning stays on the host
 _FLOPS_PER_MOVE = 48
 _TILED_SHRINKS = 4  # tiles read a slice many times over, so it should stay in a nearer cache
 _SMALLEST_THIN_SLICE, _THIN_SLICES_SAVE = 1 << 16, 0.15
+SMALLEST_INNER_FOLD = 1 << 17  # entries of a slice; below, Python costs more than it saves
 
 Chunk = tuple[int, Segments]
 """Where a piece of an axis starts, and what it holds."""
-Fold = tuple[int, int] | None
-"""Two summed labels whose exchange takes the result to its mirror image."""
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What a contraction and all its derivatives share. `chunks[label]` has the label's pieces."""
+    """What a contraction and all its derivatives share. `chunks[label]` has the label's pieces.
+
+    A fold leaves out whole slices; or, if it is the `inner_fold` too, rows within each slice.
+    """
 
     chunks: dict[int, list[Chunk]]
     modulus: int
     triangles: Triangles
-    fold: Fold = None
+    fold: Fold
+    inner_fold: Fold
+    open_labels: frozenset[int]
 
     @cached_property
     def sizes(self) -> dict[int, int]:
@@ -57,9 +61,9 @@ class Plan:
         return sorted(every, key=lambda chunks: [segments for _, segments in chunks])
 
     def weight(self, chunks: tuple[Chunk, ...]) -> int:
-        """How often a slice counts. One above a fold stands for its image below it too."""
+        """How often a slice counts. What lies above a fold stands for its image below it too."""
         if self.fold is None or self.fold[0] not in self.sliced:
-            return 1
+            return 2 if self.inner_fold else 1
         i, j = (chunks[self.sliced.index(label)][0] for label in self.fold)
         return 2 if i < j else int(i == j)
 
@@ -121,6 +125,12 @@ def make_plan(
     fill = _fill(program, charges, modulus)
     room, shrink = budget / fill, _TILED_SHRINKS if tiled and is_host else 1
     folded = _fold_widths(program, sizes, fold, room / shrink)
+    inner = None
+    # A fold into a few wide slices spares nothing of those on its diagonal, and shares no index.
+    if modulus != 1 and any(1 < width < sizes[i] for i, width in folded.items()):
+        entries = _thinnest_with(program, sizes, set(folded)) * fill
+        if SMALLEST_INNER_FOLD <= entries <= budget / shrink:
+            inner, folded = fold, {i: sizes[i] for i in folded}
     widths = _slice_widths(program, sizes, folded, room, tiled)
     if is_host and modulus != 1:
         widths = _thinned(program, sizes, widths, fill)
@@ -132,7 +142,7 @@ def make_plan(
             chunks[label] = [(0, _segments(states, tile, round))]
         else:
             chunks[label] = _chunks(_segments(states, widths[label], math.ceil), widths[label])
-    return Plan(chunks, modulus, triangles, fold)
+    return Plan(chunks, modulus, triangles, fold, inner, labels_of(program.values[-1]))
 
 
 def _fill(program: Program, charges: tuple[tuple[int, ...], ...], modulus: int) -> float:
@@ -146,6 +156,14 @@ def _fill(program: Program, charges: tuple[tuple[int, ...], ...], modulus: int) 
 def _large_values(program: Program, sizes: dict[int, int]) -> list[Indices]:
     given = max(_volume(program.values[v], sizes) for v in program.inputs + program.outputs)
     return [value for value in program.values if _volume(value, sizes) > given]
+
+
+def _thinnest_with(program: Program, sizes: dict[int, int], whole: set[int]) -> float:
+    """The last product's larger factor, if of the labels that it sums only these stay whole."""
+    x, y = (program.values[value] for value in program.steps[-1][1:])
+    summed = labels_of(x) & labels_of(y)
+    thin = sizes | dict.fromkeys(summed - whole, 1)
+    return max(_volume(x, thin), _volume(y, thin)) if whole <= summed else math.inf
 
 
 def _fold_widths(

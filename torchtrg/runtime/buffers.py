@@ -33,7 +33,7 @@ _NUMPY_TYPES = {
     torch.complex64: "c8",
     torch.complex128: "c16",
 }
-_SPARE_BYTES = 512 << 20
+_SPARE_BYTES, _MOST_HEADROOM = 512 << 20, 16 << 20
 _spares: dict[int, np.ndarray] = {}
 _keys, _allocated = itertools.count(), 0
 
@@ -58,6 +58,8 @@ def _from_spares(dtype: torch.dtype, shape: Sequence[int], zeroed: bool, slack: 
     size = math.prod(shape) * dtype.itemsize
     room = size + -size % _HUGE_PAGE + _HUGE_PAGE
     spare = _take_spare(room, slack * room)
+    # The next step may keep a state or two more. Pages that are never touched cost nothing.
+    room += min(room // 8, _MOST_HEADROOM)
     raw = (np.zeros if zeroed else np.empty)(room, dtype=np.uint8) if spare is None else spare
     array = np.ndarray(shape, _NUMPY_TYPES[dtype], raw.data, -raw.ctypes.data % _HUGE_PAGE)
     weakref.finalize(array, _keep_spare, raw, _spare_bytes()).atexit = False

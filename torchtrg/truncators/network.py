@@ -134,7 +134,7 @@ class Network:
         halves: int | None,
         triangles: Sequence[tuple[Hashable, Hashable]],
     ) -> Charged:
-        """The core from half its slices. The inversion exchanges two links between the halves."""
+        """The core from half its terms. The inversion exchanges two links between the halves."""
         back = next(mode for mode, labels in enumerate(self.axes) if len(labels) == 2)
         fold = self.axes[back + 1][0], self.axes[back][1]
         frame, labels = terms[-1]

@@ -10,6 +10,8 @@ and the least that any projector of that rank can lose is the tail of the spectr
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -29,6 +31,8 @@ from torchtrg.truncators.network import Frames
 _TOLERATED_LOSS = 10.0
 # Up to this many states, one decomposition is quicker than one for each sector.
 _SMALL = 100
+# Beyond this many, a quick bound on the least loss is worth a try.
+_LARGE = 500
 
 
 def failing(tensor: Modes, frames: Frames, everywhere: bool) -> list[Pair]:
@@ -65,7 +69,7 @@ def _loses_too_much(tensor: Modes, pair: Pair, frames: Frames) -> bool:
     back, ahead = (in_double(tensor.gram(mode).detach()) for mode in pair)
     w, p = (in_double(frames[mode].matrix.detach()) for mode in pair)
     shifts = [noise_floor(tensor.eps) * gram.trace().real for gram in (back, ahead)]
-    losses, spectra = [], []
+    losses, overlaps = [], []
     space = Space(tuple(leg.without_parities() for leg in tensor.space(pair[0]).legs))
     stacks = stacked(
         Space((Leg.plain(len(space)),)) if len(space) <= _SMALL else space, back.device
@@ -75,8 +79,12 @@ def _loses_too_much(tensor: Modes, pair: Pair, frames: Frames) -> bool:
         root_b, root_f = map(solvers.positive_root, grams, shifts)
         overlap = root_f.mH @ root_b
         losses.append(torch.dist(overlap, (root_f.mH @ up) @ (down.mH @ root_b)) ** 2)
-        spectra.append(solvers.singular_values(overlap).flatten())
-    return bool(sum(losses) > _TOLERATED_LOSS * _tail(torch.cat(spectra), w.shape[1]))
+        overlaps.append(overlap)
+    loss, rank = sum(losses), w.shape[1]
+    # Fewer rows have smaller singular values, and the heaviest nearly the same.
+    if len(space) > _LARGE and loss <= _TOLERATED_LOSS * _tail(map(_heavy_rows, overlaps), rank):
+        return False
+    return bool(loss > _TOLERATED_LOSS * _tail(overlaps, rank))
 
 
 def _ends_agree(tensor: Modes, pair: Pair) -> bool:
@@ -91,5 +99,11 @@ def _ends_agree(tensor: Modes, pair: Pair) -> bool:
     return bool(torch.dist(image, other) <= tensor.eps**0.75 * image.norm())
 
 
-def _tail(values: Tensor, rank: int) -> Tensor:
+def _heavy_rows(blocks: Tensor) -> Tensor:
+    weights = torch.linalg.vector_norm(blocks, dim=2, keepdim=True)
+    return blocks.take_along_dim(weights.topk(blocks.shape[1] // 4 + 1, dim=1).indices, 1)
+
+
+def _tail(batches: Iterable[Tensor], rank: int) -> Tensor:
+    values = torch.cat([solvers.singular_values(blocks).flatten() for blocks in batches])
     return values.sort(descending=True).values[rank:].square().sum()
