@@ -19,7 +19,7 @@ from torchtrg.contraction import plan
 from torchtrg.measure.observables import METHODS
 from torchtrg.models import O2, Ising
 from torchtrg.studies.catalog import TRUNCATORS
-from torchtrg.truncators import network
+from torchtrg.truncators import network, two_sided
 
 Case = Callable[[torch.device], list[Tensor]]
 PLANE, SPACE = (math.inf,) * 2, (math.inf,) * 3
@@ -118,5 +118,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", torchtrg.AccuracyWarning)
     # So that small cases take the paths of large ones.
     plan.SMALLEST_BLOCKED = plan.SMALLEST_INNER_FOLD = network.SMALLEST_FOLDED = 0
+    two_sided.BOUND_FROM = 0
     for name, case in cases():
         print(json.dumps([name, difference(case)]), flush=True)

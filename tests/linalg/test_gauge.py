@@ -187,7 +187,7 @@ def test_the_record_names_two_sided_cuts_and_superq_keeps_those_it_can_do():
 def test_the_quick_bound_on_a_links_loss_changes_no_decision(model, monkeypatch):
     records = []
     for large in (0, 10**6):
-        monkeypatch.setattr(two_sided, "_LARGE", large)
+        monkeypatch.setattr(two_sided, "BOUND_FROM", large)
         records.append([step.two_sided for step in HOTRG(12).run(model, (64, 64)).record])
     assert records[0] == records[1]
 

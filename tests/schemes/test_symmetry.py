@@ -135,7 +135,7 @@ def test_a_fold_of_mirrored_slices_changes_nothing(model, shape, bond_dim, alway
         (O2(0.9, 0.4, n_max=2), (8, 8), 8, 16384),
         (Potts(0.9, q=3), (8, 4), 7, 16384),
         (Ising(0.42), (16, 16), 8, 65536),
-        (O2(0.45, 0.5, dim=3, n_max=1), (4, 4, 4), 4, 8192),
+        (O2(0.45, 0.5, dim=3, n_max=1), (4, 4, 4), 5, 131072),
     ],
     ids=str,
 )

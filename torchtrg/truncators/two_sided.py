@@ -31,8 +31,8 @@ from torchtrg.truncators.network import Frames
 _TOLERATED_LOSS = 10.0
 # Up to this many states, one decomposition is quicker than one for each sector.
 _SMALL = 100
-# Beyond this many, a quick bound on the least loss is worth a try.
-_LARGE = 500
+# Beyond this many states, a quick bound on the least loss is worth a try.
+BOUND_FROM = 500
 
 
 def failing(tensor: Modes, frames: Frames, everywhere: bool) -> list[Pair]:
@@ -82,7 +82,8 @@ def _loses_too_much(tensor: Modes, pair: Pair, frames: Frames) -> bool:
         overlaps.append(overlap)
     loss, rank = sum(losses), w.shape[1]
     # Fewer rows have smaller singular values, and the heaviest nearly the same.
-    if len(space) > _LARGE and loss <= _TOLERATED_LOSS * _tail(map(_heavy_rows, overlaps), rank):
+    heavy = map(_heavy_rows, overlaps)
+    if len(space) > BOUND_FROM and loss <= _TOLERATED_LOSS * _tail(heavy, rank):
         return False
     return bool(loss > _TOLERATED_LOSS * _tail(overlaps, rank))
 
