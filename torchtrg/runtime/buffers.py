@@ -57,10 +57,10 @@ def _from_spares(dtype: torch.dtype, shape: Sequence[int], zeroed: bool, slack: 
     # In whole huge pages. Besides, BLAS rounds alike only on data that is aligned alike.
     size = math.prod(shape) * dtype.itemsize
     room = size + -size % _HUGE_PAGE + _HUGE_PAGE
-    spare = _take_spare(room, slack * room)
     # The next step may keep a state or two more. Pages that are never touched cost nothing.
-    room += min(room // 8, _MOST_HEADROOM)
-    raw = (np.zeros if zeroed else np.empty)(room, dtype=np.uint8) if spare is None else spare
+    ample = room + min(room // 8, _MOST_HEADROOM)
+    spare = _take_spare(room, slack * ample)
+    raw = (np.zeros if zeroed else np.empty)(ample, dtype=np.uint8) if spare is None else spare
     array = np.ndarray(shape, _NUMPY_TYPES[dtype], raw.data, -raw.ctypes.data % _HUGE_PAGE)
     weakref.finalize(array, _keep_spare, raw, _spare_bytes()).atexit = False
     tensor = torch.from_numpy(array)
