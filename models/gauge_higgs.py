@@ -12,9 +12,10 @@ from scipy.special import ive, roots_legendre
 from torch import Tensor
 
 from torchtrg import checks
-from torchtrg.models.base import MOST_STATES, UNBOUNDED, Interval
-from torchtrg.models.bessel import scaled_bessel
-from torchtrg.models.spin import SpinModel
+from torchtrg.diagnostics import warn
+from torchtrg.models.shared.base import MOST_STATES, UNBOUNDED, Interval
+from torchtrg.models.shared.bessel import scaled_bessel
+from torchtrg.models.shared.spin import SpinModel
 
 _USUAL_MOST, _NEGLIGIBLE, _NOTICEABLE = 20, 1e-13, 1e-6
 # The integers move with theta, at values of it that no one is likely to differentiate across.
@@ -63,7 +64,7 @@ class GaugeHiggs(SpinModel):
         count, missed = self._count(shape)
         if missed > _NOTICEABLE:
             message = f"the {2 * count} integers kept on a plaquette miss about {missed:.0e}"
-            checks.warn([f"{message} of the weight on this lattice; raise n_max"])
+            warn("link_cut", f"{message} of the weight on this lattice", "raise n_max")
         other = self.map_inputs(lambda _, value: value)
         other.fixed_integers = self._around_theta(count)
         return other

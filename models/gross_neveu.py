@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtrg.models.fermion import FermionModel
+from torchtrg.models.shared.fermion import FermionModel
 
 _GAMMAS = [[0, 1], [1, 0]], [[1, 0], [0, -1]]
 

@@ -14,11 +14,17 @@ from torch import Tensor
 
 from torchtrg import checks
 from torchtrg.linalg.rank import choose_rank
-from torchtrg.models import links
-from torchtrg.models.base import MOST_STATES
-from torchtrg.models.bessel import scaled_bessel
-from torchtrg.models.rotor import SMALLEST_BESSEL, RotorModel, is_free, link_roots, total_charges
-from torchtrg.models.spins import Link, Spins
+from torchtrg.models.shared import links
+from torchtrg.models.shared.base import MOST_STATES
+from torchtrg.models.shared.bessel import scaled_bessel
+from torchtrg.models.shared.rotor import (
+    SMALLEST_BESSEL,
+    RotorModel,
+    is_free,
+    link_roots,
+    total_charges,
+)
+from torchtrg.models.shared.spins import Link, Spins
 from torchtrg.tensors.autodiff import is_tracked
 from torchtrg.tensors.legs import Leg
 from torchtrg.tensors.mirrors import INVERSION
@@ -69,7 +75,7 @@ class O2(RotorModel):
             None if n_max is None else checks.whole_number("n_max", n_max, most=MOST_STATES)
         )
 
-    def build_site(self, bond_dim: int | None, order: int) -> Site:
+    def build_site(self, bond_dim: int | None, order: int, *, pure_phase: bool = False) -> Site:
         log_scale: Tensor | float = 0.0
         currents, backs, aheads = [], [], []
         for direction in range(self.dim):
@@ -95,12 +101,11 @@ class O2(RotorModel):
         bond = Leg.of(totals.tolist(), modulus=0) if self.h == 0 else None
         site = links.site(back, ahead, log_scale, legs, bond, conserved=not is_tracked(self.h))
         symmetric = not ahead.is_complex() and all(map(torch.equal, backs, aheads))
-        return replace(site, balanced=symmetric, mirrors=(INVERSION,) * symmetric)
-
-    def build_marked_site(self, bond_dim: int | None, order: int) -> Site:
-        """exp(i t) adds a unit to the current through the site. The spin is (cos t, i sin t)."""
-        site = self.build_site(bond_dim, order)
-        shift = torch.diag(self.anisotropy.real.new_ones(site.factors[0].data.shape[-1] - 1), 1)
+        site = replace(site, balanced=symmetric, mirrors=(INVERSION,) * symmetric)
+        if not pure_phase:
+            return site
+        # exp(i t) adds a unit to the current through the site. The spin is (cos t, i sin t).
+        shift = torch.diag(self.anisotropy.real.new_ones(len(totals) - 1), 1)
         return replace(site, spin=torch.stack([shift + shift.T, shift - shift.T]) / 2)
 
     def build_spins(self, bond_dim: int | None, order: int) -> Spins:

@@ -13,9 +13,15 @@ from torch import Tensor
 
 from torchtrg import checks
 from torchtrg.linalg.rank import choose_rank
-from torchtrg.models import links
-from torchtrg.models.bessel import scaled_spherical_bessel
-from torchtrg.models.rotor import SMALLEST_BESSEL, RotorModel, is_free, link_roots, total_charges
+from torchtrg.models.shared import links
+from torchtrg.models.shared.bessel import scaled_spherical_bessel
+from torchtrg.models.shared.rotor import (
+    SMALLEST_BESSEL,
+    RotorModel,
+    is_free,
+    link_roots,
+    total_charges,
+)
 from torchtrg.tensors.legs import Leg
 from torchtrg.tensors.mirrors import INVERSION
 from torchtrg.tensors.site import Site
@@ -67,12 +73,11 @@ class O3(RotorModel):
             None if l_max is None else checks.whole_number("l_max", l_max, most=_HIGHEST_DEGREE)
         )
 
-    def build_site(self, bond_dim: int | None, order: int) -> Site:
-        return self._site(bond_dim, order)[0]
-
-    def build_marked_site(self, bond_dim: int | None, order: int) -> Site:
-        """exp(i p) adds a unit to the charge through the site."""
+    def build_site(self, bond_dim: int | None, order: int, *, pure_phase: bool = False) -> Site:
         site, heights = self._site(bond_dim, order)
+        if not pure_phase:
+            return site
+        # exp(i p) adds a unit to the charge through the site.
         count = site.factors[0].data.shape[-1] // len(heights)
         shift, radii = torch.diag(heights.new_ones(count - 1), 1), (1 - heights**2).sqrt()
         same = torch.diag(heights.new_ones(count))

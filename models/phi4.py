@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchtrg import checks
-from torchtrg.models import links
-from torchtrg.models.base import MOST_STATES
-from torchtrg.models.spin import SpinModel
+from torchtrg.models.shared import links
+from torchtrg.models.shared.base import MOST_STATES
+from torchtrg.models.shared.spin import SpinModel
 
 _NEGLIGIBLE_EXPONENT = 40.0
 _NODES_PER_WIDTH = 1.4

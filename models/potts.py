@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtrg.models.cyclic import CyclicModel
+from torchtrg.models.shared.cyclic import CyclicModel
 
 
 class Potts(CyclicModel):

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtrg.models.tensor import TensorModel
+from torchtrg.models.shared.tensor import TensorModel
 
 
 class SixVertex(TensorModel):

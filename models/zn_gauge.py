@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchtrg import checks
-from torchtrg.models.base import MOST_STATES, Interval
-from torchtrg.models.spin import SpinModel
+from torchtrg.models.shared.base import MOST_STATES, Interval
+from torchtrg.models.shared.spin import SpinModel
 from torchtrg.tensors.site import Boundary, Site
 
 
@@ -52,9 +52,10 @@ class ZNGauge(SpinModel):
     def log_offset(self) -> Tensor:
         return math.comb(self.dim, 2) * self._exponents().real.max().detach()
 
-    def build_site(self, bond_dim: int | None, order: int) -> Site:
-        site = super().build_site(bond_dim, order)
-        return replace(site, boundary=Boundary.NO_FLUX) if self.dim == 3 else site
+    def build_site(self, bond_dim: int | None, order: int, *, pure_phase: bool = False) -> Site:
+        site = super().build_site(bond_dim, order, pure_phase=pure_phase)
+        is_closed = self.dim == 3 and not pure_phase
+        return replace(site, boundary=Boundary.NO_FLUX) if is_closed else site
 
     def ln_z_bounds(self, shape: Sequence[float], bond_dim: int) -> Interval:
         """No twist weighs more than none, and Z is 1 / q of their sum."""

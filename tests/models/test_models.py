@@ -10,7 +10,7 @@ from scipy.integrate import quad
 
 from torchtrg import ATRG, HOTRG, TRG, AccuracyWarning, observables
 from torchtrg.models import O2, Clock, Ising, Phi4, Potts, SixVertex, SpinModel
-from torchtrg.models.bessel import scaled_bessel
+from torchtrg.models.shared.bessel import scaled_bessel
 
 
 def angles(q):

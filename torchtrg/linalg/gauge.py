@@ -18,7 +18,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchtrg import checks
+from torchtrg.diagnostics import warn
 from torchtrg.linalg import solvers
 from torchtrg.linalg.linear import conjugate_gradients, self_adjoint
 from torchtrg.runtime.context import Context
@@ -277,9 +277,9 @@ def _warn_if_cancelled(given: _Links, gauge: Gauge, found: _Links, dtype: torch.
     eps = torch.finfo(dtype).eps
     noise = eps * float(bound.factors[0].max() / found.factors[0].detach().abs().max())
     if noise > eps ** (1 / 3):
-        doubt = (
+        warn(
+            "skewed_gauge",
             f"the site tensor comes in so skewed a gauge that its round-off grows to {noise:.0e} "
-            "of its true size; build it in float64, and share each link's weight evenly between "
-            "the two ends"
+            "of its true size",
+            "build it in float64, and share each link's weight evenly between the two ends",
         )
-        checks.warn([doubt])

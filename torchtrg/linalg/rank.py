@@ -12,10 +12,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, chain
 from operator import neg
+from typing import Any, TypeVar
 
+import torch
+from torch import Tensor
+
+from torchtrg.diagnostics import MultipletError, TruncationError
+
+Values = TypeVar("Values", float, Tensor)
 WIDE_GAP = 0.3
 """Across a relative gap this wide, even fourth derivatives of the kept states stay tame."""
 _MARGIN_PRICE = 2
+_DOUBLE = torch.finfo(torch.float64).eps
 
 
 @dataclass(frozen=True)
@@ -45,6 +53,20 @@ def noise_floor(eps: float) -> float:
     return 16 * eps
 
 
+def multiplet_width(eps: float) -> float:
+    """The relative splitting up to which two values count as one multiplet.
+
+    Symmetry makes multiplets exact, but every step adds round-off to their splitting. A smaller
+    width would part them after some steps, and a larger one would join states that differ.
+    """
+    return eps**0.4
+
+
+def is_apart(larger: Values, smaller: Values, width: float = multiplet_width(_DOUBLE)) -> Any:
+    """Whether two values of a spectrum belong to different multiplets; entry by entry."""
+    return larger - smaller > width * larger
+
+
 def choose_rank(
     values: Sequence[float],
     limit: int,
@@ -64,25 +86,24 @@ def choose_rank(
     more than `margin`, and up to half of them for one of `min_gap`, or for the widest there is.
     """
     if not (len(values) and math.isfinite(sum(values)) and values[0] > 0):
-        raise ArithmeticError(
+        raise TruncationError(
             "the tensor vanished or overflowed, so it has no states to keep; check the couplings, "
             "or raise the bond dimension"
         )
     # In plain Python, which is several times faster than NumPy on a short spectrum.
-    largest, floor, blur = values[0], noise_floor(eps), eps**0.4
+    largest, floor, width = values[0], noise_floor(eps), multiplet_width(eps)
     spectrum = [value / largest if value > 0 else 0.0 for value in (*values, 0)]
     weights = spectrum if power == 1 else [value**power for value in spectrum]
     tails = list(accumulate(reversed(weights), initial=unseen / largest**power))[::-1]
 
     def is_split(rank: int) -> bool:
-        """Symmetry makes multiplets exact, but every step adds round-off to their splitting."""
-        return spectrum[rank - 1] - spectrum[rank] > blur * spectrum[rank - 1] + floor
+        return is_apart(spectrum[rank - 1], spectrum[rank] + floor, width)
 
     possible = filter(is_split, range(1, min(limit, len(values)) + 1))
     gaps = {rank: 1 - spectrum[rank] / spectrum[rank - 1] for rank in possible}
     wanted = next(filter(is_split, range(limit + 1, len(spectrum))), 0)
     if not gaps:
-        raise ValueError(
+        raise MultipletError(
             f"the {wanted} leading states are degenerate, and keeping only {limit} of them would "
             f"break a symmetry; raise the bond dimension to {wanted} or more"
         )

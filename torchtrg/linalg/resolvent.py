@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchtrg.diagnostics import TruncationError
 from torchtrg.linalg.linear import conjugate_gradients, self_adjoint
 from torchtrg.linalg.operator import Operator
 from torchtrg.tensors.legs import Charged, Leg
@@ -68,7 +69,7 @@ class Resolvent:
             _MOST_ITERATIONS,
         )
         if not converged:
-            raise ArithmeticError(
+            raise TruncationError(
                 "the singular values fall too slowly at the cut for a derivative; "
                 "choose another bond dimension"
             )

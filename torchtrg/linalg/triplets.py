@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtrg.diagnostics import TruncationError
 from torchtrg.linalg import solvers
 from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.rank import noise_floor
@@ -96,7 +97,7 @@ def _iterate(
         found = Triplets(
             rows, columns, [basis @ turn], [s], [trial], spectra, max(ends, default=0.0)
         )
-    raise ArithmeticError(
+    raise TruncationError(
         "the singular values at the cut lie too close together to be told apart; "
         "choose another bond dimension"
     )

@@ -22,7 +22,7 @@ from torchtrg.environments.layers import Layer
 from torchtrg.environments.planes import Plane
 from torchtrg.environments.sweeps import Limit, resized
 from torchtrg.models import Model
-from torchtrg.models.spins import Spins
+from torchtrg.models.shared.spins import Spins
 from torchtrg.runtime.memory import check_fits
 from torchtrg.schemes.shared import lattice
 from torchtrg.schemes.shared.fixed_point import NO_SPIN, FixedPoint, Prepared, Tensors

@@ -110,7 +110,9 @@ class CTMRG(FixedPoint):
 
         check_fits(needed, self.bond_dim, tensor.device)
         start = {_START: tensor.new_ones(len(tensor))} if site.is_liquid else {}
-        return Prepared({SITE: tensor} | start, log_scale, record, site.cell)
+        return Prepared(
+            {SITE: tensor} | start, log_scale, record, getattr(model, "sites_per_cell", 1)
+        )
 
     def block(self, state: State) -> list[Term]:
         left, up = state.infinite
@@ -145,7 +147,9 @@ class CTMRG(FixedPoint):
         if (spin := site.spin) is None:
             raise ValueError(NO_SPIN)
         matrices = [(spin @ spin.mT).sum(0), *spin, *([] if spin.equal(spin.mT) else spin.mT)]
-        _, square, *ends = self._planes(site, list(map(site.marked, matrices)), shape, tools)[0]
+        _, square, *ends = self._planes(
+            site, list(map(site.with_operator, matrices)), shape, tools
+        )[0]
         return list(zip(ends[: len(spin)], ends[-len(spin) :], strict=True)), square
 
     def marked(self, tensors: Tensors, mark: Tensor) -> Tensors:
@@ -177,7 +181,9 @@ class CTMRG(FixedPoint):
 
     def _site(self, model: Any, shape: lattice.Shape, tools: Tools) -> Site:
         if isinstance(model, Model):
-            site = model.in_double_precision().build_marked_site(self.link_dim, tools.context.order)
+            site = model.in_double_precision().build_site(
+                self.link_dim, tools.context.order, pure_phase=True
+            )
         else:
             site = self.site_of(model)
             factors = tuple(factor.like(in_double(factor.data)) for factor in site.factors)

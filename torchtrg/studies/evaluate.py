@@ -81,7 +81,7 @@ def evaluate(
     row |= {
         "seconds": time.perf_counter() - began,
         "status": "ok",
-        "message": ". ".join(dict.fromkeys(messages)) or None,
+        "message": ". ".join(dict.fromkeys(map(str, messages))) or None,
     }
     if is_interrupted:
         raise Interrupted(row, record)

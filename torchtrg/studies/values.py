@@ -11,7 +11,7 @@ from decimal import Decimal
 from typing import Any, TypeVar
 
 from torchtrg import checks
-from torchtrg.models.lattices import LATTICES
+from torchtrg.models.shared.lattices import LATTICES
 from torchtrg.schemes.shared.lattice import Shape
 
 T = TypeVar("T")

@@ -56,9 +56,8 @@ class Site:
         single one can, `INVERSION` if those of all directions can at once.
     balanced: the tensor is known to be in its gauge of least norm, and to stay there as its
         couplings move; as is a real one that exchanging the legs of all directions leaves alone.
-    spin: (component, bond, bond), what marks the site's spin if it stands between the two halves.
-        A correlator has it at one end, and its transpose at the other.
-    cell: the sites of the model's own lattice that one tensor stands for.
+    spin: (component, bond, bond), the operators that insert the spin between the two halves.
+        A correlator has one at one end, and its transpose at the other.
     is_liquid: frustration leaves it no order, but many frozen states that a boundary could pick.
     """
 
@@ -69,7 +68,6 @@ class Site:
     balanced: bool = False
     spin: Tensor | None = None
     boundary: Boundary = Boundary.PERIODIC
-    cell: int = 1
     is_liquid: bool = False
 
     @property
@@ -100,7 +98,7 @@ class Site:
         product = Charged(data, back.legs[:-1] + ahead.legs[:-1]).permute(axes)
         return product.like(product.data.contiguous().to(back.data.dtype))
 
-    def marked(self, matrix: Tensor) -> Site:
+    def with_operator(self, matrix: Tensor) -> Site:
         """The site with a matrix between its halves, and so without charges."""
         back, ahead = (factor.data for factor in self.factors)
         factors = Charged.plain(back), Charged.plain(ahead @ matrix.to(ahead).mT)
@@ -142,7 +140,7 @@ class Site:
                 uniform = uniform.diagonal()
         boundary = sum(math.log(size) / side for size, side in zip(self.sizes, shape, strict=True))
         low, high = (float(self.log_scale.detach() + x.max().log()) for x in (uniform, rows))
-        return low / self.cell, (high + boundary) / self.cell
+        return low, high + boundary
 
     def without_symmetry(self) -> Site:
         if self.boundary is not Boundary.PERIODIC:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchtrg import checks
+from torchtrg.diagnostics import warn
 from torchtrg.linalg.eigen import Frame
 from torchtrg.linalg.rank import Cut, noise_floor
 from torchtrg.tensors.autodiff import bare_list, is_tracked
@@ -82,10 +82,12 @@ class Trainable(Truncator):
                 "use SuperQ or ISQ"
             )
         if any(is_tracked(factor.data) for factor in site.factors):
-            message = (
-                "trained frames do not follow the couplings, so derivatives in these are those"
+            warn(
+                "frozen_frames",
+                "trained frames do not follow the couplings, so derivatives in these are those of "
+                "the impurity method",
+                "use SuperQ for derivatives",
             )
-            checks.warn([f"{message} of the impurity method"])
         return site
 
     def frames(self, tensor: Modes) -> Frames:

@@ -262,7 +262,9 @@ class Scheme(nn.Module):
         mirrors = site.mirrors if twist is None else ()
         kind, offset = boundary.begun(site, given)
         empty = State({}, site.log_scale, shape, shape, site.conserved, mirrors, twist)
-        empty = replace(empty, infinite=infinite, boundary=kind, cell=site.cell)
+        empty = replace(
+            empty, infinite=infinite, boundary=kind, cell=getattr(model, "sites_per_cell", 1)
+        )
         tools = self.tools(empty)
         with full_precision(data.dtype):
             site = balanced(replace(site, mirrors=mirrors), tools.context)

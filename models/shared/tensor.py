@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtrg.models.base import UNBOUNDED, Interval
-from torchtrg.models.weighted import WeightedModel
+from torchtrg.models.shared.base import UNBOUNDED, Interval
+from torchtrg.models.shared.weighted import WeightedModel
 from torchtrg.tensors.autodiff import in_double, is_tracked
 from torchtrg.tensors.site import (
     Boundary,
@@ -108,7 +108,7 @@ class TensorModel(WeightedModel):
         matrix = tensor.permute(*axes[::2], *axes[1::2]).reshape(math.isqrt(tensor.numel()), -1)
         return matrix / peak, peak.log() + self.log_offset()
 
-    def build_site(self, bond_dim: int | None, order: int) -> Site:
+    def build_site(self, bond_dim: int | None, order: int, *, pure_phase: bool = False) -> Site:
         self.check_graph()
         here, near = (in_double(m.weight_tensors()[0]) for m in (self, self.nudged(1e-3)))
         if self._dim_is_known and here.ndim != 2 * self._dim:

@@ -14,8 +14,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchtrg.models import bounds
-from torchtrg.models.base import UNBOUNDED, Interval, Model
+from torchtrg.models.shared import bounds
+from torchtrg.models.shared.base import UNBOUNDED, Interval, Model
 from torchtrg.tensors.autodiff import in_double, is_tracked, is_transformed
 
 _STEP = 1e-3

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchtrg.linalg import solvers
 from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.svd import split
-from torchtrg.models.tensor import TensorModel
+from torchtrg.models.shared.tensor import TensorModel
 from torchtrg.runtime.context import Context
 from torchtrg.runtime.memory import check_room
 from torchtrg.tensors.autodiff import in_double, is_tracked

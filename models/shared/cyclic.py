@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchtrg import checks
-from torchtrg.models.base import MOST_STATES, Interval
-from torchtrg.models.spin import SpinModel
+from torchtrg.models.shared.base import MOST_STATES, Interval
+from torchtrg.models.shared.spin import SpinModel
 
 _SMALLEST_WEIGHT = 1e-290
 

@@ -10,8 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtrg.models import links
-from torchtrg.models.base import UNBOUNDED, Interval, Model
+from torchtrg.models.shared import links
+from torchtrg.models.shared.base import UNBOUNDED, Interval, Model
 from torchtrg.tensors.autodiff import is_tracked
 
 SMALLEST_BESSEL = 1e-290

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchtrg.linalg import solvers
-from torchtrg.models.base import UNBOUNDED, Interval
+from torchtrg.models.shared.base import UNBOUNDED, Interval
 
 _MEAN_FIELD_SWEEPS = 12
 _MOST_STARTS = 8

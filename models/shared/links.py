@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtrg import checks
+from torchtrg.diagnostics import warn
 from torchtrg.linalg.rank import Cut
 from torchtrg.runtime import memory
 from torchtrg.tensors.legs import Charged, Leg, allowed
@@ -27,7 +27,7 @@ def state_limit(dim: int, bond_dim: int | None) -> int:
 def warn_if_cut_short(cut: Cut, remedy: str) -> None:
     if cut.discarded > _NOTICEABLE_LOSS:
         message = f"the {cut.rank} states kept on a link miss {cut.discarded:.0%} of its weight"
-        checks.warn([f"{message}; {remedy}"])
+        warn("link_cut", message, remedy)
 
 
 def check_fits(sizes: Sequence[int], bond: int, like: Tensor) -> None:

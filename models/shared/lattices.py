@@ -23,8 +23,8 @@ from torch import Tensor
 from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.rank import Cut
 from torchtrg.linalg.svd import split
-from torchtrg.models import links
-from torchtrg.models.fourier import fourier_basis
+from torchtrg.models.shared import links
+from torchtrg.models.shared.fourier import fourier_basis
 from torchtrg.runtime.context import Context
 from torchtrg.tensors.autodiff import is_tracked
 from torchtrg.tensors.legs import Charged, Leg
@@ -75,7 +75,7 @@ class Cell:
         if shift is not None:
             back, ahead, leg = self._in_waves(shift)
         found = links.site(back, ahead, self.log_scale, [leg] * 2 if leg else (), leg, conserved)
-        return replace(found, cell=self.spins, is_liquid=self.is_liquid)
+        return replace(found, is_liquid=self.is_liquid)
 
     def is_real_in_waves(self, shift: list[int]) -> bool:
         halves = self._rotated(shift)[:2]

@@ -14,12 +14,12 @@ from torchtrg import checks
 from torchtrg.linalg import solvers
 from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.svd import Split, split
-from torchtrg.models import bounds, lattices, links
-from torchtrg.models.base import UNBOUNDED, Interval
-from torchtrg.models.fourier import fourier_basis
-from torchtrg.models.shares import Shares
-from torchtrg.models.spins import Link, Spins, steadying_turn
-from torchtrg.models.weighted import WeightedModel, logarithms
+from torchtrg.models.shared import bounds, lattices, links
+from torchtrg.models.shared.base import UNBOUNDED, Interval
+from torchtrg.models.shared.fourier import fourier_basis
+from torchtrg.models.shared.shares import Shares
+from torchtrg.models.shared.spins import Link, Spins, steadying_turn
+from torchtrg.models.shared.weighted import WeightedModel, logarithms
 from torchtrg.runtime.context import Context
 from torchtrg.tensors.autodiff import in_double, is_tracked
 from torchtrg.tensors.legs import Charged, Leg
@@ -104,9 +104,11 @@ class SpinModel(WeightedModel):
     def _state_limit(self, bond_dim: int | None) -> int | None:
         return self.states
 
-    def build_site(self, bond_dim: int | None, order: int) -> Site:
+    def build_site(self, bond_dim: int | None, order: int, *, pure_phase: bool = False) -> Site:
         if self._lattice:
-            return self._site_of_a_cell(self._lattice, bond_dim, order, marked=False)
+            return self._site_of_a_cell(self._lattice, bond_dim, order, pure_phase)
+        if pure_phase:
+            return self.build_spins(bond_dim, order).site()
         here, near, shares = self._shared_matrices()
         foreseeable = not any(map(is_tracked, near))
         shift = self._checked_symmetry(len(here[0]))
@@ -142,11 +144,6 @@ class SpinModel(WeightedModel):
         mirrors = [nu for nu, is_even in enumerate(even_ends) if is_even and not basis.is_complex()]
         mirrors = mirrors or [INVERSION] * all(even_ends)
         return replace(site, mirrors=tuple(mirrors), balanced=all(even_ends))
-
-    def build_marked_site(self, bond_dim: int | None, order: int) -> Site:
-        if self._lattice:
-            return self._site_of_a_cell(self._lattice, bond_dim, order, marked=True)
-        return super().build_marked_site(bond_dim, order)
 
     def _site_of_a_cell(self, lattice: str, bond_dim: int | None, order: int, marked: bool) -> Site:
         weights = self._here_and_near()
@@ -205,11 +202,13 @@ class SpinModel(WeightedModel):
 
     def ln_z_bounds(self, shape: Sequence[float], bond_dim: int) -> Interval:
         if self._lattice:
-            return self.held_constant().build_marked_site(bond_dim, 1).ln_z_bounds(shape)
+            site = self.held_constant().build_site(bond_dim, 1, pure_phase=True)
+            low, high = site.ln_z_bounds(shape)
+            return low / self.sites_per_cell, high / self.sites_per_cell
         if (logs := logarithms(self.held_constant())) is None:
             return UNBOUNDED
-        site, steps = logs[0], torch.stack(logs[1:])
-        return bounds.lower_bound(site, steps, shape), bounds.upper_bound(site, steps, shape)
+        own, steps = logs[0], torch.stack(logs[1:])
+        return bounds.lower_bound(own, steps, shape), bounds.upper_bound(own, steps, shape)
 
     def _here_and_near(self) -> tuple[list[Tensor], list[Tensor]]:
         """The weights, and those with the differentiated couplings moved."""

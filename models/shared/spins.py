@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchtrg.linalg import solvers
-from torchtrg.models import links
+from torchtrg.linalg.rank import is_apart
+from torchtrg.models.shared import links
 from torchtrg.tensors.site import Site
 
 
@@ -64,7 +65,7 @@ def steadying_turn(states: Tensor) -> Tensor:
     """
     lengths = torch.linalg.vector_norm(states.detach(), dim=0)
     units = states.detach() / lengths
-    gaps = lengths[:-1] - lengths[1:] > 1e-11 * lengths[:-1]
+    gaps = is_apart(lengths[:-1], lengths[1:])
     multiplet = torch.cat([gaps.new_zeros(1), gaps]).cumsum(0)
     probe = units.mH @ (solvers.generic_vector(units)[:, None] * units)
     _, turn = solvers.eigh(probe * (multiplet[:, None] == multiplet) - 3 * multiplet.diag())

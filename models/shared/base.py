@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from torchtrg import checks
-from torchtrg.models.spins import Spins
+from torchtrg.models.shared.spins import Spins
 from torchtrg.tensors.autodiff import bare_list, in_double
 from torchtrg.tensors.site import Site
 
@@ -182,18 +182,17 @@ class Model(nn.Module):
         factors = tuple(factor.like(factor.data.to(dtype)) for factor in site.factors)
         return replace(site, factors=factors, log_scale=site.log_scale.to(dtype))
 
-    def build_site(self, bond_dim: int | None, order: int) -> Site:
-        """The part of `site_for_run` that each kind of model implements, in double precision."""
+    def build_site(self, bond_dim: int | None, order: int, *, pure_phase: bool = False) -> Site:
+        """The part of `site_for_run` that each kind of model implements, in double precision.
+
+        With `pure_phase` the site is for a scheme that ends in one ordered state. It then has no
+        charges that would hide the order, and has the operators of its `spin`, if it has one.
+        """
         raise NotImplementedError("derive your model from SpinModel or TensorModel")
 
     def build_spins(self, bond_dim: int | None, order: int) -> Spins | None:
         """The model as spins with nearest neighbours; None if it is not one of those."""
         return None
-
-    def build_marked_site(self, bond_dim: int | None, order: int) -> Site:
-        """The site for an infinite plane: with its `spin`, and no charge that hides an order."""
-        spins = self.build_spins(bond_dim, order)
-        return self.build_site(bond_dim, order) if spins is None else spins.site()
 
     def ln_z_bounds(self, shape: Sequence[float], bond_dim: int) -> Interval:
         """Rigorous bounds on ln Z per site on this lattice; infinite where none is known."""

@@ -1,0 +1,29 @@
+"""Everything that a scheme takes in the place of a model, and the site that each stands for."""
+
+from collections.abc import Sequence
+
+from numpy import ndarray
+from torch import Tensor, nn
+
+from torchtrg.models.shared.base import Model
+from torchtrg.tensors.site import Site, bare_site
+
+ModelLike = nn.Module | Site | Tensor | ndarray
+"""A `Model`; a site tensor, or a module that returns one; or what `with_charges` makes of one."""
+
+
+def site_of(model: ModelLike, bond_dim: int | None, order: int) -> Site:
+    """The site of any input. The other arguments are those of `Model.site_for_run`."""
+    if isinstance(model, Site):
+        return model
+    if isinstance(model, Model):
+        return model.site_for_run(bond_dim, order)
+    return site_of(model(), bond_dim, order) if isinstance(model, nn.Module) else bare_site(model)
+
+
+def on_lattice(model: ModelLike, shape: Sequence[float]) -> ModelLike:
+    return model.on_lattice(shape) if isinstance(model, Model) else model
+
+
+def sites_per_cell(model: ModelLike) -> int:
+    return model.sites_per_cell if isinstance(model, Model) else 1
