@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torchtrg.studies import values
 from torchtrg.studies.catalog import find_device
-from torchtrg.studies.files.text import write_atomically
+from torchtrg.studies.text import write_atomically
 
 FORMAT = 1
 NOT_CONVERGED = 3

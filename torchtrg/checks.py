@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 
@@ -16,10 +16,18 @@ def whole_number(name: str, value: Any, least: int = 1, most: int | None = None)
     return int(value)
 
 
-def tolerance(value: Any) -> float | None:
+def whole_or_none(name: str, value: Any, least: int = 1, most: int | None = None) -> int | None:
+    return None if value is None else whole_number(name, value, least, most)
+
+
+def share(name: str, value: Any) -> float | None:
     if value is not None and not (isinstance(value, numbers.Real) and 0 <= float(value) < 1):
-        raise ValueError(f"tolerance must lie in [0, 1), not {value!r}")
+        raise ValueError(f"{name} must lie in [0, 1), not {value!r}")
     return None if value is None else float(value)
+
+
+def tolerance(value: Any) -> float | None:
+    return share("tolerance", value)
 
 
 def known(kind: str, name: Any, names: Collection[str]) -> str:
@@ -30,6 +38,7 @@ def known(kind: str, name: Any, names: Collection[str]) -> str:
     raise ValueError(f"unknown {kind} {name!r}; {hint}choose from: {', '.join(names)}")
 
 
-# Until the layers above use `diagnostics` themselves.
-from torchtrg.diagnostics import AccuracyWarning, collected  # noqa
-from torchtrg.diagnostics import report as warn  # noqa
+def check_version(saved: Mapping[str, Any], version: int) -> None:
+    """A later release may have saved a state in a form that this one would misread."""
+    if saved.get("version", 1) > version:
+        raise RuntimeError(f"the checkpoint is of version {saved['version']}; upgrade torchtrg")

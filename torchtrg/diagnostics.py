@@ -62,19 +62,24 @@ def collected() -> Iterator[list[Diagnostic]]:
 
 
 def report(diagnostics: Iterable[Diagnostic]) -> None:
-    """Give an `AccuracyWarning` for each, shown at the line that called the library."""
+    """Give an `AccuracyWarning` for each, unless they are being `collected`."""
     if (collector := _COLLECTED.get()) is not None:
         collector.extend(each for each in diagnostics if each not in collector)
         return
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(_PASSED_OVER):
-        frame, level = frame.f_back, level + 1
     for diagnostic in diagnostics:
         warning = AccuracyWarning(str(diagnostic))
         warning.diagnostic = diagnostic
-        warnings.warn(warning, stacklevel=level)
+        warn_caller(warning)
 
 
 def warn(code: str, cause: str, remedy: str) -> None:
     """`report` one diagnostic."""
     report([Diagnostic(code, cause, remedy)])
+
+
+def warn_caller(warning: Warning) -> None:
+    """Show a warning at the line that called the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(_PASSED_OVER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)

@@ -4,19 +4,19 @@ import pytest
 import torch
 from helpers import close, rand
 
-from torchtrg.environments.cell import Cell
+from torchtrg.environments.unit_cell import UnitCell
 from torchtrg.environments.corners import Environment
-from torchtrg.environments.growth import settled
+from torchtrg.environments.momentum import settled
 from torchtrg.environments.planes import Layers, Whole
 from torchtrg.environments.sweeps import Limit
 from torchtrg.linalg.implicit import gmres, quadratic
 
-CELLS = [Cell(1, 1), Cell(1, 2), Cell(1, 4), Cell(2, 1), Cell(2, 2), Cell(2, 4), Cell(4, 4)]
+CELLS = [UnitCell(1, 1), UnitCell(1, 2), UnitCell(1, 4), UnitCell(2, 1), UnitCell(2, 2), UnitCell(2, 4), UnitCell(4, 4)]
 
 
 @pytest.mark.parametrize("cell", CELLS, ids=str)
 def test_a_cells_tables_are_those_of_the_general_cell(cell):
-    general = Cell(4, 4)
+    general = UnitCell(4, 4)
     among = general.among(cell)
     for name in ("turned", "unturned", "beside", "above", "following", "preceding", "facing"):
         table = getattr(cell, name)
@@ -26,7 +26,7 @@ def test_a_cells_tables_are_those_of_the_general_cell(cell):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_layers_act_as_their_whole_tensor(dtype):
     ket, bra = rand(2, 3, 2, 2, 2, 2, dtype=dtype)
-    arms, cell = rand(2, 3, 2, dtype=dtype), Cell(1, 4)
+    arms, cell = rand(2, 3, 2, dtype=dtype), UnitCell(1, 4)
     whole = torch.einsum("sa,sb,sc,se,slurd,sLURD->alLbuUcrRedD", *arms, *arms, ket, bra)
     boundary = rand(4, 2, 4, dtype=dtype)
     values = []

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 import torchtrg
-from torchtrg import checks, studies
+from torchtrg import scheme_table, studies
 from torchtrg.cli.display import (
     cell,
     described,
@@ -23,17 +23,19 @@ from torchtrg.cli.display import (
 )
 from torchtrg.cli.messages import say
 from torchtrg.runtime.leader import is_leader
-from torchtrg.schemes.shared.state import Record
+from torchtrg.diagnostics import report
+from torchtrg.measure.observables import Observables
+from torchtrg.schemes.record import Iteration
 from torchtrg.studies import Results, Study, catalog, values
 from torchtrg.studies.compare import reference_name
 from torchtrg.studies.evaluate import Interrupted, evaluate
 from torchtrg.studies.files.results import Row
 from torchtrg.studies.files.suffixes import check_results_name, figure_paths
-from torchtrg.studies.files.text import key
+from torchtrg.studies.text import key
 from torchtrg.studies.files.versions import outdated_rows
 from torchtrg.studies.plots import plot_errors
 from torchtrg.studies.ranks import joined
-from torchtrg.studies.selftest import machine, outcomes, speeds
+from torchtrg.selftest import machine, outcomes, speeds
 from torchtrg.studies.study import NO_TRUNCATOR, Point
 from torchtrg.studies.study_file import read_study_file
 
@@ -58,16 +60,20 @@ def run(as_json: bool, record: bool, **options: Any) -> None:
     _show_run(study, *found, as_json=as_json, record=record)
 
 
-def _show_run(study: Study, row: Row, steps: Record, *, as_json: bool, record: bool) -> None:
+def _show_run(study: Study, row: Row, run: Observables, *, as_json: bool, record: bool) -> None:
     if as_json:
-        say(json.dumps(row | {"record": list(map(dataclasses.asdict, steps))}, default=repr))
+        steps = [
+            dataclasses.asdict(s) | ({"cramped": s.cramped} if isinstance(s, Iteration) else {})
+            for s in run.record
+        ]
+        say(json.dumps(row | {"record": steps}, default=repr))
     else:
         chosen = [n for n in study.inputs if n not in study.identifying and row[n] != NO_TRUNCATOR]
         figures = [*chosen, "converged"] if chosen else ["discarded"]
         names = [*study.observables, *figures, "seconds"]
         show_table(["per site", "value"], ([name, shown(row, name)] for name in names))
         if record:
-            say(f"\n{steps}")
+            say(f"\n{run.record}")
     if row["message"]:
         say(f"Warning: {row['message']}", err=True)
 
@@ -87,8 +93,8 @@ def scan(as_json: bool, share: str, recompute: bool, **options: Any) -> None:
     _report_trouble(results)
 
 
-def estimate(results: Path, out: Path | None, as_json: bool) -> None:
-    found = studies.read_results(results)
+def estimate(results: Path, out: Path | None, as_json: bool, scheme: str | None) -> None:
+    found = studies.read_results(results, scheme=scheme)
     if out is not None:
         if out.exists():
             raise ValueError(f"{out} exists; choose another name, or delete it first")
@@ -99,11 +105,12 @@ def estimate(results: Path, out: Path | None, as_json: bool) -> None:
     else:
         _show_estimates(found)
     _report_messages(found)
-    checks.warn(outdated_rows(found.rows))
+    report(outdated_rows(found.rows))
 
 
-def plot(results: Path, x: str | None, y: str | None, log: str | None, out: Path | None) -> None:
-    for path in studies.plot(results, out or results.with_suffix(""), x=x, y=y, log=log or ""):
+def plot(results: Path, out: Path | None, scheme: str | None, log: str | None, **axes: Any) -> None:
+    found = studies.read_results(results, scheme=scheme)
+    for path in studies.plot(found, out or results.with_suffix(""), log=log or "", **axes):
         say(str(path))
 
 
@@ -111,8 +118,8 @@ def compare(as_json: bool, figure: Path, recompute: bool, **options: Any) -> Non
     figure_paths(figure)
     fallback = {"method": "backprop", "observables": "ln_z"}
     usual = make_study(fallback=fallback, **options).bond_dims[0]
-    ladder = sorted({math.ceil(usual * quarter / 4) for quarter in (1, 2, 3, 4)})
-    study = make_study(fallback=fallback | {"bond_dim": ladder}, **options)
+    sizes = sorted({math.ceil(usual * quarter / 4) for quarter in (1, 2, 3, 4)})
+    study = make_study(fallback=fallback | {"bond_dim": sizes}, **options)
     with progress_bar("comparing") as progress:
         results = studies.compare(study, recompute=recompute, progress=progress)
     if as_json:
@@ -154,12 +161,12 @@ def critical(
 
 def correlator(as_json: bool, distances: str, direction: int, **options: Any) -> None:
     steps: list[Any] = list(map(values.whole_if_possible, values.numbers_or_ranges(distances)))
-    is_cubic = options["shape"] and values.shape(options["shape"]) == (math.inf,) * 3
-    fallback = {"scheme": "boundary_peps" if is_cubic else "ctmrg"}
+    able, shape = scheme_table.having("spin_impurities"), values.shape(options["shape"] or "inf")
+    fallback = {"scheme": max(able, key=lambda name: scheme_table.takes(name, shape))}
     study = make_study(fallback=fallback, one_lattice=True, observables="ln_z", **options)
     problem = study.problem(point := _only_point(study))
     with progress_bar("running") as progress:
-        arguments = problem.model, problem.scheme, problem.shape
+        arguments = problem.input, problem.scheme, problem.shape
         found = torchtrg.correlator(
             *arguments, steps, direction=direction, progress=progress
         ).tolist()
@@ -178,7 +185,7 @@ def correlator(as_json: bool, distances: str, direction: int, **options: Any) ->
 def spectrum(as_json: bool, size: int, dim: int, levels: int, **options: Any) -> None:
     study = make_study(fallback={}, shape=[[size] * dim], observables="ln_z", **options)
     problem = study.problem(point := _only_point(study))
-    found = torchtrg.spectrum(problem.model, problem.scheme, size)
+    found = torchtrg.spectrum(problem.input, problem.scheme, size)
     columns = {"energies": found.energies[:levels].tolist()}
     figures = {"gu_wen": found.gu_wen.item()}
     if dim == 2:
@@ -240,8 +247,8 @@ def make_study(
     if given.keys() & {"beta", "temperature"}:
         settings = {n: v for n, v in settings.items() if n not in ("beta", "temperature")}
     if "chi" in given:
-        is_peps = key(given.get("scheme", settings.get("scheme"))) == "boundary_peps"
-        meant = "environment_dim" if is_peps else "bond_dim"
+        entry = scheme_table.SCHEMES.get(key(given.get("scheme", settings.get("scheme"))))
+        meant = entry.chi if entry else "bond_dim"
         if meant in given:
             raise ValueError(f"--chi is --{meant.replace('_', '-')} here; give one of them")
         given[meant] = given.pop("chi")

@@ -20,6 +20,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 _RECOMPUTE = click.option(
     "--recompute", is_flag=True, help="Compute again the rows that an outdated version wrote."
 )
+_SCHEME = click.option("--scheme", help="The file.py[:Class] of your own scheme, for its error bars.")
 _INTERRUPTED = 130
 _EXPECTED = ValueError, TypeError, ArithmeticError, MemoryError, OSError, RuntimeError
 
@@ -88,6 +89,7 @@ def scan(**options: Any) -> None:
 @main.command()
 @click.argument("results", type=_FILE)
 @click.option("--out", type=_FILE, help="Write the estimates to a new .csv or .json file.")
+@_SCHEME
 @json_option
 def estimate(**options: Any) -> None:
     """Give each observable an uncertainty from its convergence in the bond dimension."""
@@ -102,6 +104,7 @@ def estimate(**options: Any) -> None:
 @click.option(
     "--out", type=_FILE, help="A .png, .pdf, .svg or .eps file.  [default: RESULTS.png and .pdf]"
 )
+@_SCHEME
 def plot(**options: Any) -> None:
     """Draw a results file, with error bars and exact curves where they are known."""
     _actions().plot(**options)

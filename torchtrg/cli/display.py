@@ -18,7 +18,7 @@ from rich.text import Text
 
 from torchtrg.cli.messages import say
 from torchtrg.measure.accuracy.notation import with_bar
-from torchtrg.measure.quantities import ON_REQUEST, QUANTITIES, TILT, available
+from torchtrg.measure.quantities import QUANTITIES, available
 from torchtrg.runtime.leader import is_leader
 from torchtrg.studies.catalog import Source
 from torchtrg.studies.files.results import Results, Row, is_derived
@@ -36,7 +36,7 @@ def described(study: Study, point: Point) -> str:
     options |= {"method": point["method"]} | study.shared
     arguments["anisotropy"] = options.pop("anisotropy")
     unsaid = (None, NO_TRUNCATOR)
-    for name in ("arguments", "source", "observables", *(["order"] * (point["scheme"] != "hotrg"))):
+    for name in ("arguments", "source", "observables", *(["order"] * (point["truncator"] in unsaid))):
         del options[name]
 
     scheme = point["scheme"]
@@ -69,17 +69,13 @@ def model_page(source: Source) -> str:
         given = "required" if default is inspect.Parameter.empty else f"default {default}"
         meaning = " ".join(meanings.get(name, "").split())
         lines.append(_hanging(f"{name} ({given}){': ' * bool(meaning)}{meaning}", "    "))
-    further = [
-        n for n in ON_REQUEST if QUANTITIES[n].needs.keys() - {TILT} <= source.defaults.keys()
-    ]
-    lines.append(
-        _hanging(
-            f"observables: {', '.join(available(source.defaults, source.own_observables))}", "  "
-        )
-    )
-    lines.append(
-        _hanging(f"where the lattice, scheme and symmetry allow: {', '.join(further)}", "  ")
-    )
+    usual = available(source.defaults, source.own_observables)
+    further = [n for n, q in QUANTITIES.items() if q.given == "never" and q.fits(source.defaults)]
+    for text in (
+        f"observables: {', '.join(usual)}, and d_NAME and d2_NAME for each coupling",
+        f"where the lattice, scheme and symmetry allow: {', '.join(further)}",
+    ):
+        lines.append(_hanging(text, "  "))
     return "\n".join(filter(None, lines))
 
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import click
 
-from torchtrg.checks import AccuracyWarning
+from torchtrg.diagnostics import AccuracyWarning
 from torchtrg.runtime.leader import is_leader
 
 
@@ -19,7 +19,7 @@ def say(text: str, *, err: bool = False) -> None:
 
 @contextmanager
 def warnings_as_lines() -> Iterator[None]:
-    """Show each doubt about a result as one plain line, once, when the command ends."""
+    """Show each warning as one plain line, once, when the command ends."""
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)

@@ -10,6 +10,8 @@ from typing import Any
 import click
 
 from torchtrg.cli.messages import say
+from torchtrg.measure.quantities import QUANTITIES
+from torchtrg.scheme_table import GENERAL, OPTIONS, SCHEMES
 
 _MODEL = {
     "--beta": "Inverse temperature.",
@@ -27,24 +29,21 @@ _MODEL = {
 }
 _NUMERICS = {
     "--shape": "The lattice, like 64x64x4, 16^3, 2^20x2^20, inf^3 or infxinfx4.",
-    "--bond-dim -D": "States kept on a link.  [default: 16; 3 for boundary_peps]",
+    "--bond-dim -D": "States kept on a link.  [default: 16"
+    + "".join(f"; {e.usual_bond_dim} for {n}" for n, e in SCHEMES.items() if e.usual_bond_dim != 16)
+    + "]",
     "--rtol": "Choose the scheme and raise D until the error bars are this small, relatively.",
     "--max-seconds": "The same, for at most this long a point.  [default: 600, with --rtol]",
-    "--chi": "The same as -D; for boundary_peps, as --environment-dim.",
-    "--scheme": "hotrg, trg, atrg, ctmrg, boundary_peps.  [default: hotrg]",
-    "--truncator": "For hotrg: superq, superq_interlaced, isq, xie, hosvd, hosvd_interlaced, hooi, "
-    "projective, oblique.  [default: superq]",
-    "--observables": "all, or any of ln_z, free_energy, energy, entropy, specific_heat, "
-    "magnetization, susceptibility, density, number_susceptibility, condensate, "
-    "topological_charge, topological_susceptibility, binder, helicity_modulus, "
-    "spontaneous_magnetization, correlation_length.",
+    "--chi": "The same as -D, or as --environment-dim for a scheme that has one.",
+    "--scheme": f"{', '.join(SCHEMES)}, or a file.py[:Class].  [default: {GENERAL}]",
+    "--truncator": f"For {GENERAL}: superq, superq_interlaced, isq, xie, hosvd, hosvd_interlaced, "
+    "hooi, projective, oblique.  [default: superq]",
+    "--observables": f"all, or any of {', '.join(QUANTITIES)}; and d_NAME and d2_NAME, the "
+    "derivatives of ln_z in a coupling.",
     "--method": "How to differentiate: auto, backprop, forward, impurity, finite_difference.",
-    "--order": "Blocking order of hotrg: auto, cyclic, adaptive, or directions like 2,0,1.",
+    "--order": f"Blocking order of {GENERAL}: auto, cyclic, adaptive, or directions like 2,0,1.",
     "--tolerance": "Keep fewer states where they discard at most this weight.",
-    "--link-dim": "For ctmrg: states on a link of the plane.  [default: 20 in a slab]",
-    "--max-sweeps": "For ctmrg: at each size of the environment.  [default: 4000]",
-    "--environment-dim": "For boundary_peps: states of its environments.  [default: 2 D^2]",
-    "--max-iterations": "For boundary_peps: at each bond dimension.  [default: 400]",
+    **{f"--{name.replace('_', '-')}": text for name, text in OPTIONS.items()},
     "--slice-bytes": "Memory for one slice of a contraction.",
     "--device": "cpu, cuda or cuda:N.  [default: cpu]",
     "--dtype": "float64 or float32.  [default: float64]",

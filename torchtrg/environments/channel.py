@@ -1,4 +1,15 @@
-"""A row of sites between its upper and lower edges: correlators, and the correlation length."""
+"""A row of sites between its upper and lower edges: correlators, and the correlation length.
+
+```text
+    corner --- edge --- edge --- ... --- corner        One column is the transfer matrix of the
+      |         |        |                 |           channel. A correlator has an impurity, a site
+     edge -- impurity - site --- ... --- edge          with the spin inserted, at either end.
+      |         |        |                 |
+    corner --- edge --- edge --- ... --- corner
+```
+
+The constants were set by hand, and are checked by the correlation lengths of the benchmark `plane`.
+"""
 
 from __future__ import annotations
 
@@ -12,32 +23,41 @@ import torch
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 from torch import Tensor
 
-from torchtrg.environments.cell import Cell
+from torchtrg.environments.unit_cell import UnitCell
 from torchtrg.environments.corners import Environment
-from torchtrg.environments.growth import Growth, rounds
+from torchtrg.environments.momentum import Round, rounds
 from torchtrg.environments.planes import Plane, pick
 from torchtrg.environments.sweeps import Limit, truncated
 
-Mark = tuple[Plane, Plane]
-"""The plane with one component of the spin on its site, for either end of a correlator."""
+Impurities = tuple[Plane, Plane]
+"""The plane with one component of the spin inserted, for either end of a correlator."""
+# The eigenvalues to find after the largest. They must reach past the lowest level's multiplet.
 _LEVELS = 10
+# The smaller environments of the extrapolation, as shares of the largest. Closer ones would give
+# a noisy slope, and smaller ones would leave the linear regime.
 _SHARES = (0.75, 0.55, 0.4)
+# The lightest singular value to keep, just above round-off; and a dropped one below which the
+# environment counts as complete.
 _LIGHTEST, _COMPLETE = 1e-13, 1e-10
+# The rates are found again every `_ROUNDS` rounds, `_MOST_CHECKS` times at most, until they change
+# by less than `_STEADY`. That is below the error of the extrapolation, and less would cost time.
 _ROUNDS, _MOST_CHECKS, _STEADY = 5, 20, 2e-4
+# ARPACK needs a matrix well larger than the number of levels.
 _DIAGONALISED_WHOLE = 64
+# Eigenvalues this far below the largest are round-off.
 _NOISE = 1e-14
 
 
 def correlators(
     environment: Environment,
     plane: Plane,
-    marks: Sequence[Mark],
+    impurities: Sequence[Impurities],
     square: Plane,
     distances: Sequence[int],
     direction: int,
 ) -> Tensor:
     """The sum over the components of <s_0 s_r>, as a mean over the cell. `square` holds s^2."""
-    cell = Cell(environment.cell.sites, 4)
+    cell = UnitCell(environment.cell.sites, 4)
     environment = environment.on(cell)
     halves = environment.halves()
     closing = pick(halves, cell.turned).transpose(2, 4)
@@ -48,17 +68,17 @@ def correlators(
 
     plain = pick(halves, cell.unturned)
     found = {0: closed(crossed(plain, square)) / closed(crossed(plain, plane))}
-    marked = [crossed(plain, first) for first, _ in marks]
+    inserted = [crossed(plain, first) for first, _ in impurities]
     plain = crossed(plain, plane)
     wanted = set(distances)
     for distance in range(1, max(distances) + 1):
         scale = torch.linalg.vector_norm(plain, dim=(1, 2, 3, 4), keepdim=True)
-        plain, *marked = (pick(left / scale, cell.beside) for left in (plain, *marked))
+        plain, *inserted = (pick(left / scale, cell.beside) for left in (plain, *inserted))
         plain = crossed(plain, plane)
         if distance in wanted:
-            ends = (crossed(left, last) for left, (_, last) in zip(marked, marks, strict=True))
+            ends = (crossed(left, last) for left, (_, last) in zip(inserted, impurities, strict=True))
             found[distance] = sum(map(closed, ends)) / closed(plain)
-        marked = [crossed(left, plane) for left in marked]
+        inserted = [crossed(left, plane) for left in inserted]
     # The right of a view that has turned three times is the second direction.
     return torch.stack([found[distance][3 * direction :: 4].mean() for distance in distances])
 
@@ -90,8 +110,8 @@ def _steady_rates(
     environment: Environment, plane: Plane, states: int
 ) -> tuple[Environment, list[float]]:
     """The lightest states matter most here, and converge last."""
-    growth, rates = rounds(Growth(environment), plane, Limit(states, _LIGHTEST)), [0.0]
-    for last in islice(growth, _ROUNDS - 1, _ROUNDS * _MOST_CHECKS, _ROUNDS):
+    sweeps, rates = rounds(Round(environment), plane, Limit(states, _LIGHTEST)), [0.0]
+    for last in islice(sweeps, _ROUNDS - 1, _ROUNDS * _MOST_CHECKS, _ROUNDS):
         before, rates = rates, _decay_rates(last.environment, plane)
         if not rates or math.isclose(rates[0], before[0], rel_tol=_STEADY):
             break

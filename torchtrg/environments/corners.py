@@ -11,14 +11,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchtrg.environments.cell import Cell
+from torchtrg.environments.unit_cell import UnitCell
 from torchtrg.environments.planes import Corner, Plane, pick
 from torchtrg.linalg.rank import Cut
+
+_SAVED = "corners", "edges", "kept", "probes", "spectra"
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Environment:
     spectra: the singular values of the last cuts, over the largest; negative where dropped.
     """
 
-    cell: Cell
+    cell: UnitCell
     corners: Tensor
     edges: Tensor
     kept: Tensor
@@ -38,11 +42,25 @@ class Environment:
     spectra: Tensor
 
     @staticmethod
-    def of_boundary(cell: Cell, boundary: Tensor) -> Environment:
+    def of_boundary(cell: UnitCell, boundary: Tensor) -> Environment:
         """That of one state: `boundary` holds the vector (coupling, bond) above each view."""
         edges = boundary[:, :, None, :, None]
         corners = torch.ones_like(boundary[:, :1, :1])
         return Environment(cell, corners, edges, edges, edges, corners[:, 0].real)
+
+    @staticmethod
+    def restored(saved: Mapping[str, Any]) -> Environment:
+        cell = UnitCell(saved["cell"]["sites"], saved["cell"]["turns"])
+        return Environment(cell, *(saved[name] for name in _SAVED))
+
+    def saved(self) -> dict[str, Any]:
+        """What a checkpoint holds of it."""
+        cell = {"sites": self.cell.sites, "turns": self.cell.turns}
+        return dict(zip(_SAVED, self._tensors, strict=True), cell=cell)
+
+    @property
+    def _tensors(self) -> tuple[Tensor, ...]:
+        return self.corners, self.edges, self.kept, self.probes, self.spectra
 
     @property
     def size(self) -> int:
@@ -67,10 +85,9 @@ class Environment:
         gap = 1 - float(((-self.spectra).amax(1).clamp_min(0) / last).max())
         return Cut(self.rank, discarded, gap)
 
-    def on(self, cell: Cell) -> Environment:
+    def on(self, cell: UnitCell) -> Environment:
         """The same environment, on a cell with no more symmetry. It is a copy."""
-        tensors = self.corners, self.edges, self.kept, self.probes, self.spectra
-        return Environment(cell, *(tensor[cell.among(self.cell)] for tensor in tensors))
+        return Environment(cell, *(tensor[cell.among(self.cell)] for tensor in self._tensors))
 
     def enlarged(self, plane: Plane) -> Corner:
         """Each corner, with its two edges and its site."""
@@ -103,6 +120,14 @@ class Environment:
         """Z per unit cell. The scale of every corner and edge cancels, and errors enter squared.
 
         Per site it is the 3 by 3 patch, times the four corners, over the two patches of 2 by 3.
+
+        ```text
+        C E C
+        E T E   C C       C E C   C C         C: corner, E: edge, T: site
+        C E C   C C   /   C E C   E E
+                                  C C
+        around  four       six    six
+        ```
         """
         cell, halves = self.cell, self.halves()
         pairs = self.corners @ pick(self.corners, cell.following)

@@ -4,6 +4,16 @@ The operator is symmetric, so its largest eigenvalue is the maximum of <A|T|A> /
 planes of tensors: the sandwich and the norm. A state A has the axes (time link, left, up, right,
 down), and the symmetry of the layer. Where the time link is complex, as with a chemical potential,
 so is A, and its bonds need no metric of signs.
+
+```text
+            conj(A)  bra              A spin s joins the time links of the ket and the bra, and has
+               | conj(time)           half of a link, an arm, towards each of its four neighbours.
+    arm --- weights[s] --- arm        Without the spin and its arms, this is the norm.
+               | time
+               A     ket
+```
+
+The constants were set by hand, and are checked by the benchmarks `cubic` and `currents`.
 """
 
 from __future__ import annotations
@@ -13,16 +23,26 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtrg.environments.cell import Cell
+from torchtrg.environments.unit_cell import UnitCell
+from torchtrg.environments.belief import Messages, propagated
 from torchtrg.environments.corners import Environment
 from torchtrg.environments.planes import Layers, Plane, Whole
 from torchtrg.environments.sweeps import resized
 from torchtrg.linalg import solvers
 
-_MOST_ITERATIONS = 500
+# Belief propagation's symmetric state is taken after this many iterations and one more. Later it
+# would be lost to round-off, where it is unstable.
+_SYMMETRIC_ITERATIONS = 3
+# The iterations that follow. With fewer, a weak order is still far from its fixed point.
+_MOST_ITERATIONS = 496
+# Starts whose ln Z differ by less than the first are one phase. The second is round-off, and must
+# lie below the effect of the symmetry-breaking field.
 _SAME_VALUE, _ROUND_OFF = 1e-8, 2e-14
+# Each phase costs an optimisation at the smallest bond dimension.
 _MOST_PHASES = 3
+# The least probability that a cut gives a spin's state, so that none is lost for good.
 _RAREST = 1e-12
+# The share of a new bond state. Less is slow to grow, and more spoils the state that it starts from.
 _NEW_WEIGHT = 0.03
 
 
@@ -42,8 +62,8 @@ class Layer:
         return self.weights, self.time, self.arms
 
     @property
-    def cell(self) -> Cell:
-        return Cell(1, len(self.arms))
+    def cell(self) -> UnitCell:
+        return UnitCell(1, len(self.arms))
 
     def planes(self, state: Tensor) -> tuple[Plane, Plane]:
         """The sandwich and the norm."""
@@ -112,42 +132,34 @@ class Layer:
         starts[:, -1] = 1
         roots = [*self.arms.expand(2, -1, -1).to(self.time), self.time]
         messages = [root.mH @ (self.weights[:, None] * starts) for root in roots]
-        for iteration in range(_MOST_ITERATIONS):
-            fields = [root @ message for root, message in zip(roots, messages, strict=True)]
-            new = [_unit(root.mH @ self._cavity(fields, nu)) for nu, root in enumerate(roots)]
-            if iteration == 3:  # later it would be lost to round-off, where it is unstable
-                symmetric = new[-1][:, -1], self._probabilities(fields)[:, -1]
-            change = max(
-                (a - b).abs().nan_to_num(0).max() for a, b in zip(new, messages, strict=True)
-            )
-            messages = new
-            if change < 1e-9 and iteration >= 3:
-                break
-        fields = [root @ message for root, message in zip(roots, messages, strict=True)]
-        values = (
-            (self._cavity(fields, 0) * fields[0])
-            .sum(0)
-            .abs()
-            .log()
-            .nan_to_num(-torch.inf, None, -torch.inf)
-        )
+
+        def fields(messages: Messages) -> list[Tensor]:
+            return [root @ message for root, message in zip(roots, messages, strict=True)]
+
+        def update(messages: Messages) -> Messages:
+            incoming = fields(messages)
+            return [root.mH @ self._cavity(incoming, nu) for nu, root in enumerate(roots)]
+
+        early, _ = propagated(update, messages, _SYMMETRIC_ITERATIONS, damped=False)
+        messages, _ = propagated(update, early, 1, damped=False)
+        symmetric = messages[-1][:, -1], self._probabilities(fields(early))[:, -1]
+        messages, _ = propagated(update, messages, _MOST_ITERATIONS, damped=False)
+        incoming = fields(messages)
+        values = (self._cavity(incoming, 0) * incoming[0]).sum(0).abs().log()
+        values = values.nan_to_num(-torch.inf, None, -torch.inf)
         found: list[tuple[Tensor, Tensor]] = []
         while len(found) < _MOST_PHASES and (best := values.max()) > -torch.inf:
             # Of the states that a symmetry relates, always the same one, unless a field chooses.
             place = int((values >= best - _ROUND_OFF).nonzero()[0])
-            found.append((messages[-1][:, place], self._probabilities(fields)[:, place]))
+            found.append((messages[-1][:, place], self._probabilities(incoming)[:, place]))
             values = torch.where(values < best - _SAME_VALUE, values, -torch.inf)
         return [(vector.view(-1, 1, 1, 1, 1), odds) for vector, odds in (*found, symmetric)]
 
     def _cavity(self, fields: list[Tensor], nu: int) -> Tensor:
-        """What a spin passes on along one direction: all that it hears, but from ahead."""
+        """The cavity field: all the messages into a spin, but the one from ahead along nu."""
         others = [field.abs().square() for other, field in enumerate(fields) if other != nu]
         return self.weights[:, None] * fields[nu] * others[0] * others[1]
 
     def _probabilities(self, fields: list[Tensor]) -> Tensor:
         belief = (self._cavity(fields, 2) * fields[2].conj()).real
         return belief / belief.sum(0)
-
-
-def _unit(columns: Tensor) -> Tensor:
-    return columns / torch.linalg.vector_norm(columns, dim=0)

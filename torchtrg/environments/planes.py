@@ -21,7 +21,7 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
-from torchtrg.environments.cell import Cell
+from torchtrg.environments.unit_cell import UnitCell
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Plane(Protocol):
 
     def like(self, *tensors: Tensor) -> Self: ...
 
-    def absorb(self, cell: Cell, left: Tensor, top: Tensor) -> Corner: ...
+    def absorb(self, cell: UnitCell, left: Tensor, top: Tensor) -> Corner: ...
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Whole:
     def like(self, *tensors: Tensor) -> Whole:
         return Whole(*tensors)
 
-    def absorb(self, cell: Cell, left: Tensor, top: Tensor) -> Corner:
+    def absorb(self, cell: UnitCell, left: Tensor, top: Tensor) -> Corner:
         (views, _, rows, size, _), columns = left.shape, top.shape[-1]
         pair = torch.bmm(left.flatten(1, 3), top[:, 0].flatten(2)).view(views, rows, size**2, -1)
         site = in_views(self.tensor, cell).reshape(views, size**2, size**2)
@@ -116,7 +116,7 @@ class Layers:
     def like(self, *tensors: Tensor) -> Layers:
         return Layers(*tensors)
 
-    def absorb(self, cell: Cell, left: Tensor, top: Tensor) -> Corner:
+    def absorb(self, cell: UnitCell, left: Tensor, top: Tensor) -> Corner:
         across, along = (
             pick(self.arms, [(turn + k) % len(self.arms) for _, _, turn in cell.views])
             for k in (0, 1)
@@ -138,7 +138,7 @@ def pick(batch: Tensor, views: list[int]) -> Tensor:
     return batch if views == list(range(batch.shape[0])) else batch[views]
 
 
-def in_views(tensor: Tensor, cell: Cell) -> Tensor:
+def in_views(tensor: Tensor, cell: UnitCell) -> Tensor:
     """The tensor, whose last axes are (left, up, right, down), as each view sees it."""
     turns = [tensor]
     for _ in range(cell.turns - 1):

@@ -1,8 +1,10 @@
-"""How a converged environment gives way when its plane changes, for second derivatives.
+"""How a converged environment responds when its plane changes, for second derivatives.
 
 With x' = J x' + f' for one sweep f, the gradient of ln Z changes by f'^T (1 - J^T)^(-1) F_x'. One
 sweep is recorded once, and GMRES pulls vectors back through it. In that sweep the singular vectors
 are unknowns of their own, moved by a step of the power method, so nothing divides by a gap.
+
+The constants were set by hand, and are checked by the benchmark `plane`.
 """
 
 from __future__ import annotations
@@ -14,19 +16,22 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchtrg import checks
+from torchtrg.diagnostics import warn
 from torchtrg.environments.corners import Environment
 from torchtrg.environments.planes import Plane
 from torchtrg.environments.sweeps import Cuts, Limit, find_cuts, grown, resized
 from torchtrg.linalg.implicit import gmres, joined, parted, quadratic
 from torchtrg.tensors.autodiff import off_graph, variation
 
+# Those of GMRES. It needs more the longer the correlation length, so this bounds the time.
 _MOST_ITERATIONS = 800
-_DOUBTFUL_RESIDUAL = 1e-2
-_LEAN_TOLERANCE = 3e-3
+# A relative residual above this warns: the second derivative may then be off by about as much.
+_UNCONVERGED = 1e-2
+# The first-order response is small, so two digits of it are enough, and more would cost time.
+_FIRST_ORDER_TOLERANCE = 3e-3
 
 
-def relaxation(environment: Environment, plane: Plane, tolerance: float) -> Tensor:
+def second_order_response(environment: Environment, plane: Plane, tolerance: float) -> Tensor:
     """What ln Z per site gains, to second order, as the environment follows the plane.
 
     Add it to the value at a fixed environment. `tolerance` is that of the linear solve.
@@ -37,35 +42,38 @@ def relaxation(environment: Environment, plane: Plane, tolerance: float) -> Tens
     return quadratic(response, plane.tensors)
 
 
-def lean(environment: Environment, plane: Plane) -> Tensor:
+def first_order_response(environment: Environment, plane: Plane) -> Tensor:
     """What ln Z per site gains to first order, because two-sided cuts are not quite stationary.
 
-    It is small, so two digits of it are enough; and it vanishes for a symmetric tensor.
+    It vanishes for a symmetric tensor.
     """
 
     def gradient(*tensors: Tensor) -> Sequence[Tensor]:
-        return _Response(environment, plane.like(*tensors), _LEAN_TOLERANCE).lean()
+        return _Response(environment, plane.like(*tensors), _FIRST_ORDER_TOLERANCE).gradient()
 
     pairs = zip(off_graph(gradient, *plane.tensors), plane.tensors, strict=True)
     return torch.stack([(slope.conj() * variation(tensor)).sum() for slope, tensor in pairs]).sum()
 
 
 class _Response:
+    """Takes a change of the plane to the change of ln Z's gradient, through the environment."""
+
     def __init__(self, environment: Environment, plane: Plane, tolerance: float) -> None:
         self.environment, self.plane, self.tolerance = environment, plane, tolerance
 
     def __call__(self, direction: Sequence[Tensor]) -> Sequence[Tensor]:
         unknowns, _, slopes, _ = self._graph
         change, residual = self._solved(_pulled_back(slopes, unknowns, direction))
-        if not residual <= max(_DOUBTFUL_RESIDUAL, 2 * self.tolerance):
-            doubt = (
+        if not residual <= max(_UNCONVERGED, 2 * self.tolerance):
+            warn(
+                "response",
                 f"the environment's response converged only to {residual:.0e}, so second "
-                "derivatives are doubtful; they may diverge here, as at a critical point"
+                "derivatives are doubtful, and may diverge here, as at a critical point",
+                "try another bond dimension",
             )
-            checks.warn([doubt])
         return change
 
-    def lean(self) -> Sequence[Tensor]:
+    def gradient(self) -> Sequence[Tensor]:
         """The gradient of ln Z by way of the environment; zero if that does not converge."""
         unknowns, ln_z, _, _ = self._graph
         change, residual = self._solved(_pulled_back([ln_z], unknowns, [torch.ones_like(ln_z)]))

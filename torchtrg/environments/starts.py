@@ -3,6 +3,8 @@
 An environment settles in whichever phase its boundary favours, metastable or not, and on too small
 a cell it cannot hold an order that doubles it. So belief propagation, which is an environment of
 one state, first lists the phases. It runs from many random boundaries, on cells of growing size.
+
+The constants were set by hand, and are checked by `scripts/check_random_models.py --infinite`.
 """
 
 from __future__ import annotations
@@ -13,20 +15,28 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtrg.environments.cell import Cell
+from torchtrg.environments.unit_cell import UnitCell
+from torchtrg.environments.belief import in_phase, propagated, unit
 from torchtrg.environments.corners import Environment
 from torchtrg.environments.planes import in_views
 
 _SEED = 19350703
-_FIRST_ITERATIONS, _MOST_ITERATIONS = 12, 150
-_COSTLY, _ALIKE = 5e7, 0.999
-_NEARLY, _EXACT = 1e-3, 1e-9
-_ORTHOGONAL = 1e-6
-_UNDAMPED = 3
+# More iterations cost time on every run; with fewer, a phase near its transition is missed.
+_MOST_ITERATIONS = 150
+# Where an iteration of all starts takes more multiplications than `_COSTLY`, those whose overlap
+# exceeds `_ALIKE` after `_FIRST_ITERATIONS` go on as one. That saves time, and may lose a phase.
+_COSTLY, _ALIKE, _FIRST_ITERATIONS = 5e7, 0.999, 12
+# A start is of no use if it still moves by more, or if the two messages on a link overlap by less.
+_UNCONVERGED, _ORTHOGONAL = 1e-3, 1e-6
+# Starts whose ln Z differ by less are one phase. Less would count converged starts twice.
 _SAME_VALUE = 1e-8
+# Each phase costs a run at the smallest size.
 _MOST_PHASES = 3
-_NUDGE = 1e-3
-_LEAN = 0.1
+# The noise that a phase must survive. Less would take too long to grow where it is unstable.
+_NOISE = 1e-3
+# The share of the likeliest order in the symmetric boundary. With less, an ordered phase would be
+# slow to leave the symmetric state; with more, this start would only repeat the ordered one.
+_SYMMETRY_BREAKING = 0.1
 
 
 class _Value(NamedTuple):
@@ -49,7 +59,7 @@ def first_environments(tensor: Tensor) -> list[Environment]:
         return drawn.to(tensor.device)
 
     cells, size = _cells(tensor), len(tensor)
-    found: list[tuple[_Value, Cell, Tensor]] = []
+    found: list[tuple[_Value, UnitCell, Tensor]] = []
     for cell in cells:
         # On the smallest cell, enough to find the one among equal states that a field prefers.
         count = 12 * size if cell == cells[0] else 8
@@ -64,15 +74,17 @@ def first_environments(tensor: Tensor) -> list[Environment]:
     phases = []
     if found:  # one that stands only because its cell forbids the order is no phase
         spread = torch.stack([messages[cells[-1].among(cell)] for _, cell, messages in found], 2)
-        _, values = _propagated(tensor, cells[-1], spread + _NUDGE * noise(*spread.shape))
-        stable = [n for n, value in values.items() if value.equals(found[n][0], _NUDGE**2)]
+        _, values = _propagated(tensor, cells[-1], spread + _NOISE * noise(*spread.shape))
+        stable = [n for n, value in values.items() if value.equals(found[n][0], _NOISE**2)]
         phases = [found[place][1:] for place in stable[:_MOST_PHASES]]
 
-    # Belief propagation orders too early. This boundary leans so little that it orders if it must.
-    cell, lean = phases[0] if phases else (cells[-1], _unit(noise(1, size)))
+    # Belief propagation orders too early. This boundary is so nearly symmetric that it orders only
+    # if it must.
+    cell, ordered = phases[0] if phases else (cells[-1], unit(noise(1, size, 1))[..., 0])
     legs = in_views(tensor, cell).movedim(2, 1).flatten(2)
-    leading = torch.linalg.eigh(legs @ legs.mH).eigenvectors[..., -1].conj()
-    phases.append((cell, _in_phase(leading, lean) + _LEAN * lean))
+    leading = torch.linalg.eigh(legs @ legs.mH).eigenvectors[..., -1:].conj()
+    symmetric = in_phase(leading, ordered[..., None])[..., 0]
+    phases.append((cell, symmetric + _SYMMETRY_BREAKING * ordered))
     return [Environment.of_boundary(cell, boundary[:, None]) for cell, boundary in phases]
 
 
@@ -83,20 +95,28 @@ def free_environment(tensor: Tensor, start: Tensor) -> Environment:
     return Environment.of_boundary(cell, messages.mT)
 
 
-def _cells(tensor: Tensor) -> list[Cell]:
+def _cells(tensor: Tensor) -> list[UnitCell]:
     """From the most symmetric that the tensor allows to the most general."""
-    turned = in_views(tensor, Cell(1, 4))
-    turns = next(
-        (k for k in (1, 2) if torch.dist(turned[k], tensor) <= 1e-13 * tensor.norm()),
-        4,
-    )
-    return list(dict.fromkeys([Cell(1, turns), Cell(1, 4), Cell(2, turns), Cell(2, 4), Cell(4, 4)]))
+    turned = in_views(tensor, UnitCell(1, 4))
+    is_same = [torch.dist(turned[k], tensor) <= 1e-13 * tensor.norm() for k in (1, 2)]
+    turns = 1 if is_same[0] else 2 if is_same[1] else 4
+    sizes = dict.fromkeys([(1, turns), (1, 4), (2, turns), (2, 4), (4, 4)])
+    return [UnitCell(*pair) for pair in sizes]
 
 
 def _propagated(
-    tensor: Tensor, cell: Cell, messages: Tensor, iterations: int = _MOST_ITERATIONS
+    tensor: Tensor, cell: UnitCell, messages: Tensor, iterations: int = _MOST_ITERATIONS
 ) -> tuple[Tensor, dict[int, _Value]]:
-    """messages: (view, state, start), from above. With the values of those that converge."""
+    """The converged messages (view, state, start), and the values of the starts that converged.
+
+    ```text
+                    message
+                       |
+    unturned ------- site ------- turned        The message of a view enters its site from above.
+                       |
+                  passed down
+    ```
+    """
     size = len(tensor)
     sites = in_views(tensor, cell).reshape(len(cell), size**2, size**2).mT
 
@@ -105,18 +125,14 @@ def _propagated(
         rest = (sites @ pairs).unflatten(1, (size, size))
         return (rest * messages[cell.turned][:, :, None]).sum(1)
 
-    for iteration in range(iterations):
-        new = _in_phase(_unit(passed_down(messages)[cell.above]), messages)
-        changes = (new - messages).abs().amax((0, 1))
-        # The first steps sharpen a random boundary. Then damping ends its swings.
-        messages = new if iteration < _UNDAMPED else _unit(3 * new + messages)
-        if changes.nan_to_num(0).max() < _EXACT:
-            break
+    (messages,), changes = propagated(
+        lambda old: [passed_down(old[0])[cell.above]], [messages], iterations, damped=True
+    )
     whole = (passed_down(messages) * messages[cell.opposite]).sum(1)
     links = (messages * messages[cell.facing]).sum(1)
     ratios = whole / (links * links[cell.turned])
     values = (ratios[:: cell.turns].prod(0) ** (4 // cell.sites)).to(torch.complex128).log()
-    usable = (changes < _NEARLY) & values.isfinite() & (links.abs().amin(0) > _ORTHOGONAL)
+    usable = (changes < _UNCONVERGED) & values.isfinite() & (links.abs().amin(0) > _ORTHOGONAL)
     every = list(map(_Value, values.tolist(), changes.tolist()))
     return messages, {place: every[place] for place in usable.nonzero()[:, 0].tolist()}
 
@@ -125,12 +141,3 @@ def _distinct(messages: Tensor) -> Tensor:
     """Without the starts that have come close to an earlier one."""
     overlaps = (messages.mH @ messages).abs().amin(0)
     return messages[..., ~(overlaps > _ALIKE).triu(1).any(0)]
-
-
-def _in_phase(messages: Tensor, others: Tensor) -> Tensor:
-    phase = (messages.conj() * others).sum(1, keepdim=True).sgn()
-    return messages * torch.where(phase == 0, 1, phase)
-
-
-def _unit(messages: Tensor) -> Tensor:
-    return messages / torch.linalg.vector_norm(messages, dim=1, keepdim=True)

@@ -3,6 +3,13 @@
 A cut runs between two enlarged corners A and B. With A B ~ u s v^H, the two-sided projector is
 P W^T, for P = B v s^(-1/2) and W^T = s^(-1/2) u^H A (Corboz et al., Phys. Rev. Lett. 113, 046402).
 Only the leading vectors are computed, by one subspace iteration from those of the last sweep.
+
+```text
+    corner --- edge ---,     ,--- edge --- corner
+      |         |       P   W      |         |          A and B are the two groups of four.
+     edge ---- site ---'     '--- site ---- edge
+      |         |                  |         |
+```
 """
 
 from __future__ import annotations
@@ -17,11 +24,14 @@ from torch.nn.functional import pad
 from torchtrg.environments.corners import Environment
 from torchtrg.environments.planes import Plane, pick
 from torchtrg.linalg import solvers
+from torchtrg.linalg.rank import is_apart
 
 _SEED = 19950720
-# Singular values this close are one multiplet: kept whole, and free to mix.
-_MULTIPLET = 1e-3
-_TINY = 1e-150
+# Singular values this close are kept together, and are free to mix. It is wider than a multiplet
+# of `rank`, since those of an environment are equal only once it has converged. Less would break
+# a symmetry on the way, and more gives up states. Set by hand, and checked on Potts with q = 20.
+_UNCONVERGED_WIDTH = 1e-3
+_TINY = 1e-150  # gives an overlap of zero a phase
 
 
 @dataclass(frozen=True)
@@ -145,7 +155,7 @@ def _probes(environment: Environment, limit: int) -> Tensor:
 def _kept(values: Tensor, limit: Limit) -> Tensor:
     """Which values stay: as many as fit, up to a gap."""
     places = torch.arange(values.shape[1], device=values.device)
-    at_gap = pad(values[:, 1:], (0, 1)) < (1 - _MULTIPLET) * values
+    at_gap = is_apart(values, pad(values[:, 1:], (0, 1)), _UNCONVERGED_WIDTH)
     may_end = at_gap & (values > limit.floor * values[:, :1]) & (places < limit.states)
     return places <= (places * may_end).amax(1, keepdim=True)
 
@@ -153,7 +163,7 @@ def _kept(values: Tensor, limit: Limit) -> Tensor:
 def _alignment(overlap: Tensor, values: Tensor) -> Tensor:
     """The phases, and the rotations within multiplets, that bring new states closest to the old."""
     rows, columns = values[:, :, None], values[:, None]
-    may_mix = torch.minimum(rows, columns) >= (1 - _MULTIPLET) * torch.maximum(rows, columns)
+    may_mix = ~is_apart(rows.maximum(columns), rows.minimum(columns), _UNCONVERGED_WIDTH)
     # A state that is new has no overlap, and stays as it is.
     stay = 1e-6 * torch.eye(values.shape[1], dtype=values.dtype, device=values.device)
     left, _, right = solvers.svd(overlap * may_mix + stay)

@@ -17,6 +17,8 @@ from torchtrg.runtime import deadline
 from torchtrg.tensors.autodiff import off_graph, variation
 
 Parts = Sequence[Tensor]
+# GMRES keeps this many vectors before it restarts. More cost memory, and fewer can stall it near a
+# critical point. Set by hand, and checked by the specific heat in the benchmark `plane`.
 _RESTART = 80
 
 

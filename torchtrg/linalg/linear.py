@@ -6,7 +6,8 @@ solved by iteration, and enters the graph as one node, whatever the number of it
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 import torch
@@ -17,32 +18,43 @@ from torchtrg.tensors.autodiff import vmap_by_loop
 Linear = Callable[[Tensor], Tensor]
 
 
-def conjugate_gradients(
-    matrix: Linear, estimate: Linear, columns: Tensor, tolerance: float, most_iterations: int
-) -> tuple[Tensor, bool]:
-    """x with matrix(x) = columns, and whether every column reached the relative `tolerance`.
+def conjugate_gradient_steps(
+    matrix: Linear, estimate: Linear, columns: Tensor, tolerance: float
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """The steps towards x with matrix(x) = columns, until each column is within `tolerance`.
 
     `matrix` is positive, and `estimate` is a positive approximation of its inverse.
+
+    Yields:
+        For each column: the length of the step, its direction, and r . estimate(r) for the residual
+        r that it leaves. x is the sum of the lengths times the directions.
     """
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return (a.conj() * b).real.sum(0)
 
-    solution, residual = torch.zeros_like(columns), columns
-    direction = estimate(residual)
+    residual, direction = columns, estimate(columns)
     size = dot(residual, direction)
     goal = tolerance**2 * size
-    for _ in range(most_iterations):
-        active = size > goal
-        if not active.any():
-            return solution, True
+    while (active := size > goal).any():
         image = matrix(direction)
-        step = torch.where(active, size / dot(direction, image), 0)
-        solution, residual = solution + step * direction, residual - step * image
+        length = torch.where(active, size / dot(direction, image), 0)
+        residual = residual - length * image
         guess = estimate(residual)
         previous, size = size, dot(residual, guess)
+        yield length, direction, size
         direction = guess + torch.where(active, size / previous, 0) * direction
-    return solution, False
+
+
+def conjugate_gradients(
+    matrix: Linear, estimate: Linear, columns: Tensor, tolerance: float, most_iterations: int
+) -> tuple[Tensor, bool]:
+    """The sum of those steps, and whether they reached the tolerance within `most_iterations`."""
+    solution, count = torch.zeros_like(columns), 0
+    steps = conjugate_gradient_steps(matrix, estimate, columns, tolerance)
+    for length, direction, _ in islice(steps, most_iterations):
+        solution, count = solution + length * direction, count + 1
+    return solution, count < most_iterations
 
 
 def self_adjoint(function: Callable[..., Tensor], x: Tensor, *constants: Tensor) -> Tensor:

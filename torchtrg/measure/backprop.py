@@ -8,13 +8,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchtrg.measure.problem import Derivatives, Orders, Problem
+from torchtrg import scheme_table
+from torchtrg.measure.problem import Differentiated, Orders, Problem
 
 
-def by_backprop(problem: Problem, orders: Orders) -> Derivatives:
+def by_backprop(problem: Problem, orders: Orders) -> Differentiated:
     if not orders:
-        run = problem.run({})
-        return run.ln_z, {}, run.record
+        return problem.run({}), {}
     keep = problem.is_tracked
     with torch.inference_mode(False), torch.enable_grad():
         shifts = {name: problem.zero().requires_grad_() for name in orders}
@@ -28,18 +28,17 @@ def by_backprop(problem: Problem, orders: Orders) -> Derivatives:
             found, again = derivatives[name], keep or (name, k) != passes[-1]
             found += _gradient(found[-1], [shifts[name]], keep or k < orders[name], again)
     if keep:
-        return run.ln_z, derivatives, run.record
+        return run, derivatives
     detached = {name: [value.detach() for value in found] for name, found in derivatives.items()}
-    return run.ln_z.detach(), detached, run.record
+    return replace(run, ln_z=run.ln_z.detach()), detached
 
 
-def by_impurities(problem: Problem, orders: Orders) -> Derivatives:
+def by_impurities(problem: Problem, orders: Orders) -> Differentiated:
     """The frames stay those of the pure tensor, so each derivative inserts dT on every site."""
-    if not problem.scheme.can_freeze_frames:
-        raise ValueError("impurity tensors need the frames of HOTRG; use method='backprop'")
-    return by_backprop(
-        replace(problem, scheme=problem.scheme.with_options(derivative_order=0)), orders
-    )
+    if not problem.traits.frozen_frames:
+        able = scheme_table.titles_having("frozen_frames")
+        raise ValueError(f"impurity tensors need the frames of {able}; use method='backprop'")
+    return by_backprop(problem.with_options(derivative_order=0), orders)
 
 
 def _gradient(value: Tensor, shifts: Sequence[Tensor], create: bool, retain: bool) -> list[Tensor]:

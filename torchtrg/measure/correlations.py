@@ -1,32 +1,29 @@
 """Correlations within a layer of an infinite lattice, from the environment of a fixed point."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
-from torchtrg import checks
-from torchtrg.environments import channel
-from torchtrg.environments.planes import Plane
-from torchtrg.schemes import Scheme
-from torchtrg.schemes.shared.base import Progress
-from torchtrg.schemes.shared.fixed_point import FixedPoint
-from torchtrg.schemes.shared.lattice import checked_shape, infinite
-from torchtrg.schemes.shared.search import Branch
-from torchtrg.tensors.autodiff import off_graph
+from torchtrg import checks, scheme_table
+from torchtrg.diagnostics import warn
+from torchtrg.models.shared.inputs import ModelLike
+from torchtrg.schemes.lattice import checked_shape, infinite
+from torchtrg.schemes.protocol import BaseScheme, Run
+from torchtrg.schemes.record import Progress
 
-# Beyond this share of the rate, the extrapolation is no correction but a guess.
+# Beyond this share of the rate, the extrapolation is no correction but a guess. Set by hand, so that
+# the critical phases of O(2) and square ice are flagged, and Ising 0.03 off its transition is not.
 _MOST_EXTRAPOLATED = 0.3
+# By what share, and by how much in any case, a correlator may differ in another environment. Less
+# would flag good values at large distances. Set by hand, and checked by the tests of correlators.
 _AGREEMENT, _NEGLIGIBLE = 1e-2, 1e-6
 
 
 def correlator(
-    model: Any,
-    scheme: Scheme,
-    shape: Iterable[float],
+    model: ModelLike,
+    scheme: BaseScheme,
+    shape: Sequence[float],
     distances: Iterable[int],
     *,
     direction: int = 0,
@@ -56,9 +53,11 @@ def correlator(
     Warns:
         AccuracyWarning: A check of the run failed, or a value still changes with the environment.
     """
-    if not isinstance(scheme, FixedPoint):
-        raise ValueError(f"correlator needs CTMRG or BoundaryPEPS, not {type(scheme).__name__}")
-    scheme.check_lattice(sides := checked_shape(shape))
+    sides = checked_shape(shape)
+    if not (isinstance(scheme, BaseScheme) and (insert := scheme.traits(sides).spin_impurities)):
+        able = scheme_table.titles_having("spin_impurities")
+        raise ValueError(f"correlator needs {able}, not {type(scheme).__name__}")
+    scheme.check_lattice(sides)
     given = distances.tolist() if isinstance(distances, Tensor) else distances
     given = given if isinstance(given, Iterable) else [given]
     steps = [checks.whole_number("each distance", distance, least=0) for distance in given]
@@ -70,49 +69,34 @@ def correlator(
             f"not {direction!r}"
         )
     with torch.no_grad():
-        marks, square = scheme.marks(model, sides)
-        last = scheme.follow(scheme.flow(model, sides), progress)
-        tensors = {name: tensor.data for name, tensor in last.state.tensors.items()}
-        best, *rivals = last.state.search.branches
-
-        def in_branch(branch: Branch) -> Tensor:
-            def marked(mark: Tensor) -> Plane:
-                return scheme.layer(scheme.marked(tensors, mark), branch)[1]
-
-            ends = [(marked(first), marked(second)) for first, second in marks]
-            layer = scheme.layer(tensors, branch)
-            return channel.correlators(*layer, ends, marked(square), steps, plane.index(direction))
-
-        values, *others = map(in_branch, filter(None, [best, *rivals, last.state.search.coarser()]))
-        dtype = last.ln_z.dtype
+        impurities = insert(model, sides)
+        run = scheme.run(model, sides, progress=progress)
+        assert run.solution is not None
+        solutions = filter(None, [run.solution, *run.solution.competitors(), run.solution.coarser()])
+        values, *others = (s.correlator(impurities, steps, plane.index(direction)) for s in solutions)
     for other in others:
         apart = (values - other).abs() > _AGREEMENT * values.abs() + _NEGLIGIBLE
         if apart.any():
             nearest = min(distance for distance, far in zip(steps, apart, strict=True) if far)
-            doubt = (
+            warn(
+                "drift",
                 f"at the distance {nearest} the correlator still changes with the environment, or "
-                "differs in a phase of equal ln Z, as near a transition; raise the bond dimension"
+                "differs in a phase of equal ln Z, as near a transition",
+                "raise the bond dimension",
             )
-            checks.warn([doubt])
-    return (values if dtype.is_complex else values.real).to(dtype)
+    return (values if run.ln_z.is_complex() else values.real).to(run.ln_z.dtype)
 
 
-def correlation_length(scheme: FixedPoint, like: Tensor) -> Tensor:
-    """That of the scheme's last run, along the first infinite direction, extrapolated."""
-    trail = scheme.trail
-    assert trail is not None and trail.tensors is not None
-    tensors, branch = trail.tensors, trail.best
-
-    def rates(_: Tensor) -> tuple[float, float]:
-        environment, plane = scheme.layer(tensors, branch)
-        return channel.slowest_decay(environment, plane, scheme.environment_size)
-
-    rate, unextrapolated = off_graph(rates, like)
-    if rate < (1 - _MOST_EXTRAPOLATED) * unextrapolated or trail.rivals():
+def correlation_length(run: Run) -> Tensor:
+    """That along the first infinite direction, extrapolated to an infinite environment."""
+    assert run.solution is not None
+    rate, unextrapolated = run.solution.decay_rates()
+    if rate < (1 - _MOST_EXTRAPOLATED) * unextrapolated or run.solution.competitors():
         rate = max(unextrapolated, 1e-15)
-        doubt = (
-            f"the correlation length of {1 / rate:.3g} is that of the truncation; the true one is "
-            "longer, or infinite as in a critical phase. Raise the bond dimension to tell"
+        warn(
+            "correlation_length",
+            f"the correlation length of {1 / rate:.3g} is that of the truncation, and the true one "
+            "is longer, or infinite as in a critical phase",
+            "raise the bond dimension to tell",
         )
-        checks.warn([doubt])
-    return like.detach().real.new_tensor(1 / rate)
+    return run.ln_z.detach().real.new_tensor(1 / rate)

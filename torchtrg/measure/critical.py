@@ -7,26 +7,32 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import torch
 
-from torchtrg import checks
-from torchtrg.measure.infinite import symmetric_magnetization
+from torchtrg import checks, scheme_table
+from torchtrg.diagnostics import Diagnostic, collected, report
+from torchtrg.measure.infinite import symmetric_slope
 from torchtrg.measure.observables import observables
 from torchtrg.measure.spectrum import blocks, gu_wen_ratio, transfer_matrix
-from torchtrg.schemes import HOTRG, Scheme
-from torchtrg.schemes.shared import doubts
-from torchtrg.schemes.shared.base import Progress
-from torchtrg.schemes.shared.fixed_point import FixedPoint
+from torchtrg.models import Model
+from torchtrg.schemes.diagnostics import of_cuts
+from torchtrg.schemes.protocol import BaseScheme, Run
+from torchtrg.schemes.record import Progress
 from torchtrg.tensors.site import Boundary
 
+# These constants were set by hand, and are checked by the benchmarks `transitions` and `onset`.
+# The flow is followed up to 2^48 sites. On a larger lattice round-off would choose a ground state.
 _LARGEST_VOLUME_BITS = 48
+# The Gu-Wen ratio has settled once it is this close to a whole number twice. Less costs steps.
 _SETTLED = 1e-3
+# Ratios above the first show order. Those below the second show none, and no critical point either.
 _ORDERED, _DISORDERED = 1.5, 1.1
 # This far off a transition, as a share of its coupling, correlations end within so many sites.
 _AWAY, _LONG = 0.03, 1024
+# Blocking checks that for a scheme without blocks. A smaller size would end a critical flow early.
 _CHECKING_BOND_DIM = 12
+# A magnetization that counts as order. More would move the bracket; less, a slow run could fake.
 _MAGNETIZED = 0.05
 
 
@@ -51,8 +57,8 @@ class Bracket:
 
 
 def critical(
-    model: Any,
-    scheme: Scheme,
+    model: Model,
+    scheme: BaseScheme,
     between: tuple[float, float],
     *,
     coupling: str = "beta",
@@ -88,7 +94,8 @@ def critical(
     for end in (low, high):
         _check_can_order(model.with_couplings(**{coupling: end}), scheme)
 
-    test = _magnetized(scheme) if isinstance(scheme, FixedPoint) else partial(_is_ordered, scheme)
+    is_pure = scheme.traits((math.inf,) * model.dim).pure_state
+    test = _magnetized(scheme) if is_pure else partial(_is_ordered, scheme)
 
     def is_ordered(value: float) -> bool:
         return test(model.with_couplings(**{coupling: value}))
@@ -96,7 +103,7 @@ def critical(
     low_phase = is_ordered(low)
     if is_ordered(high) == low_phase:
         phase = "ordered" if low_phase else "disordered"
-        hint = ", or for a staggered order use HOTRG" * isinstance(scheme, FixedPoint)
+        hint = ", or for a staggered order use a blocking scheme" * is_pure
         raise ValueError(
             f"{coupling} = {low:g} and {high:g} are both {phase}; widen the interval{hint}"
         )
@@ -108,37 +115,36 @@ def critical(
             progress(done + 1, halvings)
     away = _AWAY * max(abs(low), abs(between[1] - between[0]))
     disordered = min(high + away, max(between)) if low_phase else max(low - away, min(between))
-    if abs(disordered - (high if low_phase else low)) > away / 2:
-        checks.warn(_doubts(model.with_couplings(**{coupling: disordered}), scheme, coupling))
+    if abs(disordered - (high if low_phase else low)) > away / 2 and not (is_pure and model.dim > 2):
+        general = scheme_table.class_of(scheme_table.GENERAL)(_CHECKING_BOND_DIM)
+        off = model.with_couplings(**{coupling: disordered})
+        report(_of_critical_phase(off, general if is_pure else scheme, coupling))
     return Bracket(low, high)
 
 
 @torch.no_grad()
-def _doubts(model: Any, scheme: Scheme, coupling: str) -> Iterator[str]:
+def _of_critical_phase(model: Model, scheme: BaseScheme, coupling: str) -> Iterator[Diagnostic]:
     """A little way off an ordinary transition, the correlation length is short."""
-    if isinstance(scheme, FixedPoint):
-        if model.dim > 2:
-            return
-        scheme = HOTRG(_CHECKING_BOND_DIM)
-    for block in blocks(model, scheme, _LONG):
+    for block in blocks(model, model.dim, scheme, _LONG):
         if gu_wen_ratio(transfer_matrix(block)) < _DISORDERED:
             break
     else:
-        yield (
+        yield Diagnostic(
+            "critical_phase",
             f"at {coupling} = {model.couplings[coupling].item():.4g}, well off the bracket, "
-            f"correlations still reach over {_LONG} sites; a whole phase is critical, as between "
-            "two BKT transitions, and the bracket only marks where the truncation tips it into "
-            "order. Look at the spectrum on both sides"
+            f"correlations still reach over {_LONG} sites: a whole phase is critical, as between "
+            "two BKT transitions, and the bracket only shows where the truncation makes it order",
+            "look at the spectrum on both sides",
         )
-    yield from doubts.of_cuts(block.record, scheme.tolerated_loss(model.dim))
+    yield from of_cuts(block.record, block.traits.tolerated_loss)
 
 
 @torch.no_grad()
-def _check_can_order(model: Any, scheme: Scheme) -> None:
+def _check_can_order(model: Model, scheme: BaseScheme) -> None:
     """Where no symmetry can break, truncation still settles the ratio, at a meaningless place."""
     if model.dim == 1:
         raise ValueError("a chain has no phase transition; give the model two dimensions or more")
-    site = scheme.site_of(model)
+    site = model.site_for_run(scheme.bond_dim, scheme.derivative_order)
     if site.boundary is Boundary.FERMIONIC:
         raise ValueError(
             "the signs of fermions hide the number of ground states; locate the transition in a "
@@ -153,32 +159,33 @@ def _check_can_order(model: Any, scheme: Scheme) -> None:
 
 
 @torch.no_grad()
-def _is_ordered(scheme: Scheme, model: Any) -> bool:
+def _is_ordered(scheme: BaseScheme, model: Model) -> bool:
     """Follow the flow until the ratio has settled on the number of ground states."""
     ratios = [math.inf]
-    for block in blocks(model, scheme, 2 ** (_LARGEST_VOLUME_BITS // model.dim)):
+    for block in blocks(model, model.dim, scheme, 2 ** (_LARGEST_VOLUME_BITS // model.dim)):
         ratios.append(float(gu_wen_ratio(transfer_matrix(block))))
         if all(abs(ratio - round(ratios[-1])) < _SETTLED for ratio in ratios[-2:]):
             break
     return ratios[-1] > _ORDERED
 
 
-def _magnetized(scheme: FixedPoint) -> Callable[[Any], bool]:
+def _magnetized(scheme: BaseScheme) -> Callable[[Model], bool]:
     """A test of whether the magnetization lies above that of the symmetric state."""
     scheme, runs = scheme.following(), itertools.count()
 
     @torch.no_grad()
-    def test(model: Any) -> bool:
+    def test(model: Model) -> bool:
         if model.couplings.get("h") != 0:
             raise ValueError(
                 f"{type(scheme).__name__} finds a transition by the spontaneous magnetization, so "
-                "the model needs a coupling h, and at 0; otherwise use HOTRG"
+                "the model needs a coupling h, and at 0; otherwise use a blocking scheme"
             )
-        # Every step of a bisection comes close enough to the transition for a doubt.
-        with checks.collected():
+        # Every step of a bisection comes close enough to the transition to be flagged.
+        with collected():
             found = observables(model, scheme, shape := (math.inf,) * model.dim, "magnetization")
-        if next(runs) < 2:  # at the ends, a doubt is one about the scheme's size
-            checks.warn(scheme.doubts(None, shape, found["magnetization"], found.record))
-        return found["magnetization"].item() - symmetric_magnetization(model) > _MAGNETIZED
+        if next(runs) < 2:  # at the ends, a diagnostic is one about the scheme's size
+            report(scheme.diagnose(Run(found["magnetization"], found.record), shape))
+        symmetric = (symmetric_slope(model) / model.beta.item()).real
+        return found["magnetization"].item() - symmetric > _MAGNETIZED
 
     return test

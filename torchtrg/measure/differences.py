@@ -7,29 +7,32 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchtrg import checks
+from torchtrg.diagnostics import warn
 from torchtrg.measure.backprop import by_backprop
-from torchtrg.measure.problem import Derivatives, Orders, Problem
+from torchtrg.measure.problem import Differentiated, Orders, Problem
 from torchtrg.runtime.context import Choices
-from torchtrg.schemes.shared.base import Run
-from torchtrg.schemes.shared.state import Record
+from torchtrg.schemes.protocol import Run
 
+# The stencils of one and of two steps may differ by this share. They differ by far less where ln Z
+# is smooth, and by far more across a kink. Set by hand, and checked by the benchmark `methods`.
 _SMOOTH = 1e-2
+_REMEDY = "use method='backprop'"
 
 
-def by_differences(problem: Problem, orders: Orders) -> Derivatives:
+def by_differences(problem: Problem, orders: Orders) -> Differentiated:
     """Five-point stencils, whose outer runs replay the central one's directions, ranks, frames."""
     if not orders:
         return by_backprop(problem, orders)
     if max(orders.values()) > 2:
-        raise ValueError("finite differences go up to second order; use method='backprop'")
+        raise ValueError(f"finite differences go up to second order; {_REMEDY}")
     zero, derivatives = problem.zero(), {}
-    eps = problem.scheme.resolution(zero.dtype)
+    eps = _resolution(problem)
     for name, order in orders.items():
         step = step_for(problem, name)
         with torch.no_grad():
-            values, record = _stencil(problem, name, [zero + k * step for k in (0, 1, -1, 2, -2)])
-        z, up, down, far_up, far_down = values
+            runs = _stencil(problem, name, [zero + k * step for k in (0, 1, -1, 2, -2)])
+        z, up, down, far_up, far_down = (run.ln_z for run in runs)
+        problem = replace(problem, start=runs[0].solution)
         estimates = [
             ((up - down) / (2 * step), (far_up - far_down) / (4 * step)),
             ((up - 2 * z + down) / step**2, (far_up - 2 * z + far_down) / (2 * step) ** 2),
@@ -37,33 +40,34 @@ def by_differences(problem: Problem, orders: Orders) -> Derivatives:
         derivatives[name] = [(4 * near - far) / 3 for near, far in estimates]
         for k, (near, far) in enumerate(estimates, start=1):
             if abs(near - far) > _SMOOTH * abs(near) + 64 * eps * max(abs(z.item()), 1) / step**k:
-                doubt = (
-                    f"ln Z is not smooth in {name} on the scale {step:.0e}, so its finite "
-                    "differences are doubtful; use method='backprop'"
-                )
-                checks.warn([doubt])
-    return z, derivatives, record
+                cause = f"ln Z is not smooth in {name} on the scale {step:.0e}"
+                warn("not_smooth", f"{cause}, so its finite differences are doubtful", _REMEDY)
+    return runs[0], derivatives
 
 
 def step_for(problem: Problem, name: str) -> float:
     size = abs(problem.couplings[name].item()) if name == "beta" else 1.0
-    return (size or 1.0) * problem.scheme.resolution(problem.zero().dtype) ** (1 / 4)
+    return (size or 1.0) * _resolution(problem) ** (1 / 4)
 
 
-def _stencil(problem: Problem, name: str, shifts: list[Tensor]) -> tuple[list[Tensor], Record]:
-    choices = Choices()
-    runs: list[Run] = []
+def _resolution(problem: Problem) -> float:
+    """How far ln Z jitters from one run to the next."""
+    return max(torch.finfo(problem.zero().dtype).eps, problem.traits.noise)
+
+
+def _stencil(problem: Problem, name: str, shifts: list[Tensor]) -> list[Run]:
+    """The runs at these shifts. The first makes all choices, and the others start from it."""
     # A shift that breaks a symmetry changes the sectors, and then no run may use them.
-    structures = {_structure(problem, name, shift) for shift in shifts}
-    scheme = problem.scheme.with_options(
-        choices=choices, symmetry=problem.scheme.symmetry and len(structures) == 1
-    )
-    for shift in shifts:
-        runs.append(replace(problem, scheme=scheme.aside() if runs else scheme).run({name: shift}))
+    symmetry = problem.scheme.symmetry and len({_structure(problem, name, s) for s in shifts}) == 1
+    request = problem.scheme.request._replace(choices=(choices := Choices()))
+    problem = problem.with_options(request=request, symmetry=symmetry)
+    runs = [problem.run({name: shifts[0]})]
+    for shift in shifts[1:]:
         choices.rewind()
-    return [run.ln_z for run in runs], runs[0].record
+        runs.append(replace(problem, start=runs[0].solution).run({name: shift}))
+    return runs
 
 
 def _structure(problem: Problem, name: str, shift: Tensor) -> object:
-    state = problem.start({name: shift})
-    return state.mirrors, tuple(tensor.legs for tensor in state.tensors.values())
+    state = problem.first_state({name: shift})
+    return getattr(state, "mirrors", ()), tuple(tensor.legs for tensor in state.tensors.values())

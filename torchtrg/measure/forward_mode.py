@@ -8,15 +8,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from threading import RLock
 
 import torch
 from torch import Tensor
 
-from torchtrg.measure.problem import Derivatives, Orders, Problem
-from torchtrg.schemes.shared.state import State
+from torchtrg.measure.problem import Differentiated, Orders, Problem
+from torchtrg.schemes.protocol import Run, ln_z_per_site
+from torchtrg.schemes.state import RunState
 
 Leaves = tuple[Tensor, ...]
 NO_COUPLING = ""
@@ -28,10 +29,10 @@ _ONE_AT_A_TIME = RLock()
 class TaylorState:
     """A state, and the derivatives of its leaves from the first on."""
 
-    state: State
+    state: RunState
     derivatives: list[Leaves]
 
-    def at(self, shift: Tensor) -> State:
+    def at(self, shift: Tensor) -> RunState:
         leaves = self.state.leaves()
         power = torch.ones_like(shift)
         for k, terms in enumerate(self.derivatives, start=1):
@@ -49,7 +50,7 @@ class Passes:
     save: Callable[[dict[str, TaylorState]], None] = lambda states: None
 
 
-def by_forward_mode(problem: Problem, orders: Orders, saved: Passes | None = None) -> Derivatives:
+def by_forward_mode(problem: Problem, orders: Orders, saved: Passes | None = None) -> Differentiated:
     saved = saved or Passes()
     passes = dict(orders) or {NO_COUPLING: 0}
     scheme, derivatives, done = problem.scheme, {}, 0
@@ -69,14 +70,15 @@ def by_forward_mode(problem: Problem, orders: Orders, saved: Passes | None = Non
         done += len(now.state.record)
         series = _series(partial(_finish, problem, now), zero, order)
         z, *derivatives[name] = (value for (value,) in series)
-    return z, derivatives, now.state.record
+        problem = replace(problem, start=scheme.solution(now.state))
+    return Run(z, now.state.record, problem.start), derivatives
 
 
-def _start(problem: Problem, name: str, shift: Tensor) -> State:
-    return problem.start({name: shift})
+def _start(problem: Problem, name: str, shift: Tensor) -> RunState:
+    return problem.first_state({name: shift})
 
 
-def _advance(problem: Problem, series: TaylorState, order: int, shift: Tensor) -> State:
+def _advance(problem: Problem, series: TaylorState, order: int, shift: Tensor) -> RunState:
     scheme = problem.scheme
     if order:  # a pass need not carry the orders that only other couplings ask for
         scheme = scheme.with_options(derivative_order=order + problem.is_tracked)
@@ -84,10 +86,10 @@ def _advance(problem: Problem, series: TaylorState, order: int, shift: Tensor) -
 
 
 def _finish(problem: Problem, series: TaylorState, shift: Tensor) -> Leaves:
-    return (problem.scheme.ln_z_per_site(series.at(shift)),)
+    return (ln_z_per_site(problem.scheme, series.at(shift)),)
 
 
-def _taylor_state(state_at: Callable[[Tensor], State], zero: Tensor, order: int) -> TaylorState:
+def _taylor_state(state_at: Callable[[Tensor], RunState], zero: Tensor, order: int) -> TaylorState:
     states = []
 
     def leaves_at(shift: Tensor) -> Leaves:

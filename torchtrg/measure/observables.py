@@ -1,37 +1,29 @@
 """`observables`: thermodynamics from the derivatives of ln Z."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchtrg import checks
+from torchtrg.diagnostics import collected, report, warn
 from torchtrg.linalg.rank import WIDE_GAP
-from torchtrg.measure import doubts, infinite
+from torchtrg.measure import diagnostics, infinite
 from torchtrg.measure.backprop import by_backprop, by_impurities
 from torchtrg.measure.correlations import correlation_length
+from torchtrg.measure.diagnostics import CLEAR_GAP
 from torchtrg.measure.differences import by_differences, step_for
-from torchtrg.measure.forward_mode import by_forward_mode
-from torchtrg.measure.problem import Derivatives, Orders, Problem
-from torchtrg.measure.quantities import QUANTITIES, Point, orders_for
+from torchtrg.measure.methods import METHODS
+from torchtrg.measure.problem import Method, Orders, Problem
+from torchtrg.measure.quantities import Derivatives, orders_for, quantity
+from torchtrg.models.shared.inputs import ModelLike
 from torchtrg.runtime.precision import full_precision
-from torchtrg.schemes.shared.base import Progress, Scheme
-from torchtrg.schemes.shared.doubts import of_high_derivatives
-from torchtrg.schemes.shared.fixed_point import FixedPoint
-from torchtrg.schemes.shared.lattice import checked_shape
-from torchtrg.schemes.shared.state import Record
-
-Method = Callable[[Problem, Orders], Derivatives]
-METHODS: dict[str, Method] = {
-    "backprop": by_backprop,
-    "forward": by_forward_mode,
-    "impurity": by_impurities,
-    "finite_difference": by_differences,
-}
+from torchtrg.schemes.diagnostics import of_high_derivatives
+from torchtrg.schemes.lattice import checked_shape
+from torchtrg.schemes.protocol import BaseScheme, Request, Run, failed_checks
+from torchtrg.schemes.record import Progress, Record
+from torchtrg.schemes.solution import Solution
 
 
 class Observables(dict[str, Tensor]):
@@ -39,18 +31,21 @@ class Observables(dict[str, Tensor]):
 
     Attributes:
         record: The steps of the run behind the values.
+        solution: What another run can start from; None for a scheme that blocks.
     """
 
     record: Record
+    solution: Solution | None
 
 
 def observables(
-    model: Any,
-    scheme: Scheme,
+    model: ModelLike,
+    scheme: BaseScheme,
     shape: Sequence[float],
     names: Sequence[str] | None = None,
     *,
     method: str = "backprop",
+    start: Solution | None = None,
     progress: Progress | None = None,
 ) -> Observables:
     """Thermodynamic observables per site, from the derivatives of ln Z.
@@ -63,12 +58,11 @@ def observables(
         model: A model. A bare site tensor has no couplings, and so only "ln_z".
         scheme: An instance such as `HOTRG(16)`.
         shape: The number of sites along each direction, or `math.inf`.
-        names: Any of "ln_z", "free_energy", "energy", "entropy", "specific_heat", "magnetization",
-            "susceptibility", "density", "number_susceptibility", "condensate",
-            "topological_charge", "topological_susceptibility", "binder", "helicity_modulus",
-            "spontaneous_magnetization" and "correlation_length". By default, all but the last four
-            that the model has.
+        names: Those that `torchtrg models` lists, such as "energy"; or "d_NAME" and "d2_NAME", the
+            first and second derivative of ln Z per site in any coupling NAME. By default, the usual
+            thermodynamic ones that the model has.
         method: "backprop", "forward", "impurity" or "finite_difference".
+        start: The `solution` of a run at nearby couplings, as for `BaseScheme.run`.
         progress: Called with the steps done and the steps in all, for each run that is made.
 
     Raises:
@@ -81,131 +75,137 @@ def observables(
         AccuracyWarning: A check of the run or of a value failed.
     """
     differentiate = METHODS[checks.known("method", method, METHODS)]
-    return measure(Problem(model, scheme, checked_shape(shape), progress), names, differentiate)
+    if not isinstance(scheme, BaseScheme):
+        raise TypeError(f"scheme must be an instance of a scheme's class, not {scheme!r}")
+    start = start or next(iter(scheme.last_solution), None)
+    problem = Problem(model, scheme.with_options(), checked_shape(shape), progress, start)
+    found = measure(problem, names, differentiate)
+    scheme.last_solution.append(found.solution)
+    return found
 
 
 def measure(problem: Problem, names: Sequence[str] | None, differentiate: Method) -> Observables:
-    if not isinstance(problem.scheme, Scheme):
-        raise TypeError(f"scheme must be an instance such as HOTRG(16), not {problem.scheme!r}")
-    couplings = problem.couplings
+    """One run serves all observables, but for those that need other settings."""
     names = problem.usual_observables if names is None else names
-    names = [names] if isinstance(names, str) else names
-    names = [checks.known("observable", name, QUANTITIES) for name in names]
-    _check_dependence(problem, orders_for(names, couplings))
+    names = [names] if isinstance(names, str) else list(names)
+    _check_dependence(problem, orders_for(names, problem.couplings))
     infinite.check_names(problem, names)
     if differentiate is by_differences and "spontaneous_magnetization" in names:
         raise ValueError("finite differences straddle the kink at h = 0; use method='backprop'")
-    problem = replace(problem, scheme=problem.scheme.following())
     own_runs = {
         # A fourth derivative explodes at a narrow gap.
         "binder": _at_gaps(problem, WIDE_GAP),
         # A twist is a change of gauge on each doubled link, which one frame cannot follow.
-        "helicity_modulus": replace(problem, scheme=problem.scheme.with_two_sided_cuts()),
+        "helicity_modulus": problem.with_options(request=Request(two_sided=True)),
     }
-    if "spontaneous_magnetization" in names and couplings["h"] != 0:
-        own_runs["spontaneous_magnetization"] = infinite.without_field(problem)
+    if "spontaneous_magnetization" in names and (field := problem.couplings["h"]) != 0:
+        own_runs["spontaneous_magnetization"] = problem.with_couplings(h=field * 0)
     runs = [(own_runs[name], [name]) for name in own_runs if name in names]
     if (plain := [name for name in names if name not in own_runs]) or not runs:
         runs.append((problem, plain))
-    values: dict[str, Tensor] = {}
+    values, start = {}, problem.start
     for variant, wanted in runs:
-        more, record = _checked(variant, wanted, differentiate)
-        values |= more
+        more, run = _checked(replace(variant, start=start), wanted, differentiate)
+        values.update(more)
+        start = run.solution
     found = Observables({name: values[name] for name in names})
-    found.record = record
+    found.record, found.solution = run.record, run.solution
     return found
 
 
 def _checked(
     problem: Problem, names: list[str], differentiate: Method
-) -> tuple[dict[str, Tensor], Record]:
-    """The observables from one run, with a warning for each reason to doubt them."""
+) -> tuple[dict[str, Tensor], Run]:
+    """The observables from one run, with a warning for each check that they fail."""
     orders = orders_for(names, problem.couplings)
-    point, record = _point(problem, orders, differentiate, names)
+    at, run = _derivatives(problem, orders, differentiate, names)
+    problem, record = replace(problem, start=run.solution), run.record
     if "correlation_length" in names:
-        assert isinstance(problem.scheme, FixedPoint)
-        point = replace(point, length=correlation_length(problem.scheme, point.z))
+        at = replace(at, length=correlation_length(run))
     follows_frames = differentiate is not by_impurities
-    if follows_frames and orders.get("h") == 2 and doubts.may_part_ground_states(point, record):
-        clear, _ = _point(_at_gaps(problem, doubts.CLEAR_GAP), {"h": 2}, differentiate)
-        if doubts.differ(point.d("h", 2).item(), clear.d("h", 2).item(), point):
-            repaired = {"h": [point.d("h"), clear.d("h", 2)]}
-            point = replace(point, derivatives={**point.derivatives, **repaired})
-    found = {name: QUANTITIES[name].formula(point) for name in names}
+    has_susceptibility = follows_frames and orders.get("h") == 2
+    if has_susceptibility and diagnostics.may_part_ground_states(problem, at, record):
+        clear, _ = _derivatives(_at_gaps(problem, CLEAR_GAP), {"h": 2}, differentiate)
+        if diagnostics.differ(problem, at.d("h", 2), clear.d("h", 2)):
+            at = replace(at, by_coupling={**at.by_coupling, "h": [at.d("h"), clear.d("h", 2)]})
+    found = _values(at, names)
     for name, value in found.items():
         if not value.detach().isfinite():
             raise ArithmeticError(f"{name} overflowed; use float64, or a smaller lattice")
-    checks.warn(problem.scheme.doubts(problem.model, problem.shape, point.z.detach(), record))
-    checks.warn(doubts.of_ranges(problem, point, found, record))
-    checks.warn(infinite.of_other_solutions(problem, found, _by_backprop))
-    checks.warn(doubts.of_stiffness(problem, found, record))
+    constant = replace(run, ln_z=at.z.detach())
+    report(failed_checks(problem.scheme, problem.input, problem.shape, constant))
+    report(diagnostics.of_ranges(problem, at, found, record))
+    if run.solution is not None:
+        report(infinite.of_other_solutions(problem, run.solution, found, _by_backprop))
+    report(diagnostics.of_stiffness(problem, found, record))
     steps = {n: step_for(problem, n) for n in orders} if differentiate is by_differences else {}
-    checks.warn(doubts.of_round_off(point, found, steps))
+    report(diagnostics.of_round_off(at, found, steps))
     if not follows_frames:
-        return found, record
+        return found, run
     second = {name: order for name, order in orders.items() if order == 2}
     if max(orders.values(), default=0) > 2:
-        checks.warn(of_high_derivatives(record))
-    elif (
-        second and doubts.has_narrow_crossing(record) and problem.scheme.min_gap < doubts.CLEAR_GAP
-    ):
-        with torch.no_grad(), checks.collected():
-            wide, _ = _point(_at_gaps(problem, doubts.CLEAR_GAP), second, differentiate)
-        checks.warn(doubts.of_kinks(point, wide, found))
-    return found, record
+        report(of_high_derivatives(record))
+    elif second and diagnostics.has_narrow_crossing(record) and problem.scheme.min_gap < CLEAR_GAP:
+        with torch.no_grad(), collected():
+            wide, _ = _derivatives(_at_gaps(problem, CLEAR_GAP), second, differentiate)
+        report(diagnostics.of_crossings(problem, wide, found))
+    return found, run
+
+
+def _values(at: Derivatives, names: list[str]) -> dict[str, Tensor]:
+    return {name: quantity(name).formula(at) for name in names}
 
 
 def _by_backprop(problem: Problem, names: list[str]) -> dict[str, Tensor]:
-    point, _ = _point(problem, orders_for(names, problem.couplings), by_backprop)
-    return {name: QUANTITIES[name].formula(point) for name in names}
+    at, _ = _derivatives(problem, orders_for(names, problem.couplings), by_backprop)
+    return _values(at, names)
 
 
-def _point(
+def _derivatives(
     problem: Problem, orders: Orders, differentiate: Method, names: Sequence[str] = ()
-) -> tuple[Point, Record]:
-    """`names` are the observables that the point is for."""
+) -> tuple[Derivatives, Run]:
+    """At a kink in the field they are those at h -> 0+. `names` are what they are for."""
     if not infinite.at_kink(problem, orders) or differentiate is by_differences:
         return _differentiated(problem, orders, differentiate)
-    leaning = infinite.leaning(problem)
-    if isinstance(problem.scheme, FixedPoint):
-        tipped, record = _differentiated(leaning, orders, differentiate)
-        point = infinite.without_its_weight(tipped)
-    else:  # blocking sums over the ordered states, and its cuts must not run between them
-        point, record = _differentiated(problem, orders, differentiate)
-        tipped = point
-        if infinite.never_settled(problem, record):
-            clear = _at_gaps(leaning, doubts.CLEAR_GAP)
-            tipped, _ = _differentiated(clear, {"h": orders["h"]}, differentiate)
-    checks.warn(infinite.of_susceptibility(problem, point, tipped, names))
-    return infinite.upright(problem, point, tipped), record
+    broken = infinite.in_small_field(problem)
+    if problem.traits.pure_state:
+        in_field, run = _differentiated(broken, orders, differentiate)
+        at = infinite.without_its_weight(in_field)
+    else:
+        at, run = _differentiated(problem, orders, differentiate)
+        in_field = at
+        # Blocking goes on to its last step only if it sums over several ordered states. The field
+        # then chooses one, and the cuts must not run between them.
+        if len(run.record) == problem.traits.steps:
+            clear = _at_gaps(broken, CLEAR_GAP)
+            in_field, _ = _differentiated(clear, {"h": orders["h"]}, differentiate)
+    report(infinite.of_susceptibility(problem, at, in_field, names))
+    return infinite.at_zero_plus(problem, at, in_field), run
 
 
 def _differentiated(
     problem: Problem, orders: Orders, differentiate: Method
-) -> tuple[Point, Record]:
-    highest = max(orders.values(), default=0)
-    if highest:
-        scheme = problem.scheme.with_options(derivative_order=highest + problem.is_tracked)
-        problem = replace(problem, scheme=scheme)
+) -> tuple[Derivatives, Run]:
+    if highest := max(orders.values(), default=0):
+        problem = problem.with_options(derivative_order=highest + problem.is_tracked)
     with full_precision(problem.zero().dtype if highest else torch.float64):
-        z, derivatives, record = differentiate(problem, orders)
-    return Point(z, derivatives, problem.couplings, problem.shape, cell=problem.cell), record
+        run, by_coupling = differentiate(problem, orders)
+    return Derivatives(run.ln_z, by_coupling, problem.couplings, problem.volume), run
 
 
 def _at_gaps(problem: Problem, gap: float) -> Problem:
-    min_gap = max(problem.scheme.min_gap, gap)
-    return replace(problem, scheme=problem.scheme.with_options(min_gap=min_gap))
+    return problem.with_options(min_gap=max(problem.scheme.min_gap, gap))
 
 
 def _check_dependence(problem: Problem, orders: Orders) -> None:
     """Weights that were computed once, in a constructor, have no derivative but zero."""
     for name in orders.keys() & problem.couplings.keys():
         if not problem.model.depends_on(name):
-            message = (
+            cause = (
                 f"the weights of {type(problem.model).__name__} do not depend on self.{name}, so "
-                "every derivative in it is zero; compute them from it each time they are asked "
-                "for, and not once in __init__"
+                "every derivative in it is zero"
             )
+            remedy = "compute them from it each time they are asked for, and not once in __init__"
             if name == "beta":
-                raise ValueError(message)
-            checks.warn([message])
+                raise ValueError(f"{cause}; {remedy}")
+            warn("unused_coupling", cause, remedy)

@@ -3,37 +3,55 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchtrg.measure.quantities import TILT, available
 from torchtrg.models import Model
-from torchtrg.schemes.shared.base import Progress, Run, Scheme
-from torchtrg.schemes.shared.lattice import Shape
-from torchtrg.schemes.shared.state import Record, State
+from torchtrg.models.shared.inputs import ModelLike, site_of, sites_per_cell
+from torchtrg.schemes import protocol
+from torchtrg.schemes.lattice import Shape
+from torchtrg.schemes.protocol import BaseScheme, Run
+from torchtrg.schemes.record import Progress
+from torchtrg.schemes.solution import Solution
+from torchtrg.schemes.state import RunState
+from torchtrg.schemes.traits import Traits
 from torchtrg.tensors.autodiff import is_tracked
 
 Orders = Mapping[str, int]
-Derivatives = tuple[Tensor, dict[str, list[Tensor]], Record]
-"""z, its derivatives by coupling from the first on, and the record of the run."""
+"""The highest derivative to take in each coupling."""
+Differentiated = tuple[Run, dict[str, list[Tensor]]]
+"""A run, and the derivatives of its ln Z in each coupling, from the first on."""
+Method = Callable[["Problem", Orders], Differentiated]
 
 
 @dataclass(frozen=True)
 class Problem:
     """The shifts are real, so a derivative in a complex coupling is taken along the real axis."""
 
-    model: Any
-    scheme: Scheme
+    input: ModelLike
+    scheme: BaseScheme
     shape: Shape
     progress: Progress | None = None
+    start: Solution | None = None
+
+    @property
+    def model(self) -> Model:
+        """The input, where it is known to have couplings."""
+        return cast(Model, self.input)
 
     @property
     def couplings(self) -> dict[str, Tensor]:
-        return dict(getattr(self.model, "couplings", {}))
+        return self.input.couplings if isinstance(self.input, Model) else {}
+
+    @cached_property
+    def traits(self) -> Traits:
+        return self.scheme.traits(self.shape)
 
     @property
     def is_tracked(self) -> bool:
@@ -42,25 +60,31 @@ class Problem:
         return any(map(is_tracked, inputs))
 
     @property
-    def cell(self) -> int:
-        return self.model.sites_per_cell if isinstance(self.model, Model) else 1
+    def volume(self) -> float:
+        return sites_per_cell(self.input) * math.prod(self.shape)
 
     @property
     def usual_observables(self) -> list[str]:
-        return available(self.couplings, getattr(self.model, "own_observables", ()))
+        return available(self.couplings, getattr(self.input, "own_observables", ()))
+
+    def with_options(self, **options: Any) -> Problem:
+        return replace(self, scheme=self.scheme.with_options(**options))
+
+    def with_couplings(self, **values: Tensor) -> Problem:
+        return replace(self, input=self.model.with_couplings(**values))
 
     def zero(self) -> Tensor:
         dtype, device = self.model.anisotropy.real.dtype, self.model.result_device()
         return torch.zeros((), dtype=dtype, device=device)
 
-    def start(self, shifts: Mapping[str, Tensor]) -> State:
-        return self.scheme.start(self._shifted(shifts), self.shape)
+    def first_state(self, shifts: Mapping[str, Tensor]) -> RunState:
+        return protocol.first_state(self.scheme, self._shifted(shifts), self.shape, None, self.start)
 
     def run(self, shifts: Mapping[str, Tensor]) -> Run:
         """A run without its checks, which `observables` makes once for all its runs."""
-        flow = self.scheme.flow(self._shifted(shifts), self.shape)
-        last = self.scheme.follow(flow, self.progress)
-        return Run(self.scheme.ln_z_per_site(last.state), last.record)
+        flow = self.scheme.flow(self._shifted(shifts), self.shape, start=self.start)
+        last = protocol.last_of(flow, self.progress).state
+        return Run(protocol.ln_z_per_site(self.scheme, last), last.record, self.scheme.solution(last))
 
     def derivative_range(self, name: str, order: int) -> tuple[float, float]:
         if name == TILT:  # a variance of currents, if the weights are positive as they are for mu
@@ -68,11 +92,11 @@ class Problem:
             return 0.0 if is_positive else -math.inf, math.inf
         if name not in self.couplings:
             return -math.inf, math.inf
-        return self.model.derivative_range(name, order, self.cell * math.prod(self.shape))
+        return self.model.derivative_range(name, order, self.volume)
 
-    def _shifted(self, shifts: Mapping[str, Tensor]) -> Any:
-        moved = {
-            name: value + shifts[name] for name, value in self.couplings.items() if name in shifts
-        }
-        model = self.model.with_couplings(**moved) if moved else self.model
-        return self.scheme.site_of(model).tilted(shifts[TILT]) if TILT in shifts else model
+    def _shifted(self, shifts: Mapping[str, Tensor]) -> ModelLike:
+        moved = {n: value + shifts[n] for n, value in self.couplings.items() if n in shifts}
+        model = self.model.with_couplings(**moved) if moved else self.input
+        if TILT not in shifts:
+            return model
+        return site_of(model, self.scheme.bond_dim, self.scheme.derivative_order).tilted(shifts[TILT])

@@ -5,20 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchtrg import checks
+from torchtrg import checks, scheme_table
+from torchtrg.diagnostics import report
+from torchtrg.models.shared.inputs import ModelLike, site_of
 from torchtrg.runtime.precision import full_precision
-from torchtrg.schemes import Scheme
-from torchtrg.schemes.shared import doubts
-from torchtrg.schemes.shared.boundary import traced
-from torchtrg.schemes.shared.snapshot import Snapshot
-from torchtrg.schemes.shared.state import Record
+from torchtrg.schemes.diagnostics import of_cuts
+from torchtrg.schemes.protocol import BaseScheme, Request, Snapshot
+from torchtrg.schemes.record import Record
 from torchtrg.tensors.site import Boundary
 
+# An eigenvalue must exceed round-off by this factor, and so have four digits. More hides levels.
 _RESOLVED = 1e4
 
 
@@ -85,7 +85,7 @@ class Spectrum:
         return self._casimir
 
 
-def spectrum(model: Any, scheme: Scheme, size: int) -> Spectrum:
+def spectrum(model: ModelLike, scheme: BaseScheme, size: int) -> Spectrum:
     """Diagonalise the transfer matrix of a periodic slice. The result carries no derivatives.
 
     Args:
@@ -102,7 +102,7 @@ def spectrum(model: Any, scheme: Scheme, size: int) -> Spectrum:
     if checks.whole_number("size", size, least=2) & (size - 1):
         raise ValueError(f"size must be a power of two, not {size}")
     with torch.no_grad():
-        site = scheme.site_of(model)
+        site = site_of(model, scheme.bond_dim, scheme.derivative_order)
         if site.boundary is not Boundary.PERIODIC:
             raise ValueError(
                 "spectrum needs a plain periodic slice, which fermions and gauge fields in three "
@@ -111,8 +111,8 @@ def spectrum(model: Any, scheme: Scheme, size: int) -> Spectrum:
         dim = site.dim
         # In a plane two blocks side by side cost less than a step, and spare a truncation.
         block = size // 2 if dim == 2 else size
-        *_, last = blocks(model, scheme, block)
-        checks.warn(doubts.of_cuts(last.record, scheme.tolerated_loss(dim)))
+        *_, last = blocks(model, dim, scheme, block)
+        report(of_cuts(last.record, last.traits.tolerated_loss))
         single = transfer_matrix(last)
         values, casimir = _eigenvalues(single), None
         if dim == 2:
@@ -125,20 +125,23 @@ def spectrum(model: Any, scheme: Scheme, size: int) -> Spectrum:
         return Spectrum(size, block, values, gu_wen_ratio(single), last.record, casimir)
 
 
-def blocks(model: Any, scheme: Scheme, largest: int) -> Iterator[Snapshot]:
+def blocks(model: ModelLike, dim: int, scheme: BaseScheme, largest: int) -> Iterator[Snapshot]:
     """The flow at its cubic blocks, of side 1, 2, 4, ..., `largest`."""
-    dim = scheme.site_of(model).dim
-    for snapshot in scheme.in_cubes().flow(model, (4 * largest,) * dim):
-        if len(snapshot.record) % dim == 0:
-            yield snapshot
-            if snapshot.sides[0] == 4:
-                return
-    raise ValueError(f"{type(scheme).__name__} forms no blocks; use HOTRG, TRG or ATRG")
+    shape = (4 * largest,) * dim
+    if scheme.traits(shape).transfer_matrix:
+        for snapshot in scheme.with_options(Request(cubes=True)).flow(model, shape):
+            if len(snapshot.record) % dim == 0:
+                yield snapshot
+                if snapshot.sides[0] == 4:
+                    return
+    able = scheme_table.titles_having("transfer_matrix")
+    raise ValueError(f"{type(scheme).__name__} forms no blocks; use {able}")
 
 
 def transfer_matrix(block: Snapshot) -> Tensor:
     """That along time, of one block that is periodic in space."""
-    return traced(block.scheme.block(block.state), block.state, range(len(block.sides) - 1))
+    assert block.traits.transfer_matrix is not None
+    return block.traits.transfer_matrix(block.state)
 
 
 def gu_wen_ratio(matrix: Tensor) -> Tensor:
@@ -146,6 +149,14 @@ def gu_wen_ratio(matrix: Tensor) -> Tensor:
 
 
 def _side_by_side(block: Tensor) -> Tensor:
+    """The transfer matrix of a ring of two blocks.
+
+    ```text
+           |b      |d
+      x -- T --u-- T -- x
+           |a      |c
+    ```
+    """
     with full_precision(block.dtype):
         matrix = torch.einsum("xuab,uxcd->acbd", block, block)
     return matrix.flatten(0, 1).flatten(1)

@@ -1,18 +1,10 @@
-"""Schemes: the ways to take a lattice of tensors to a number. Each file holds one."""
+"""Schemes: the ways to take a lattice of tensors to a number. `protocol` says what one must do."""
 
-from torchtrg.schemes.atrg import ATRG
-from torchtrg.schemes.boundary_peps import BoundaryPEPS
-from torchtrg.schemes.ctmrg import CTMRG
-from torchtrg.schemes.hotrg import HOTRG
+from torchtrg.schemes.blocking.atrg import ATRG
+from torchtrg.schemes.blocking.hotrg import HOTRG
+from torchtrg.schemes.blocking.trg import TRG
+from torchtrg.schemes.fixed_point.boundary_peps import BoundaryPEPS
+from torchtrg.schemes.fixed_point.ctmrg import CTMRG
 from torchtrg.schemes.shared.base import Scheme
-from torchtrg.schemes.trg import TRG
-
-NAMED: dict[str, type[Scheme]] = {
-    "hotrg": HOTRG,
-    "trg": TRG,
-    "atrg": ATRG,
-    "ctmrg": CTMRG,
-    "boundary_peps": BoundaryPEPS,
-}
 
 __all__ = ["ATRG", "CTMRG", "HOTRG", "TRG", "BoundaryPEPS", "Scheme"]

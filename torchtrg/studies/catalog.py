@@ -12,13 +12,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from torchtrg import checks, models, schemes, truncators
-from torchtrg.studies.files.text import key
+from torchtrg import checks, models, scheme_table, truncators
+from torchtrg.models.shared.inputs import ModelLike
+from torchtrg.schemes.protocol import BaseScheme
+from torchtrg.studies.text import key
 from torchtrg.tensors.site import checked_tensor, with_charges
 
 MODELS: dict[str, type[models.Model]] = {
@@ -44,7 +46,6 @@ TRUNCATORS: dict[str, Callable[[], truncators.Truncator]] = {
     "projective": truncators.Projective,
     "oblique": truncators.Oblique,
 }
-SCHEMES = schemes.NAMED
 NO_TRUNCATOR = "none"
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _OTHER_NAMES = {"xy": "o2", "o(2)": "o2", "phi^4": "phi4", "sixvertex": "six_vertex"}
@@ -66,16 +67,37 @@ class Source:
     name: str
     digest: str | None
     defaults: dict[str, Any]
-    build: Callable[[dict[str, Any], int, torch.device, torch.dtype], Any]
+    build: Callable[[dict[str, Any], int, torch.device, torch.dtype], ModelLike]
     description: str = ""
     own_observables: tuple[str, ...] = ()
 
 
-def names_of(scheme: schemes.Scheme) -> tuple[str, str]:
-    """Those of a built-in scheme and of its truncator."""
-    name = next(name for name, kind in SCHEMES.items() if type(scheme) is kind)
+class NamedScheme(NamedTuple):
+    """A scheme's class, its name in the rows of a results file, and a digest of a user's file."""
+
+    kind: type[BaseScheme]
+    name: str
+    digest: str | None = None
+
+
+def find_scheme(given: str | os.PathLike[str] | type[BaseScheme]) -> NamedScheme:
+    """From a built-in name, a file.py[:Class], or a class."""
+    if isinstance(given, type) and issubclass(given, BaseScheme):
+        known = (name for name in scheme_table.SCHEMES if scheme_table.class_of(name) is given)
+        return NamedScheme(given, next(known, key(f"{given.__module__}:{given.__name__}")))
+    if not isinstance(given, str | os.PathLike):
+        raise ValueError(f"a study takes a scheme's name, file or class, not {given!r}")
+    if ".py" not in (text := os.fspath(given)).lower():
+        name = checks.known("scheme", key(text), scheme_table.SCHEMES)
+        return NamedScheme(scheme_table.class_of(name), name)
+    path, member, digest = _located(text, "scheme")
+    kind = _class_in(path, member, BaseScheme, "scheme", "BlockingScheme or BaseScheme")
+    return NamedScheme(kind, key(f"{path.name}:{kind.__name__}"), digest)
+
+
+def truncator_of(scheme: BaseScheme) -> str:
     own = repr(getattr(scheme, "truncator", None))
-    return name, next((n for n, build in TRUNCATORS.items() if repr(build()) == own), NO_TRUNCATOR)
+    return next((name for name, build in TRUNCATORS.items() if repr(build()) == own), NO_TRUNCATOR)
 
 
 def is_file(model: str) -> bool:
@@ -98,15 +120,25 @@ def find_source(model: str) -> Source:
     if not is_file(model):
         name = checks.known("model", _OTHER_NAMES.get(key(model), key(model)), MODELS)
         return _of_class(name, None, MODELS[name])
-    file, _, member = model.rpartition(":") if ".py:" in model.lower() else (model, "", "")
-    path = Path(file.strip()).expanduser()
-    if not path.is_file():
-        raise ValueError(f"the model file {path} does not exist")
-    digest = hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+    path, member, digest = _located(model, "model")
     if path.suffix.lower() == ".py":
-        factory = _class_in(path, member.strip())
+        factory = _class_in(path, member, models.Model, "model", "SpinModel or TensorModel")
         return _of_class(f"{path.name}:{factory.__name__}", digest, factory)
-    return Source(path.name, digest, {}, partial(_placed, *_read_tensor(path)))
+    tensor, charges, modulus = _read_tensor(path)
+
+    def build(_: dict[str, Any], __: int, device: torch.device, dtype: torch.dtype) -> ModelLike:
+        placed = tensor.to(device, dtype.to_complex() if tensor.is_complex() else dtype)
+        return placed if charges is None else with_charges(placed, charges, modulus=modulus)
+
+    return Source(path.name, digest, {}, build)
+
+
+def _located(text: str, noun: str) -> tuple[Path, str, str]:
+    """The path and the class in a text like 'file.py:Class', and a digest of that file."""
+    file, _, member = text.rpartition(":") if ".py:" in text.lower() else (text, "", "")
+    if not (path := Path(file.strip()).expanduser()).is_file():
+        raise ValueError(f"the {noun} file {path} does not exist")
+    return path, member.strip(), hashlib.sha256(path.read_bytes()).hexdigest()[:16]
 
 
 def _of_class(name: str, digest: str | None, factory: type[models.Model]) -> Source:
@@ -126,22 +158,20 @@ def _of_class(name: str, digest: str | None, factory: type[models.Model]) -> Sou
     return Source(name, digest, defaults, build, description, factory.own_observables)
 
 
-def _class_in(path: Path, member: str) -> Any:
-    namespace = runpy.run_path(str(path), run_name=path.stem)
+def _class_in(path: Path, member: str, base: type, noun: str, bases: str) -> Any:
+    """The class that a user's file derives from `base`. This runs the file."""
     classes = {
         name: value
-        for name, value in namespace.items()
-        if inspect.isclass(value)
-        and issubclass(value, models.Model)
-        and value.__module__ == path.stem
+        for name, value in runpy.run_path(str(path), run_name=path.stem).items()
+        if inspect.isclass(value) and issubclass(value, base) and value.__module__ == path.stem
     }
     if not classes:
-        raise ValueError(f"{path} defines no model; derive a class from SpinModel or TensorModel")
+        raise ValueError(f"{path} defines no {noun}; derive a class from {bases}")
     if not member and len(classes) > 1:
         raise ValueError(
             f"{path} defines {', '.join(classes)}; name one, as in {path}:{min(classes)}"
         )
-    return classes[checks.known("model class", member or min(classes), classes)]
+    return classes[checks.known(f"{noun} class", member or min(classes), classes)]
 
 
 def _read_tensor(path: Path) -> tuple[torch.Tensor, Any, int]:
@@ -164,19 +194,6 @@ def _read_tensor(path: Path) -> tuple[torch.Tensor, Any, int]:
         raise ValueError(f"{path} holds {sorted(entries)}; name the site tensor 'tensor'")
     tensor = entries["tensor" if "tensor" in entries else next(iter(entries))]
     return checked_tensor(tensor).detach(), charges, modulus
-
-
-def _placed(
-    tensor: torch.Tensor,
-    charges: Any,
-    modulus: int,
-    values: dict[str, Any],
-    dim: int,
-    device: torch.device,
-    dtype: torch.dtype,
-) -> Any:
-    tensor = tensor.to(device, dtype.to_complex() if tensor.is_complex() else dtype)
-    return tensor if charges is None else with_charges(tensor, charges, modulus=modulus)
 
 
 def find_device(name: str) -> torch.device:

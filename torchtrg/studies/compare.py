@@ -5,13 +5,14 @@ from __future__ import annotations
 import os
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 
 from torchtrg.studies.exact_values import exact_value
 from torchtrg.studies.files.results import Results, Row
 from torchtrg.studies.scan import scan
 from torchtrg.studies.study import NUMERICS, Study
 
-_ZERO = 1e-14
+_ZERO = 1e-14  # an exact value this small is round-off
 
 
 def compare(
@@ -52,7 +53,7 @@ def with_errors(results: Results) -> Results:
                     row[f"{name}_error"] = abs(row[name] - truth) / (
                         abs(truth) if abs(truth) > _ZERO else 1
                     )
-    return Results(rows)
+    return replace(results, rows=rows)
 
 
 def reference_name(results: Results, observable: str) -> str:

@@ -4,34 +4,32 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
-from torch import Tensor
 
-from torchtrg import checks
-from torchtrg.checks import AccuracyWarning
-from torchtrg.measure.accuracy.converge import Convergence, pursue
+from torchtrg.diagnostics import AccuracyWarning, collected
+from torchtrg.measure.accuracy.converge import Convergence, to_target
 from torchtrg.measure.backprop import by_backprop
 from torchtrg.measure.forward_mode import Passes, by_forward_mode
-from torchtrg.measure.methods import by_what_fits, stored_entries
-from torchtrg.measure.observables import METHODS, Method, measure
-from torchtrg.measure.problem import Derivatives, Orders, Problem
+from torchtrg.measure.methods import METHODS, by_what_fits
+from torchtrg.measure.observables import Observables, measure
+from torchtrg.measure.problem import Differentiated, Method, Orders, Problem
 from torchtrg.runtime import memory
-from torchtrg.schemes import Scheme
-from torchtrg.schemes.shared.base import Progress
-from torchtrg.schemes.shared.fixed_point import Trail
-from torchtrg.schemes.shared.lattice import stand_in
-from torchtrg.schemes.shared.state import Record
+from torchtrg.schemes.protocol import BaseScheme
+from torchtrg.schemes.record import Progress
+from torchtrg.schemes.solution import Solution
 from torchtrg.studies import catalog
 from torchtrg.studies.files.results import Row
 from torchtrg.studies.files.results_file import blank_row
 from torchtrg.studies.study import Point, Study
 
-# Backprop stores about this many numbers in a run of several seconds on a laptop.
+# Backprop stores about this many numbers in a run of several seconds on a laptop. A longer
+# run takes forward mode, which is slower but can be saved.
 _LONG_RUN_ENTRIES = 1e7
 POINT_FAILURES = (
     ArithmeticError,
@@ -44,7 +42,7 @@ POINT_FAILURES = (
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C has ended a run to an accuracy. It carries the best row so far, and its record."""
+    """Ctrl-C has ended a run to an accuracy. It carries the best row so far, and its run."""
 
 
 def evaluate(
@@ -52,47 +50,50 @@ def evaluate(
     point: Point,
     *,
     saved: Passes | None = None,
-    trail: Trail | None = None,
+    start: Solution | None = None,
     distributed: bool = False,
     progress: Progress | None = None,
-) -> tuple[Row, Record]:
-    """The point's row, with any doubts about it as its message.
-
-    `trail` holds the last run of a scheme that iterates, to start from, and takes this one.
-    """
-    began = time.perf_counter()
+) -> tuple[Row, Observables]:
+    """The point's row, with any diagnostics as its message; and the run behind it."""
+    began, is_interrupted = time.perf_counter(), False
     with _messages() as messages, memory.named_shortage():
         problem = replace(study.problem(point, distributed=distributed), progress=progress)
-        names, is_interrupted = study.observables_of(problem), False
+        names, scheme = study.observables_of(problem), problem.scheme
         if study.target is None:
-            problem = replace(problem, scheme=problem.scheme.with_options(trail=trail))
-            found = measure(problem, names, _method(point["method"], saved))
-            cells = _cells(found, problem.scheme, found.record)
-            record = found.record
+            run = measure(replace(problem, start=start), names, _method(point["method"], saved))
+            cells: Row = {name: value.item() + 0.0 for name, value in run.items()}
         else:
-            method = METHODS.get(point["method"], by_what_fits)
-            best = pursue(problem, names, study.target, study.routes(point), method)
-            cells, record, is_interrupted = (
-                _cells_with_bars(best),
-                best.best.values.record,
-                best.interrupted,
-            )
+
+            def measured(scheme: BaseScheme) -> Observables:
+                method = METHODS.get(point["method"], by_what_fits)
+                return measure(replace(problem, scheme=scheme), names, method)
+
+            found = to_target(study.target, problem.shape, study.choices(point), measured)
+            run, scheme = found.best.values, found.best.scheme
+            cells, is_interrupted = _cells_with_bars(found), found.stop == "interrupted"
+            if study.chooses_scheme:
+                cells["scheme"] = catalog.find_scheme(type(scheme)).name
+                cells["truncator"] = catalog.truncator_of(scheme)
     row = blank_row(study, point) | cells
     row |= {
+        "discarded": run.record.discarded,
+        "loss": scheme.traits(problem.shape).loss(run.record),
+        "gap": min((step.gap for step in run.record.lasting), default=1.0),
         "seconds": time.perf_counter() - began,
         "status": "ok",
         "message": ". ".join(dict.fromkeys(map(str, messages))) or None,
     }
     if is_interrupted:
-        raise Interrupted(row, record)
-    return row, record
+        raise Interrupted(row, run)
+    return row, run
 
 
 @contextmanager
-def _messages() -> Iterator[list[str]]:
-    """Our doubts, and what solvers and models warn of. The caller gets those warnings too."""
+def _messages() -> Iterator[list[Any]]:
+    """Our diagnostics, and what solvers and models warn of. The caller gets those warnings too."""
+    messages: list[Any] = []
     try:
-        with warnings.catch_warnings(record=True) as caught, checks.collected() as messages:
+        with warnings.catch_warnings(record=True) as caught, collected() as messages:
             warnings.simplefilter("always", AccuracyWarning)
             yield messages
     finally:
@@ -103,32 +104,23 @@ def _messages() -> Iterator[list[str]]:
                 warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)
 
 
-def _cells(found: Mapping[str, Tensor], scheme: Scheme, record: Record) -> Row:
-    return {name: value.item() + 0.0 for name, value in found.items()} | {
-        "discarded": record.discarded,
-        "loss": scheme.loss(record),
-        "gap": min((step.gap for step in record.lasting), default=1.0),
-    }
-
-
 def _cells_with_bars(found: Convergence) -> Row:
-    scheme = found.best.scheme
-    cells = _cells(found, scheme, found.best.values.record)
+    cells: Row = {"bond_dim": found.best.bond_dim, "converged": found.converged}
     for name, bar in found.uncertainty.items():
+        cells[name] = found[name].item() + 0.0
         cells[f"{name}_uncertainty"] = bar.item() if bar.isfinite() else None
-    cells["scheme"], cells["truncator"] = catalog.names_of(scheme)
-    return cells | {"bond_dim": scheme.bond_dim, "converged": found.converged}
+    return cells
 
 
 def _method(name: str, saved: Passes | None) -> Method:
     """Backprop is quickest. Forward mode needs less memory, and can stop and go on."""
     forward = partial(by_forward_mode, saved=saved)
 
-    def auto(problem: Problem, orders: Orders) -> Derivatives:
-        if problem.scheme.step_count(stand_in(problem.shape)) is None:
+    def auto(problem: Problem, orders: Orders) -> Differentiated:
+        if problem.traits.steps is None:
             is_long = saved is not None  # no telling how long, so let it be saved
         else:
-            is_long = stored_entries(problem) > _LONG_RUN_ENTRIES
+            is_long = problem.scheme.stored_entries(problem.input, problem.shape) > _LONG_RUN_ENTRIES
         resumes = saved is not None and saved.states
         return (forward if is_long or resumes or not orders else by_backprop)(problem, orders)
 

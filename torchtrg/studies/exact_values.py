@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtrg import exact
-from torchtrg.measure.quantities import QUANTITIES, Point
+from torchtrg.measure.quantities import Derivatives, quantity
 from torchtrg.studies import values
 from torchtrg.studies.files.results import Row
 
@@ -22,7 +22,7 @@ _LIKE_ISING = {
     ("potts", 2): (1, 0.5, 0.5),
     ("clock", 4): (2, 0.5, 0.0),
 }
-_HOTTEST, _COLDEST = 0, 170
+_HOTTEST, _COLDEST = 0, 170  # beyond these the exact formulas divide by zero, or overflow
 
 
 def exact_value(row: Row, name: str) -> float | None:
@@ -35,22 +35,20 @@ def exact_value(row: Row, name: str) -> float | None:
     is_plain = is_plain and row.get("lattice") in (None, "square")
     if like is None or not is_plain or not _HOTTEST < abs(beta) * (1 + abs(h)) < _COLDEST:
         return None
-    needs, is_ising = QUANTITIES[name].needs, like == (1, 1.0, 0.0)
+    own, is_ising = quantity(name), like == (1, 1.0, 0.0)
     if name in _OF_THE_PLANE:
         known = shape == PLANE and is_ising and (not h or name == "spontaneous_magnetization")
         return _OF_THE_PLANE[name](beta) if known else None
-    if len(shape) == 1 and (is_ising or not h) and needs.keys() <= {"beta", *"h" * is_ising}:
-        point = _differentiated(_chain, beta, h, shape, like)
-    elif len(shape) == 2 and not h and needs.keys() <= {"beta"}:
+    if len(shape) == 1 and (is_ising or not h) and own.needs.keys() <= {"beta", *"h" * is_ising}:
+        at = _differentiated(_chain, beta, h, shape, like)
+    elif len(shape) == 2 and not h and own.needs.keys() <= {"beta"}:
         # Turning every other spin over makes an antiferromagnet a ferromagnet, on even sides.
         if beta < 0 and any(side % 2 == 1 for side in shape):
             return None
-        point = _differentiated(_square, beta, 0.0, shape, like)
+        at = _differentiated(_square, beta, 0.0, shape, like)
     else:
         return None
-    value = (
-        float(QUANTITIES[name].formula(point)) if max(needs.values(), default=0) < 3 else math.nan
-    )
+    value = float(own.formula(at)) if own.order < 3 else math.nan
     return value if math.isfinite(value) else None
 
 
@@ -76,7 +74,7 @@ def _differentiated(
     h: float,
     shape: tuple[float, ...],
     like: tuple[int, float, float],
-) -> Point:
+) -> Derivatives:
     copies, share, shift = like
     with torch.enable_grad():
         couplings = {
@@ -90,7 +88,8 @@ def _differentiated(
             (first,) = torch.autograd.grad(z, coupling, create_graph=True)
             (second,) = torch.autograd.grad(first, coupling, retain_graph=True)
             derivatives[name] = [first.detach(), second]
-    return Point(z.detach(), derivatives, {n: c.detach() for n, c in couplings.items()}, shape)
+    constants = {name: coupling.detach() for name, coupling in couplings.items()}
+    return Derivatives(z.detach(), derivatives, constants, math.prod(shape))
 
 
 def _magnetization(beta: float) -> float:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from torchtrg import scheme_table
+from torchtrg.measure.quantities import quantity
 from torchtrg.studies import values
 from torchtrg.studies.files.results import Row
 from torchtrg.studies.study import NO_TRUNCATOR, NUMERICS
@@ -22,26 +24,11 @@ _SYMBOLS = {
     "n_max": r"$n_\mathrm{max}$",
     "bond_dim": "$D$",
     **{letter: f"${letter}$" for letter in "abchq"},
-    "ln_z": r"$\ln Z\,/\,V$",
-    "free_energy": "free energy $f$",
-    "energy": "energy $e$",
-    "entropy": "entropy $s$",
-    "specific_heat": "specific heat $c$",
-    "magnetization": "magnetization $m$",
-    "susceptibility": r"susceptibility $\chi$",
-    "density": "density $n$",
-    "number_susceptibility": r"$\partial n\,/\,\partial\mu$",
-    "condensate": r"condensate $\partial z\,/\,\partial m$",
-    "topological_charge": "topological charge $q$",
-    "topological_susceptibility": r"topological susceptibility $\chi_t$",
-    "binder": "Binder cumulant $U_4$",
-    "helicity_modulus": r"helicity modulus $\Upsilon$",
-    "spontaneous_magnetization": "spontaneous magnetization $m_0$",
-    "correlation_length": r"correlation length $\xi$",
 }
 _NAMES = {
     **{name: name.title() for name in ("ising", "potts", "clock", "xie", "projective", "oblique")},
-    **{name: name.upper() for name in ("hotrg", "trg", "atrg", "ctmrg", "isq", "hosvd", "hooi")},
+    **{name: name.upper() for name in ("isq", "hosvd", "hooi")},
+    **{name: entry.title for name, entry in scheme_table.SCHEMES.items()},
     "o2": "O(2)",
     "o3": "O(3)",
     "zn_gauge": "$Z_q$ gauge",
@@ -50,13 +37,20 @@ _NAMES = {
     "phi4": r"$\phi^4$",
     "six_vertex": "six-vertex",
     "superq": "SuperQ",
-    "boundary_peps": "boundary PEPS",
 }
 _UNSAID = None, NO_TRUNCATOR
 
 
 def label(name: str) -> str:
     return _SYMBOLS.get(name) or _plain(name)
+
+
+def observable_label(name: str) -> str:
+    if (own := quantity(name)).label:
+        return own.label
+    ((coupling, order),) = own.needs.items()
+    power = "$^2$" * (order - 1)
+    return rf"$\partial${power}$z\,/\,\partial${label(coupling)}{power}".replace("$$", "")
 
 
 def words(row: Row, names: Sequence[str]) -> str:

@@ -20,7 +20,7 @@ from torchtrg.studies.compare import reference_name
 from torchtrg.studies.exact_values import exact_value
 from torchtrg.studies.files.results import Results, Row, read_results
 from torchtrg.studies.files.suffixes import figure_paths
-from torchtrg.studies.files.text import key
+from torchtrg.studies.text import key
 from torchtrg.studies.uncertainty import estimate
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MARKERS = "osD^vP<>X"
-_EXACT_POINTS = 100
+_EXACT_POINTS = 100  # enough for an exact curve to look smooth
 
 
 def plot(
@@ -63,9 +63,7 @@ def plot(
         raise ValueError("the results hold no finished point to plot")
     x = _abscissa(results, x)
     column = x if x in results.inputs else "beta"
-    names = values.listed(
-        y or results.observables, lambda n: checks.known("column", key(n), results.observables)
-    )
+    names = values.named("column", y or results.observables, results.observables)
     rows = results.rows if x == "bond_dim" else estimate(results).rows
     curves = _curves(rows, [name for name in results.inputs if name not in (column, "bond_dim")])
     figure, panels = new_figure(len(names))
@@ -92,7 +90,7 @@ def plot_errors(results: Results, out: str | os.PathLike[str]) -> list[Path]:
             xs, errors = [p[1] for p in shown], [max(p[2], 1e-16) for p in shown]
             axes.plot(xs, errors, marker=MARKERS[number % len(MARKERS)], mfc="none", label=label)
         axes.set(
-            xlabel=labels.label(x), ylabel=f"relative error of {labels.label(name)}", yscale="log"
+            xlabel=labels.label(x), ylabel=f"relative error of {labels.observable_label(name)}", yscale="log"
         )
         axes.set_title(f"against {reference_name(results, name)}", fontsize="medium")
         if place % 2:
@@ -174,7 +172,7 @@ class _Panel:
             across = "sites, along the finite sides"
         else:
             across = "Im " * is_complex + labels.label(self.x)
-        upward = labels.label(self.name) + ", absolute" * ("y" in self.log)
+        upward = labels.observable_label(self.name) + ", absolute" * ("y" in self.log)
         self.axes.set(xlabel=across, ylabel=upward)
         if "x" in self.log or self.x == "shape":
             self.axes.set_xscale("log")

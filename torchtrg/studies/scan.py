@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import os
 import time
-from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from torchtrg import checks
-from torchtrg.schemes.shared.base import Progress
-from torchtrg.schemes.shared.fixed_point import Trail
+from torchtrg.diagnostics import report
+from torchtrg.schemes.record import Progress
+from torchtrg.schemes.solution import Solution
 from torchtrg.studies.evaluate import POINT_FAILURES, evaluate, failed_row
 from torchtrg.studies.files.checkpoint import Checkpoint
 from torchtrg.studies.files.results import Results, Row
@@ -34,9 +35,9 @@ def scan(
 ) -> Results:
     """Compute the points of a study that the file `out` lacks, and return all of them.
 
-    A point that fails is recorded with its reason, and tried again by the next scan. A doubt about
-    a point goes into its column `message`. `CTMRG` and `BoundaryPEPS` start each point from the one
-    before it.
+    A point that fails is recorded with its reason, and tried again by the next scan. A check that a
+    point fails goes into its column `message`. A scheme that finds a fixed point starts each point
+    from the solution of the one before it.
 
     Args:
         study: The points.
@@ -72,29 +73,31 @@ def scan(
         width = 1 if together else ranks.size
         points = (point for number, point in enumerate(study) if number in todo)
 
-        trails: dict[tuple[object, ...], Trail] = defaultdict(Trail)
+        solutions: dict[tuple[object, ...], Solution | None] = {}
 
         def row_of(point: Point, progress: Progress) -> Row:
-            trail = trails[tuple(point.get(name) for name in ("model", "shape", *NUMERICS))]
-            return _row(study, point, path, ranks, together, recompute, progress, trail)
+            kind = tuple(point.get(name) for name in ("model", "shape", *NUMERICS))
+            arguments = study, point, path, ranks, together, recompute, progress
+            row, solutions[kind] = _row(*arguments, solutions.get(kind))
+            return row
 
-        def report(done: int, step: int, steps: int) -> None:
+        def show(done: int, step: int, steps: int) -> None:
             if progress is not None:
                 progress(min(done + width * step / max(steps, 1), len(todo)), len(todo))
 
         for done in range(0, len(todo), width):
             batch = [point for _, point in zip(range(width), points, strict=False)]
             mine = batch[ranks.rank % width :][:1]
-            own = [row_of(point, partial(report, done)) for point in mine]
+            own = [row_of(point, partial(show, done)) for point in mine]
             rows = own if together else [row for part in ranks.gather(own) for row in part]
             for point, row in zip(batch, rows, strict=True) if ranks.leads else ():
                 file.add(row)
                 if path is not None:
                     Checkpoint(path, blank_row(study, point)).remove()
-            report(done, 1, 1)
+            show(done, 1, 1)
         results = ranks.from_leader(file.results)
-    checks.warn(outdated_rows(results.rows))
-    return results
+    report(outdated_rows(results.rows))
+    return replace(results, schemes={name: each.kind for name, each in study.schemes.items()})
 
 
 def _row(
@@ -105,13 +108,14 @@ def _row(
     together: bool,
     recompute: bool,
     progress: Progress,
-    trail: Trail,
-) -> Row:
+    start: Solution | None,
+) -> tuple[Row, Solution | None]:
+    """The row of a point, and the solution for the next one to start from."""
     began, saved, earlier = time.perf_counter(), None, 0.0
     begun = {"versions": VERSIONS}
     if path is not None:
         checkpoint = Checkpoint(path, blank_row(study, point))
-        saved = checkpoint.passes(study.device, ranks.leads or not together, recompute)
+        saved = checkpoint.passes(study.scheme(point), study.device, ranks.leads or not together, recompute)
         earlier = checkpoint.seconds
         begun = {"versions": checkpoint.versions}
         steps = [len(series.state.record) for series in saved.states.values()]
@@ -121,11 +125,11 @@ def _row(
             )
     try:
         with ranks.in_step(together):
-            row, _ = evaluate(
-                study, point, saved=saved, trail=trail, distributed=together, progress=progress
+            row, run = evaluate(
+                study, point, saved=saved, start=start, distributed=together, progress=progress
             )
     except POINT_FAILURES as error:
-        return failed_row(study, point, error, time.perf_counter() - began)
+        return failed_row(study, point, error, time.perf_counter() - began), start
     if is_outdated(begun):  # such a run is no better than the version that began it
         row |= begun
-    return row | {"seconds": row["seconds"] + earlier}
+    return row | {"seconds": row["seconds"] + earlier}, run.solution

@@ -8,21 +8,23 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torchtrg import checks
-from torchtrg.measure.accuracy.converge import Target
-from torchtrg.measure.accuracy.routes import Route, routes
+from torchtrg import checks, scheme_table
+from torchtrg.diagnostics import warn_caller
+from torchtrg.measure.accuracy.converge import Builder
+from torchtrg.measure.accuracy.planning import Target
 from torchtrg.measure.infinite import check_names
-from torchtrg.measure.observables import METHODS
+from torchtrg.measure.methods import METHODS
 from torchtrg.measure.problem import Problem
-from torchtrg.measure.quantities import QUANTITIES, TILT, orders_for
-from torchtrg.schemes import Scheme
+from torchtrg.measure.quantities import QUANTITIES, derivative_names, orders_for, quantity
+from torchtrg.schemes.protocol import BaseScheme, at_size, options_of
 from torchtrg.studies import catalog, values
 from torchtrg.studies.catalog import NO_TRUNCATOR
-from torchtrg.studies.files.text import key
 from torchtrg.studies.study_file import read_study_file
+from torchtrg.studies.text import key
 
 Point = dict[str, Any]
 """The model's arguments, then the shape, scheme, truncator, bond_dim and method of one run.
@@ -49,9 +51,7 @@ _DEFAULTS: dict[str, Any] = {
     "slice_bytes": None,
     "out": None,
 }
-_SCHEME_OPTIONS = ("link_dim", "max_sweeps", "environment_dim", "max_iterations")
-"""Whole numbers that go to the schemes that take them."""
-_DEFAULTS |= dict.fromkeys(_SCHEME_OPTIONS)
+_DEFAULTS |= dict.fromkeys(scheme_table.OPTIONS)
 
 
 class Study:
@@ -70,10 +70,13 @@ class Study:
         **settings: Named as the options of `torchtrg scan`. A list may be a Python list or text
             like "a,b,c". A model's argument and `bond_dim` may also be a range "start:stop:count",
             or "start:stop:count:log". With `rtol` or `max_seconds`, each point is a run of
-            `converge`.
+            `converge`. `scheme` may also be a class of your own, or a Python file with one.
 
     Raises:
         ValueError: A setting is unknown, missing or malformed, or would fail at every point.
+
+    Warns:
+        UserWarning: None of the schemes uses an option that is given.
     """
 
     def __init__(self, model: str | os.PathLike[str] | Sequence[Any], **settings: Any) -> None:
@@ -93,15 +96,10 @@ class Study:
         self.device = catalog.find_device(str(given["device"]))
         self.symmetry = values.boolean("symmetry", given["symmetry"])
         self.order = _order(given["order"])
-        self.tolerance = _optional(given["tolerance"], lambda x: checks.tolerance(values.number(x)))
+        self.tolerance = _optional(given["tolerance"], lambda x: checks.share("tolerance", values.number(x)))
         self.anisotropy = _optional(given["anisotropy"], _factors)
         self.slice_bytes = _optional(given["slice_bytes"], lambda x: values.whole("slice_bytes", x))
         self.out = _optional(given["out"], lambda x: Path(str(x).strip()))
-
-        def named(kind: str, known: Any, default: str | None = None) -> list[str]:
-            return values.listed(
-                given[kind] or default, lambda x: checks.known(kind, key(x), known)
-            )
 
         self.axes: dict[str, list[Any]] = {
             name: list(
@@ -111,37 +109,15 @@ class Study:
             if any(name in own for own in self._axes_of.values())
         }
         self.axes["shape"] = values.shapes(given["shape"])
-        self.methods = named("method", ["auto", *METHODS])
-        self.algorithms = [
-            (scheme, truncator)
-            for scheme in named("scheme", catalog.SCHEMES, "hotrg")
-            for truncator in (
-                named("truncator", catalog.TRUNCATORS, "superq")
-                if scheme == "hotrg"
-                else [NO_TRUNCATOR]
-            )
-        ]
-        if given["truncator"] and all(scheme != "hotrg" for scheme, _ in self.algorithms):
-            raise ValueError("only the scheme hotrg takes a truncator; leave one of them out")
-        if self.target is not None and len(self.algorithms) > 1:
-            raise ValueError("with rtol or max_seconds, give one scheme and truncator, or none")
-        kinds = [catalog.SCHEMES[scheme] for scheme, _ in self.algorithms]
-        if given["bond_dim"] is None:
-            given["bond_dim"] = min(kind.usual_bond_dim for kind in kinds)
-        self.bond_dims = values.wholes_or_ranges("bond_dim", given["bond_dim"])
-        self.options = {
-            n: values.whole(n, given[n]) for n in _SCHEME_OPTIONS if given[n] is not None
-        }
-        for name in self.options:
-            if not any(_takes(kind, name) for kind in kinds):
-                takers = [n for n, kind in catalog.SCHEMES.items() if _takes(kind, name)]
-                raise ValueError(f"only the scheme {takers[0]} takes {name}; leave one of them out")
+        self.methods = values.named("method", given["method"], ["auto", *METHODS])
+        self._take_schemes(given)
         values.check_count(len(self))
 
         firsts = [self.problem(next(self._points(source))) for source in self.sources]
         wishes = given["observables"]
         if wishes and key(wishes) != "all":
-            self.observables = named("observables", QUANTITIES)
+            derivatives = derivative_names([name for first in firsts for name in first.couplings])
+            self.observables = values.named("observables", wishes, [*QUANTITIES, *derivatives])
         else:
             each = map(self._all_observables if wishes else self._usual_observables, firsts)
             self.observables = sorted({n for names in each for n in names}, key=[*QUANTITIES].index)
@@ -174,18 +150,31 @@ class Study:
         """The settings that change results but are the same at every point."""
         names = ("observables", "order", "tolerance", "symmetry", "anisotropy", "dtype")
         arguments = [name for name in self.axes if name != "shape"] or None
-        digests = "/".join(source.digest for source in self.sources if source.digest) or None
+        files = (*self.sources, *self.schemes.values())
+        digests = "/".join(each.digest for each in files if each.digest) or None
         shared = {name: getattr(self, name) for name in names}
         if self.target is not None:
             shared |= asdict(self.target)
             shared["scheme"] = None if self.chooses_scheme else list(self.algorithms[0])
         return {"arguments": arguments, "source": digests} | shared | self.options
 
-    def routes(self, point: Point) -> Iterator[list[Route]]:
-        """Those that a run to the study's accuracy may take."""
-        if self.chooses_scheme:
-            return routes(point["shape"], None, self._scheme_options)
-        return routes(point["shape"], lambda size: self._scheme(point | {"bond_dim": size}), {})
+    def choices(self, point: Point) -> list[list[Builder]]:
+        """The schemes that a run to the study's accuracy may take, as `converge` wants them."""
+        if not self.chooses_scheme:
+            return [[lambda size: self.scheme(point | {"bond_dim": size})]]
+
+        def with_options(build: Builder, size: int) -> BaseScheme:
+            return build(size).with_options(**self._common_options)
+
+        preferred = scheme_table.preferred(point["shape"])
+        return [[partial(with_options, build) for build in choice] for choice in preferred]
+
+    def scheme(self, point: Point) -> BaseScheme:
+        kind = self.schemes[point["scheme"]].kind
+        options = {n: x for n, x in (self._common_options | self.options).items() if _uses(kind, n)}
+        if point["truncator"] != NO_TRUNCATOR:
+            options |= {"truncator": catalog.TRUNCATORS[point["truncator"]](), "order": self.order}
+        return at_size(kind, point["bond_dim"], **options)
 
     def source_of(self, point: Point) -> catalog.Source:
         return next(s for s in self.sources if s.name == point.get("model", s.name))
@@ -207,7 +196,32 @@ class Study:
         model = source.build(
             arguments, len(point["shape"]), self.device, catalog.DTYPES[self.dtype]
         )
-        return Problem(model, self._scheme(point, distributed), point["shape"])
+        return Problem(model, self.scheme(point).with_options(distributed=distributed), point["shape"])
+
+    def _take_schemes(self, given: dict[str, Any]) -> None:
+        """Set the schemes, their truncators, their bond dimensions and their own options."""
+        found = values.listed(given["scheme"] or scheme_table.GENERAL, catalog.find_scheme)
+        self.schemes = {each.name: each for each in found}
+        truncators = values.named("truncator", given["truncator"] or "superq", catalog.TRUNCATORS)
+        self.algorithms = [
+            (name, truncator)
+            for name, each in self.schemes.items()
+            for truncator in (truncators if _uses(each.kind, "truncator") else [NO_TRUNCATOR])
+        ]
+        if self.target is not None and len(self.algorithms) > 1:
+            raise ValueError("with rtol or max_seconds, give one scheme and truncator, or none")
+        entries = (scheme_table.SCHEMES.get(name, scheme_table.Entry("")) for name in self.schemes)
+        usual, bond_dims = min(entry.usual_bond_dim for entry in entries), given["bond_dim"]
+        self.bond_dims = values.wholes_or_ranges("bond_dim", usual if bond_dims is None else bond_dims)
+        wholes = (name for name in scheme_table.OPTIONS if given[name] is not None)
+        self.options = {name: values.whole(name, given[name]) for name in wholes}
+        for name in (*self.options, *["truncator"] * bool(given["truncator"])):
+            if not any(_uses(each.kind, name) for each in found):
+                takers = (n for n in scheme_table.SCHEMES if _uses(scheme_table.class_of(n), name))
+                raise ValueError(f"only the scheme {next(takers)} takes {name}; leave one of them out")
+        for name in (*self._common_options, *["order"] * (self.order != "auto")):
+            if not any(_uses(each.kind, name) for each in found):
+                warn_caller(UserWarning(f"no scheme of this study uses {name}; leave it out"))
 
     def _points(self, source: catalog.Source) -> Iterator[Point]:
         own = self._axes_of[source.name] | {"shape": self.axes["shape"], "model": [source.name]}
@@ -225,16 +239,10 @@ class Study:
                 yield dict(zip(self.inputs, (*given, *choice), strict=True))
 
     @property
-    def _scheme_options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("tolerance", "symmetry", "slice_bytes")}
-
-    def _scheme(self, point: Point, distributed: bool = False) -> Scheme:
-        options = self._scheme_options
-        if point["truncator"] != NO_TRUNCATOR:
-            options |= {"truncator": catalog.TRUNCATORS[point["truncator"]](), "order": self.order}
-        kind = catalog.SCHEMES[point["scheme"]]
-        options |= {name: value for name, value in self.options.items() if _takes(kind, name)}
-        return kind(point["bond_dim"], distributed=distributed, **options)
+    def _common_options(self) -> dict[str, Any]:
+        """The options of all schemes that are not at their defaults."""
+        names = "tolerance", "symmetry", "slice_bytes"
+        return {name: x for name in names if (x := getattr(self, name)) != _DEFAULTS[name]}
 
     def _usual_observables(self, first: Problem) -> list[str]:
         """Derivatives in a field cost the dense path, so they come unasked only if it is on."""
@@ -246,12 +254,10 @@ class Study:
 
         def fits(name: str) -> bool:
             try:
-                self._check_lattices(first, [name])
+                problems = self._check_lattices(first, [name])
             except ValueError:
                 return False
-            return name != "helicity_modulus" or all(
-                s != "boundary_peps" for s, _ in self.algorithms
-            )
+            return name != "helicity_modulus" or all(p.traits.takes_site_tensors for p in problems)
 
         return [name for name in QUANTITIES if _can_have(first, name) and fits(name)]
 
@@ -261,13 +267,15 @@ class Study:
         orders_for(self.observables, couplings)
         self._check_lattices(firsts[0], self.observables)
 
-    def _check_lattices(self, first: Problem, names: list[str]) -> None:
+    def _check_lattices(self, first: Problem, names: list[str]) -> list[Problem]:
+        """A problem for each lattice and scheme, once that has accepted these observables."""
+        problems = []
         for shape, (scheme, truncator) in itertools.product(self.axes["shape"], self.algorithms):
-            built = self._scheme({"scheme": scheme, "truncator": truncator, "bond_dim": 1})
-            if self.chooses_scheme:
-                built = next(self.routes({"shape": shape}))[0].build(1)
-            built.check_lattice(shape)
-            check_names(replace(first, scheme=built, shape=shape), names)
+            point = {"shape": shape, "scheme": scheme, "truncator": truncator, "bond_dim": 1}
+            problems.append(replace(first, scheme=self.choices(point)[0][0](1), shape=shape))
+            problems[-1].scheme.check_lattice(shape)
+            check_names(problems[-1], names)
+        return problems
 
 
 def _by_known_names(settings: dict[str, Any], arguments: list[str]) -> dict[str, Any]:
@@ -317,13 +325,13 @@ def _axes(source: catalog.Source, given: dict[str, Any]) -> dict[str, list[Any]]
 
 
 def _can_have(problem: Problem, name: str) -> bool:
-    if not QUANTITIES[name].needs.keys() - {TILT} <= problem.couplings.keys():
+    if not quantity(name).fits(problem.couplings):
         return False
     return name != "helicity_modulus" or problem.model.has_continuous_symmetry()
 
 
-def _takes(kind: type[Scheme], option: str) -> bool:
-    return option in inspect.signature(kind).parameters
+def _uses(kind: type[BaseScheme], option: str) -> bool:
+    return option in options_of(kind) and option not in kind.unused_options
 
 
 def _optional(given: Any, parse: Any) -> Any:
@@ -335,7 +343,7 @@ def _of_setting(name: str, given: Any) -> list[Any]:
         found = values.numbers_or_ranges(given)
     except ValueError as error:
         if words := values.WORDS.get(name):
-            return values.listed(given, lambda word: checks.known(name, key(word), words))
+            return values.named(name, given, words)
         raise ValueError(f"{name}: {error}") from None
     return [values.whole_if_possible(value) for value in found]
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torchtrg.studies import catalog
-from torchtrg.studies.files.text import key, read_text
+from torchtrg.studies.text import key, read_text
 
 
 def read_study_file(path: Path) -> dict[str, Any]:
@@ -40,8 +40,9 @@ def read_study_file(path: Path) -> dict[str, Any]:
 
     if "out" in settings:
         settings["out"] = beside(settings["out"])
-    models = settings["model"]
-    if not isinstance(models, list):
-        models = [models] if Path(beside(models)).is_file() else str(models).split(",")
-    settings["model"] = [beside(m) if catalog.is_file(str(m)) else str(m) for m in models]
+    for name in settings.keys() & {"model", "scheme"}:
+        if not isinstance(given := settings[name], list):
+            given = [given] if Path(beside(given)).is_file() else str(given).split(",")
+        names = [beside(x) if catalog.is_file(str(x)) else str(x) for x in given]
+        settings[name] = names[0] if len(names) == 1 and "," not in names[0] else names
     return settings

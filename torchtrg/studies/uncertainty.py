@@ -7,13 +7,15 @@ from collections import defaultdict
 
 import numpy as np
 
-from torchtrg.measure.accuracy.error_bars import Estimate, Ladder, Rung, reconciled
-from torchtrg.schemes import HOTRG
-from torchtrg.studies.catalog import SCHEMES
+from torchtrg import scheme_table
+from torchtrg.measure.accuracy import error_bars
+from torchtrg.schemes.error_models import Estimate, Sample, without_loss
+from torchtrg.schemes.protocol import at_size
+from torchtrg.studies import values
 from torchtrg.studies.files.results import Results, Row
 from torchtrg.studies.study import NO_TRUNCATOR, NUMERICS
-from torchtrg.studies.values import shape
 
+# A run that discarded less than this many times the precision has dropped nothing but round-off.
 _NOTHING = 1e3
 
 
@@ -21,7 +23,8 @@ def estimate(results: Results) -> Results:
     """One row for each point, scheme and truncator, with `<observable>_uncertainty`.
 
     The method is that of `converge`. The uncertainty is None where the runs give only one value,
-    and were truncated or flagged. Where two schemes or truncators differ by more than their bars,
+    and were truncated or flagged; and for a scheme of your own that declares no error model, or is
+    not among `results.schemes`. Where two schemes or truncators differ by more than their bars,
     both bars grow. The rows of a scan to an accuracy have their bars, and stay as they are.
     """
     if results.has_target:
@@ -31,31 +34,35 @@ def estimate(results: Results) -> Results:
     for row in results.unified().rows:
         if row["status"] == "ok":
             groups[tuple(row[name] for name in others)][row["bond_dim"]] = row
-    ladders = [[group[dim] for dim in sorted(group)] for group in groups.values()]
-    rows = [runs[-1] | {"seconds": sum(run["seconds"] for run in runs)} for runs in ladders]
+    series = [[group[dim] for dim in sorted(group)] for group in groups.values()]
+    rows = [runs[-1] | {"seconds": sum(run["seconds"] for run in runs)} for runs in series]
     physics = [name for name in others if name not in NUMERICS or name == "method"]
     for name in results.observables:
         points: dict[tuple[object, ...], list[tuple[Row, list[Row]]]] = defaultdict(list)
-        for row, runs in zip(rows, ladders, strict=True):
+        for row, runs in zip(rows, series, strict=True):
             row[f"{name}_uncertainty"] = None
             if row[name] is not None:  # else it is another model's
                 points[tuple(row[n] for n in physics)].append((row, runs))
-        for rivals in points.values():
-            sound = [[run for run in runs if not run["message"]] for _, runs in rivals]
-            for place, (row, runs) in enumerate(rivals):
-                rest = [_estimate(r, name) for r in sound[:place] + sound[place + 1 :] if r]
-                row[name], bar = reconciled(_estimate(runs, name), rest)
+        for methods in points.values():
+            sound = [[run for run in runs if not run["message"]] for _, runs in methods]
+            for place, (row, runs) in enumerate(methods):
+                rest = [_estimate(results, r, name) for r in sound[:place] + sound[place + 1 :] if r]
+                row[name], bar = error_bars.reconciled(_estimate(results, runs, name), rest)
                 row[f"{name}_uncertainty"] = bar if bar < math.inf else None
     return Results(rows)
 
 
-def _estimate(runs: list[Row], name: str) -> Estimate:
-    last = runs[-1]
+def _estimate(results: Results, runs: list[Row], name: str) -> Estimate:
+    last, shape = runs[-1], values.shape(runs[-1]["shape"])
+    known = results.schemes | {n: scheme_table.class_of(n) for n in scheme_table.SCHEMES}
+    if (kind := known.get(last["scheme"])) is None:
+        return Estimate(last[name], math.inf)
+    traits = at_size(kind, last["bond_dim"]).traits(shape)
     eps = float(np.finfo(np.float32 if "float32" in last["settings"].lower() else np.float64).eps)
     # A scheme without a truncator splits tensors, and counts the squares of what it loses.
     lost = last["discarded"] ** (0.5 if last["truncator"] == NO_TRUNCATOR else 1)
-    is_exact = lost < _NOTHING * eps and not last["message"] and last["scheme"] != "boundary_peps"
+    is_exact = lost < _NOTHING * eps and not last["message"] and traits.exact_without_loss
     has_loss = all(run["format"] > 1 for run in runs)
-    rungs = [Rung(run["bond_dim"], run[name], run["loss"] if has_loss else None) for run in runs]
-    kind = SCHEMES.get(last["scheme"], HOTRG)
-    return Ladder(name, kind, shape(last["shape"]), rungs, eps).estimate(is_exact)
+    samples = [Sample(run["bond_dim"], run[name], run["loss"] if has_loss else None) for run in runs]
+    model = traits.error_model if has_loss else without_loss
+    return error_bars.estimate(name, model, shape, samples, eps, is_exact)

@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 
 from torchtrg import checks
 from torchtrg.models.shared.lattices import LATTICES
-from torchtrg.schemes.shared.lattice import Shape
+from torchtrg.schemes.lattice import Shape
+from torchtrg.studies.text import key
 
 T = TypeVar("T")
 Number = int | float | complex
@@ -39,6 +40,12 @@ def listed(given: Any, parse: Callable[[Any], T]) -> list[T]:
     if not values:
         raise ValueError("a list of values is empty")
     return values
+
+
+def named(kind: str, given: Any, known: Iterable[str]) -> list[str]:
+    """`listed`, for names in any letter case. Each comes out in the spelling of `known`."""
+    names = {key(name): name for name in known}
+    return listed(given, lambda name: names[checks.known(kind, key(name), names)])
 
 
 def number(given: Any) -> Number:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-_PLAIN = 1e-4, 1e6
+_PLAIN = 1e-4, 1e6  # values between these are written without an exponent
 
 
 def with_bar(value: complex, bar: float | None) -> str:

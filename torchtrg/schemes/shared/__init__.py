@@ -1,1 +1,1 @@
-"""What all schemes share: the loop, the state, the boundaries and the checks."""
+"""Names that earlier releases had at these paths. Programs may still import them from here."""

@@ -1,1 +1,1 @@
-"""The files that studies write and read: results, checkpoints, and text as people save it."""
+"""The files that studies write and read: results and checkpoints."""

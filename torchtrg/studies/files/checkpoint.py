@@ -6,31 +6,39 @@ import dataclasses
 import hashlib
 import io
 import json
+import re
 import time
 import warnings
 import zipfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchtrg.measure.forward_mode import Passes, TaylorState
-from torchtrg.schemes.shared.state import Iteration, Record, State, Step
+from torchtrg.measure.quantities import TILT
+from torchtrg.schemes.protocol import BaseScheme
+from torchtrg.schemes.record import Record, Step
+from torchtrg.schemes.state import RunState
 from torchtrg.studies.files.results import Row
-from torchtrg.studies.files.searches import packed, unpacked
-from torchtrg.studies.files.text import scratch_for, write_atomically
 from torchtrg.studies.files.versions import is_outdated
+from torchtrg.studies.text import scratch_for, write_atomically
 from torchtrg.tensors.legs import Charged, Leg
-from torchtrg.tensors.site import Boundary
 
-FORMAT = 3
+FORMAT = 4
+# Saving after every short step would take longer than the steps; a kill loses at most this much more.
 SECONDS_BETWEEN_SAVES = 1.0
+_ARRAY = "search/"
 
 
 class Checkpoint:
     """A NumPy archive of plain arrays and one JSON text, so loading it runs no code.
+
+    It holds what every `RunState` has, and whatever the scheme's own `save` adds to that.
 
     seconds, versions: the time spent on the run so far, and the software that began it.
     """
@@ -45,11 +53,13 @@ class Checkpoint:
         self.versions = blank["versions"]
         self._began = self._saved = time.monotonic()
 
-    def passes(self, device: torch.device, writes: bool, recompute: bool) -> Passes:
-        saved = Passes(save=self._save_if_due) if writes else Passes()
+    def passes(
+        self, scheme: BaseScheme, device: torch.device, writes: bool, recompute: bool
+    ) -> Passes:
+        saved = Passes(save=partial(self._save_if_due, scheme)) if writes else Passes()
         if self.path.exists():
             try:
-                states, index = self._load(device)
+                states, index = self._load(scheme, device)
                 # Format 1 has no versions, and only one release wrote it.
                 versions = index.get("versions", "torchtrg 0.1.0")
                 if not (recompute and is_outdated({"versions": versions})):
@@ -64,11 +74,11 @@ class Checkpoint:
         self.path.unlink(missing_ok=True)
         scratch_for(self.path).unlink(missing_ok=True)
 
-    def _save_if_due(self, states: dict[str, TaylorState]) -> None:
+    def _save_if_due(self, scheme: BaseScheme, states: dict[str, TaylorState]) -> None:
         if time.monotonic() - self._saved < SECONDS_BETWEEN_SAVES:
             return
         arrays: dict[str, Any] = {
-            f"{number}/{order}/{place}": leaf.detach().resolve_conj().cpu().numpy()
+            f"{number}/{order}/{place}": _array(leaf)
             for number, series in enumerate(states.values())
             for order, leaves in enumerate([series.state.leaves(), *series.derivatives])
             for place, leaf in enumerate(leaves)
@@ -78,14 +88,21 @@ class Checkpoint:
             "point": self.point,
             "versions": self.versions,
             "seconds": self.seconds + time.monotonic() - self._began,
-            "passes": [_describe(name, series, arrays) for name, series in states.items()],
+            "passes": [_described(scheme, name, series) for name, series in states.items()],
         }
-        buffer = io.BytesIO()
-        np.savez(buffer, index=json.dumps(index), **arrays)
+
+        def name_of(tensor: Tensor) -> str:
+            arrays[name := f"{_ARRAY}{len(arrays)}"] = _array(tensor)
+            return name
+
+        text, buffer = json.dumps(index, default=name_of), io.BytesIO()
+        np.savez(buffer, index=text, **arrays)
         write_atomically(self.path, buffer.getbuffer())
         self._saved = time.monotonic()
 
-    def _load(self, device: torch.device) -> tuple[dict[str, TaylorState], dict[str, Any]]:
+    def _load(
+        self, scheme: BaseScheme, device: torch.device
+    ) -> tuple[dict[str, TaylorState], dict[str, Any]]:
         with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             index = json.loads(str(archive["index"]))
             if index["format"] > FORMAT:
@@ -93,7 +110,7 @@ class Checkpoint:
             if index["point"] != self.point:
                 raise ValueError("it belongs to another point")
 
-            def array(name: str) -> torch.Tensor:
+            def array(name: str) -> Tensor:
                 return torch.from_numpy(archive[name]).to(device)
 
             states = {}
@@ -103,53 +120,51 @@ class Checkpoint:
                     tuple(array(f"{number}/{k}/{i}") for i in range(count))
                     for k in range(entry["order"] + 1)
                 )
-                states[entry["coupling"]] = TaylorState(_state(entry, values, array), derivatives)
+                # Before format 4, the scheme's own part stood among the rest.
+                own, name = _with_tensors(entry.get("scheme", entry), array), entry["coupling"]
+                name = name if index["format"] > 3 else re.sub(r"^tilt\b", TILT, name)
+                states[name] = TaylorState(scheme.restore(_state(entry, values), own), derivatives)
         return states, index
 
 
-def _describe(coupling: str, series: TaylorState, arrays: dict[str, Any]) -> dict[str, Any]:
+def _array(tensor: Tensor) -> np.ndarray:
+    """By way of a copy, since forward mode has zeros without storage, which NumPy cannot take."""
+    return torch.empty_like(tensor, device="cpu").copy_(tensor.detach()).numpy()
+
+
+def _with_tensors(value: Any, array: Callable[[str], Tensor]) -> Any:
+    """A part of the index, with the tensor in the place of each array's name."""
+    if isinstance(value, list):
+        return [_with_tensors(item, array) for item in value]
+    if isinstance(value, dict):
+        return {name: _with_tensors(item, array) for name, item in value.items()}
+    return array(value) if isinstance(value, str) and value.startswith(_ARRAY) else value
+
+
+def _described(scheme: BaseScheme, coupling: str, series: TaylorState) -> dict[str, Any]:
     state = series.state
     return {
         "coupling": coupling,
         "order": len(series.derivatives),
         "shape": state.shape,
-        "sides": state.sides,
-        "conserved": state.conserved,
-        "mirrors": state.mirrors,
         "legs": {n: list(map(dataclasses.asdict, t.legs)) for n, t in state.tensors.items()},
         "record": list(map(dataclasses.asdict, state.record)),
         "infinite": state.infinite,
         "settled": state.settled,
-        "boundary": state.boundary,
         "cell": state.cell,
-        "search": packed(state.search, arrays),
+        "scheme": scheme.save(state),
     }
 
 
-def _step(fields: dict[str, Any]) -> Step:
-    fields = {**fields, "ranks": tuple(fields["ranks"])}
-    return Iteration(**fields) if "residual" in fields else Step(**fields)
-
-
-def _state(
-    entry: dict[str, Any], leaves: tuple[torch.Tensor, ...], array: Callable[[str], torch.Tensor]
-) -> State:
+def _state(entry: dict[str, Any], leaves: tuple[Tensor, ...]) -> RunState:
     """Before format 3 a state had no infinite sides."""
-    first = leaves[0]
-    return State(
-        {
-            n: Charged(first, tuple(Leg.of(**leg) for leg in legs))
-            for n, legs in entry["legs"].items()
-        },
-        first,
+    named = zip(entry["legs"].items(), leaves[1:], strict=True)
+    return RunState(
+        {name: Charged(data, tuple(Leg.of(**leg) for leg in legs)) for (name, legs), data in named},
+        leaves[0],
         tuple(entry["shape"]),
-        tuple(entry["sides"]),
-        entry["conserved"],
-        tuple(entry["mirrors"]),
-        record=Record(map(_step, entry["record"])),
+        record=Record(map(Step.restored, entry["record"])),
         infinite=tuple(entry.get("infinite", ())),
         settled=entry.get("settled", False),
-        boundary=Boundary(entry.get("boundary", Boundary.PERIODIC)),
         cell=entry.get("cell", 1),
-        search=unpacked(entry.get("search"), array),
-    ).with_leaves(leaves)
+    )

@@ -8,17 +8,18 @@ import json
 import os
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from torchtrg import checks
 from torchtrg.measure.quantities import QUANTITIES
+from torchtrg.schemes.protocol import BaseScheme
 from torchtrg.studies import values
-from torchtrg.studies.catalog import is_file
+from torchtrg.studies.catalog import find_scheme, is_file
 from torchtrg.studies.files.spellings import Spellings
 from torchtrg.studies.files.suffixes import check_results_name
-from torchtrg.studies.files.text import key, read_text, write_atomically
+from torchtrg.studies.text import key, read_text, write_atomically
 from torchtrg.studies.study import NUMERICS
 
 FORMAT = 2
@@ -38,9 +39,12 @@ class Results:
 
     Attributes:
         rows: Dictionaries of plain Python values; `pandas.DataFrame(results.rows)` takes them.
+        schemes: The classes of your own schemes, by their names in the rows. `estimate` takes their
+            error models from these.
     """
 
     rows: list[Row]
+    schemes: dict[str, type[BaseScheme]] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def columns(self) -> list[str]:
@@ -51,7 +55,7 @@ class Results:
     def inputs(self) -> list[str]:
         """The columns that say which point a row is."""
         numerics = ["method"] if self.has_target else NUMERICS
-        return ["model", *_arguments(self.rows[0]), "shape", *numerics] if self.rows else []
+        return ["model", *_listed(self.rows[0], "arguments"), "shape", *numerics] if self.rows else []
 
     @property
     def has_target(self) -> bool:
@@ -61,7 +65,7 @@ class Results:
     @property
     def observables(self) -> list[str]:
         """The columns that hold observables."""
-        return [column for column in self.columns if column in QUANTITIES]
+        return _observables(self.rows[0]) if self.rows else []
 
     @property
     def failed(self) -> list[Row]:
@@ -81,7 +85,7 @@ class Results:
             known = Spellings(best_first)
             for row in rows:
                 row[name] = known.usual(row.get(name))
-        return Results(rows)
+        return replace(self, rows=rows)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write JSON if the name ends in .json, and CSV otherwise."""
@@ -96,11 +100,17 @@ class Results:
         return f'{{"format": {number}, "rows": [\n' + ",\n".join(rows) + "\n]}\n"
 
 
-def _arguments(row: Row) -> list[str]:
-    """The columns of the model's arguments, as the settings name them."""
-    named = re.search(r"arguments=(\S+)", str(row["settings"]), re.I)
+def _listed(row: Row, setting: str) -> list[str]:
+    """The columns that the row's settings name, such as its model's "arguments"."""
+    named = re.search(rf"{setting}=(\S+)", str(row["settings"]), re.I)
     wanted = key(named[1]).split("/") if named else []
     return [column for column in row if key(column) in wanted]
+
+
+def _observables(row: Row) -> list[str]:
+    """Only the settings tell a derivative d_NAME from a column that the user has added."""
+    listed = _listed(row, "observables")
+    return [column for column in row if column in QUANTITIES or column in listed]
 
 
 def is_derived(column: str) -> bool:
@@ -125,19 +135,28 @@ def _cell(value: Any) -> str:
     return "" if value is None else repr(value)
 
 
-def read_results(path: str | os.PathLike[str]) -> Results:
+def read_results(
+    path: str | os.PathLike[str], *, scheme: str | type[BaseScheme] | None = None
+) -> Results:
     """The rows of a CSV or JSON results file, also after a spreadsheet or an editor has saved it.
 
     A JSON scan that is under way, or was interrupted, gives the rows that it has so far.
+
+    Args:
+        path: The file.
+        scheme: The class or file of your own scheme, as the study had it, for the error bars of
+            its rows. No code is ever run because a results file names it.
 
     Raises:
         ValueError: It is no results file, is of a newer format, or has a cell that cannot be read.
             The message names the line.
     """
-    path = Path(path)
+    path, found = Path(path), values.listed(scheme, find_scheme) if scheme else []
     if (log := log_of(path)) == path or not log.exists():
-        return parse_results(read_text(path), path)
-    return Results(rows_so_far(log))  # a scan copies the older rows there as it begins
+        rows = parse_results(read_text(path), path).rows
+    else:
+        rows = rows_so_far(log)  # a scan copies the older rows there as it begins
+    return Results(rows, {each.name: each.kind for each in found})
 
 
 def log_of(path: Path) -> Path:
@@ -237,29 +256,31 @@ def _row(cells: dict[str, Any], decimal_comma: bool, unescape: bool) -> Row:
         raise ValueError(
             f"this torchtrg reads up to format {FORMAT}, not {cells['format']!r}; upgrade it"
         )
-    ours, row = {*_REQUIRED, *QUANTITIES, *_arguments(cells)}, {}
+    arguments, observables = _listed(cells, "arguments"), _observables(cells)
+    ours, row = {*_REQUIRED, *observables, *arguments}, {}
     ours |= {"loss", "converged"} if number > 1 else set()
     for name, cell in cells.items():
         if unescape and cell.startswith("'") and _FORMULA.match(cell):
             cell = cell[1:]
-        try:  # a column that the user added stays as it is
-            row[name] = (
-                _value(name, cell, decimal_comma) if name in ours or is_derived(name) else cell
-            )
+        if name not in ours and not is_derived(name):  # a column that the user added stays as it is
+            row[name] = cell
+            continue
+        try:
+            row[name] = _value(name, cell, decimal_comma, name in observables)
         except ValueError as error:
             raise ValueError(f"column {name}: {error}") from None
     optional: tuple[str, ...] = ("message",)
     if row["status"] == "failed":
-        optional += (*QUANTITIES, *MEASURED, *NUMERICS, "converged")
+        optional += (*observables, *MEASURED, *NUMERICS, "converged")
     if number > 1:  # a model leaves empty what only another has
-        optional += (*QUANTITIES, *_arguments(cells))
+        optional += (*observables, *arguments)
     for name, value in row.items():
         if value is None and name in ours and name not in optional:
             raise ValueError(f"column {name} is empty; delete the row to have it computed again")
     return row
 
 
-def _value(name: str, cell: Any, decimal_comma: bool) -> Any:
+def _value(name: str, cell: Any, decimal_comma: bool, is_observable: bool = False) -> Any:
     if cell is None or not str(cell).strip():
         return None
     if name == "model" and not is_file(str(cell)):
@@ -273,5 +294,5 @@ def _value(name: str, cell: Any, decimal_comma: bool) -> Any:
     if name == "shape":
         return values.shape_text(values.shape(cell))
     number = values.number(cell.replace(",", ".") if decimal_comma else cell)
-    measured = name in (*QUANTITIES, *MEASURED) or is_derived(name)
+    measured = is_observable or name in MEASURED or is_derived(name)
     return number if measured else values.whole_if_possible(number)

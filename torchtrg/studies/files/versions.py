@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 import torchtrg
+from torchtrg.diagnostics import Diagnostic
 
 VERSIONS = f"torchtrg {torchtrg.__version__} torch {torch.__version__}"
 # Raise this whenever a release corrects results, and say in docs/studies.md which ones.
@@ -20,14 +21,15 @@ def is_outdated(row: Mapping[str, Any]) -> bool:
     return found is not None and (int(found[1]), int(found[2])) < _CORRECTED_IN
 
 
-def outdated_rows(rows: Sequence[Mapping[str, Any]]) -> Iterator[str]:
-    """The doubt about these rows, if any of them are outdated."""
+def outdated_rows(rows: Sequence[Mapping[str, Any]]) -> Iterator[Diagnostic]:
+    """The diagnostic of these rows, if any of them are outdated."""
     if count := sum(map(is_outdated, rows)):
         version = ".".join(map(str, _CORRECTED_IN))
-        yield (
+        yield Diagnostic(
+            "outdated",
             f"{count} of {len(rows)} rows predate the corrections of torchtrg {version}, to "
             "repulsive couplings, skewed gauges, large multiplets, the Binder cumulant, the "
             "helicity modulus and the susceptibility of an ordered phase, and "
-            "they were not checked for such errors. They are kept as they are; to compute them "
-            "again, scan with --recompute, or recompute=True in Python"
+            "they were not checked for such errors. They are kept as they are",
+            "to compute them again, scan with --recompute, or recompute=True in Python"
         )

@@ -12,12 +12,15 @@ from torchtrg.linalg.eigen import Frame, diagonalized
 from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.svd import Split, split
 from torchtrg.runtime.context import Context
-from torchtrg.schemes.shared import seams
-from torchtrg.schemes.shared.base import Scheme
-from torchtrg.schemes.shared.boundary import rescaled
-from torchtrg.schemes.shared.lattice import cyclic_directions
-from torchtrg.schemes.shared.state import State, Step
-from torchtrg.schemes.shared.tools import Tools
+from torchtrg.schemes.blocking import boundary_conditions
+from torchtrg.schemes.blocking.base import BlockingScheme
+from torchtrg.schemes.blocking.closing import rescaled
+from torchtrg.schemes.lattice import Shape, cyclic_directions
+from torchtrg.schemes.error_models import of_blocking
+from torchtrg.schemes.traits import Traits
+from torchtrg.schemes.blocking.state import State
+from torchtrg.schemes.record import Step
+from torchtrg.schemes.blocking.tools import Tools
 from torchtrg.tensors.legs import Charged, Leg, Term
 from torchtrg.tensors.site import Site, backward, forward, link_labels
 from torchtrg.tensors.space import Space
@@ -27,10 +30,11 @@ from torchtrg.truncators.network import Network
 
 # The step that leaves only a chain joins its two blocks into a ring, with no swap, which on a thin
 # lattice would set the error. That takes D^4 numbers, so a wider link goes the usual way.
+# At this width, the ring takes 130 MB in double precision.
 _WIDEST_RING = 64
 
 
-class ATRG(Scheme):
+class ATRG(BlockingScheme):
     """The anisotropic TRG, for two or more sides that are powers of two.
 
     It keeps a block as two halves, one with the backward legs and one with the forward legs, and
@@ -48,8 +52,11 @@ class ATRG(Scheme):
            |a              |a
     ```
 
-    The arguments and errors are those of `Scheme`.
+    The arguments and errors are those of `BaseScheme`.
     """
+
+    def traits(self, shape: Shape) -> Traits:
+        return replace(super().traits(shape), error_model=of_blocking)
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) < 2 or any(side & (side - 1) for side in shape):
@@ -69,14 +76,16 @@ class ATRG(Scheme):
 
     def begin(self, site: Site, state: State, tools: Tools) -> State:
         halves = site.factors if len(site.factors) == 2 else _halves(site, tools.context)
-        return self._with_halves(replace(state, mirrors=()), halves, range(site.dim))
+        return self._with_halves(replace(state, mirrors=()), halves, range(site.dim), tools)
 
     def block(self, state: State) -> list[Term]:
         return Site((state.tensors["backward"], state.tensors["forward"]), state.log_scale).terms()
 
-    def _with_halves(self, state: State, halves: Iterable[Charged], new: Iterable[int]) -> State:
+    def _with_halves(
+        self, state: State, halves: Iterable[Charged], new: Iterable[int], tools: Tools
+    ) -> State:
         """`new` are the directions that may have been finished just now."""
-        back, ahead = _closed_where_finished(list(halves), state, new, self.tools(state).context)
+        back, ahead = _closed_where_finished(list(halves), state, new, tools.context)
         ahead = ahead.like(ahead.data.to(back.data.dtype))  # a twist makes one half complex
         state = replace(state, tensors={"backward": back, "forward": ahead})
         state = rescaled(state, "backward", math.prod(state.sides))
@@ -132,7 +141,7 @@ class ATRG(Scheme):
         cuts = [swap.cut, *(frame.cut for frame in frames.values())]
         ranks = (len(leg) if side > 1 else 1 for leg, side in zip(back.legs, sides, strict=False))
         step = Step.of(direction, ranks, cuts, two_sided=True)
-        return self._with_halves(state.after(step, sides), (back, ahead), [direction])
+        return self._with_halves(state.after(step, sides), (back, ahead), [direction], tools)
 
     def _close_ring(self, state: State, tools: Tools, direction: int) -> State:
         """Join the last two blocks of a row, and leave the matrix of a chain."""
@@ -141,7 +150,7 @@ class ATRG(Scheme):
         ends = ("a", "m"), ("m", "a")
         ring: list[Term] = [
             (tensor, [n for nu in every for n in (ends[i] if nu == direction else _across(nu, i))])
-            for i, tensor in enumerate(seams.ring(block, block, every, state, direction))
+            for i, tensor in enumerate(boundary_conditions.ring(block, block, every, state, direction))
         ]
         across = [nu for nu in every if nu != direction]
         fat = [_across(nu, i)[end] for end in (0, 1) for i in (0, 1) for nu in across]
@@ -150,7 +159,7 @@ class ATRG(Scheme):
         parts = split(operator, tools.limit, self.tolerance)
         back, ahead = _chain_link(parts, sides, tools.context)
         step = Step.of(direction, map(len, back.legs[:-1]), [parts.cut])
-        return self._with_halves(state.after(step, sides), (back, ahead), [])
+        return self._with_halves(state.after(step, sides), (back, ahead), [], tools)
 
 
 def _labels(every: range, direction: int, along: str, side: str, bond: str) -> list[str]:
@@ -171,7 +180,7 @@ def _closed_where_finished(
     """
     dim = len(state.sides)
     for nu in (nu for nu in directions if state.sides[nu] == 1):
-        halves = list(seams.sewn_halves(halves[0], halves[1], state, nu))
+        halves = list(boundary_conditions.applied_to_halves(halves[0], halves[1], state, nu))
         for end, half in enumerate(halves):
             others = [axis for axis in range(dim) if axis != nu]
             half = half.permute([*others, nu, dim]).fused([1] * (dim - 1) + [2])

@@ -6,13 +6,12 @@ import math
 import numbers
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 from torchtrg import checks
 
 Shape = tuple[float, ...]
 """The number of sites along each direction: a whole number, or `math.inf`."""
-_VOLUME_BITS = 54
+_VOLUME_BITS = 54  # a boundary then weighs less than round-off per site; each bit more is a step
 
 
 def halvings(side: int) -> int:
@@ -37,7 +36,7 @@ def cyclic_directions(
     return tuple(directions)
 
 
-def checked_shape(shape: Any) -> Shape:
+def checked_shape(shape: Sequence[float]) -> Shape:
     if isinstance(shape, str) or not hasattr(shape, "__len__") or not len(shape):
         raise ValueError(f"shape must hold one side per direction, like (64, 64), not {shape!r}")
     return tuple(

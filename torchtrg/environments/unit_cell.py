@@ -16,7 +16,7 @@ View = tuple[int, int, int]
 
 
 @dataclass(frozen=True)
-class Cell:
+class UnitCell:
     """sites: 1, 2 for a checkerboard, or 4 for any pattern of period two.
 
     turns: after how many quarter turns the plane looks the same: 1, 2 or 4.
@@ -81,7 +81,7 @@ class Cell:
         """The view of the link above this site from its other end."""
         return self._table(_above, _turned, _turned)
 
-    def among(self, other: Cell) -> list[int]:
+    def among(self, other: UnitCell) -> list[int]:
         """Which view of a cell with more symmetry each of these is."""
         return [other.number(view) for view in self.views]
 

@@ -6,18 +6,22 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any, Self
+from typing import Any
 
 from torchtrg import checks
 from torchtrg.linalg.eigen import Frame
 from torchtrg.linalg.rank import noise_floor
 from torchtrg.runtime.memory import check_fits
-from torchtrg.schemes.shared import odd_sides, seams
-from torchtrg.schemes.shared.base import Scheme
-from torchtrg.schemes.shared.boundary import rescaled
-from torchtrg.schemes.shared.lattice import cyclic_directions, halvings
-from torchtrg.schemes.shared.state import SITE, State, Step
-from torchtrg.schemes.shared.tools import Tools
+from torchtrg.schemes.blocking import boundary_conditions, odd_sides
+from torchtrg.schemes.blocking.base import BlockingScheme
+from torchtrg.schemes.blocking.closing import rescaled
+from torchtrg.schemes.lattice import Shape, cyclic_directions, halvings
+from torchtrg.schemes.error_models import of_blocking
+from torchtrg.schemes.traits import Sizes, Traits
+from torchtrg.schemes.blocking.state import State
+from torchtrg.schemes.record import Step
+from torchtrg.schemes.state import SITE
+from torchtrg.schemes.blocking.tools import Tools
 from torchtrg.tensors.autodiff import in_double
 from torchtrg.tensors.legs import Charged, Labels, Term
 from torchtrg.tensors.mirrors import INVERSION
@@ -29,10 +33,11 @@ from torchtrg.truncators.two_sided import biorthogonal, failing
 
 _ORDERS = ("auto", "cyclic", "adaptive")
 # Across a narrower gap the frames turn fast enough with the couplings to swamp second derivatives.
+# A wider margin gives up states more often. Set by hand, and checked by the specific heat of Ising.
 _MARGIN = 5e-3
 
 
-class HOTRG(Scheme):
+class HOTRG(BlockingScheme):
     """The higher-order TRG, for any lattice in any dimension.
 
     Each step joins neighbours along one direction, which doubles the legs across it, and truncates
@@ -50,20 +55,17 @@ class HOTRG(Scheme):
     take its place, and the record says so.
 
     Args:
-        bond_dim: As for `Scheme`.
+        bond_dim: As for `BaseScheme`.
         truncator: Chooses the frames U. The default is `SuperQ()`.
         order: Which direction each step blocks: "cyclic"; a sequence of directions to repeat;
             "adaptive", the one that discards least; or "auto", which is cyclic up to two
             dimensions and adaptive above.
-        **options: Those of `Scheme`.
+        **options: Those of `BaseScheme`.
 
     Raises:
         TypeError: `truncator` is not an instance of `Truncator`.
         ValueError: `order` is none of the above.
     """
-
-    can_freeze_frames = True
-    always_two_sided = False
 
     def __init__(
         self,
@@ -86,17 +88,15 @@ class HOTRG(Scheme):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, order={self.order!r}"
 
-    def with_two_sided_cuts(self) -> Self:
-        return self.with_options(always_two_sided=True)
-
-    def in_cubes(self) -> Self:
-        return self.with_options(order="cyclic")
+    def traits(self, shape: Shape) -> Traits:
+        dim = len(shape)
+        sizes = Sizes(cost=6) if dim <= 2 else Sizes(3 if dim == 3 else 2, 1.3, 4 * dim - 3, 2)
+        traits = super().traits(shape)
+        return replace(traits, sizes=sizes, error_model=of_blocking, frozen_frames=True)
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         needed = {nu for nu, side in enumerate(shape) if side > 1}
-        if isinstance(self.order, tuple) and not needed <= set(self.order) <= set(
-            range(len(shape))
-        ):
+        if self._pattern is not None and not needed <= set(self._pattern) <= set(range(len(shape))):
             raise ValueError(
                 f"the order {self.order} must name the directions {sorted(needed)} of the shape "
                 f"{shape}, counted from 0, and no others"
@@ -105,8 +105,7 @@ class HOTRG(Scheme):
     def entries(
         self, sizes: list[int], shape: tuple[int, ...], limits: list[int]
     ) -> tuple[int, int]:
-        pattern = self.order if isinstance(self.order, tuple) else None
-        orders = [cyclic_directions(shape, pattern)]
+        orders = [cyclic_directions(shape, self._pattern)]
         if self._adapts(shape):
             # The data decide, so refuse only what fits in neither likely order. Each step checks.
             by_length = sorted(range(len(shape)), key=shape.__getitem__)
@@ -117,13 +116,13 @@ class HOTRG(Scheme):
         site = self.truncator.prepare(site, state.shape)
         whole, directions = site.whole(), list(range(site.dim))
         for nu in (nu for nu in range(site.dim) if state.shape[nu] == 1):
-            whole, axis = seams.sewn(whole, directions, state, nu), 2 * directions.index(nu)
+            whole, axis = boundary_conditions.applied(whole, directions, state, nu), 2 * directions.index(nu)
             data = whole.data.diagonal(0, axis, axis + 1).sum(-1)
             whole = Charged(data, whole.legs[:axis] + whole.legs[axis + 2 :])
             directions.remove(nu)
         keeps = self.truncator.keeps_mirrors
         if INVERSION in site.mirrors:
-            keeps = self.truncator.keeps_inversion and not self.always_two_sided
+            keeps = self.truncator.keeps_inversion and not self.request.two_sided
         mirrors = site.mirrors if keeps else ()
         state = replace(state, tensors={SITE: whole}, mirrors=mirrors)
         if state.needs_charges and 1 in state.shape:
@@ -135,8 +134,8 @@ class HOTRG(Scheme):
 
     def step(self, state: State, tools: Tools) -> State:
         direction = tools.context.decide(self._next_direction(state, tools))
-        has_seam = state.sides[direction] == 2 and state.needs_charges
-        if state.sides[direction] % 2 or len(state.tensors) > 1 or has_seam:
+        has_twist = state.sides[direction] == 2 and state.needs_charges
+        if state.sides[direction] % 2 or len(state.tensors) > 1 or has_twist:
             state = state.without_mirrors()
         sides = state.halved(direction)
         remaining = _open(sides)
@@ -156,7 +155,7 @@ class HOTRG(Scheme):
             if any(frame.bare for frame in chosen.values()) and _has_symmetry(state):
                 return self.step(_without_symmetry(state), tools)
             chosen = _merged(chosen)
-            for b, f in failing(product, chosen, self.always_two_sided):
+            for b, f in failing(product, chosen, self.request.two_sided):
                 if product.network.is_inverted:  # two-sided projectors have no parity under it
                     return self.step(state.without_mirrors(), tools)
                 chosen[b], chosen[f] = biorthogonal(product, (b, f))
@@ -182,7 +181,7 @@ class HOTRG(Scheme):
         before, closes = _open(state.sides), state.sides[direction] == 2
         labels, axes, after = _wiring(tuple(before), direction, closes)
         if closes:
-            first, second = seams.ring(first, second, before, state, direction)
+            first, second = boundary_conditions.ring(first, second, before, state, direction)
         # A chain of matrices costs less than one step, so the last direction keeps all its states.
         fat = [r for r, labels in enumerate(axes) if len(labels) == 2 and len(after) > 1]
         network = Network(
@@ -195,9 +194,14 @@ class HOTRG(Scheme):
         limits = dict.fromkeys(fat, tools.limit)
         return Modes(network, limits, self.tolerance, len(state.record), _MARGIN)
 
+    @property
+    def _pattern(self) -> tuple[int, ...] | None:
+        """The directions to repeat, if they were given."""
+        return self.order if isinstance(self.order, tuple) and not self.request.cubes else None
+
     def _adapts(self, shape: Sequence[int]) -> bool:
-        by_default = len(shape) > 2 and not self.truncator.needs_fixed_order
-        return self.order == "adaptive" or (self.order == "auto" and by_default)
+        by_default = self.order == "auto" and len(shape) > 2 and not self.truncator.needs_fixed_order
+        return (self.order == "adaptive" or by_default) and not self.request.cubes
 
     def _check_step_fits(self, state: State, direction: int, limit: int) -> None:
         bulk = state.tensors[SITE].data
@@ -214,12 +218,11 @@ class HOTRG(Scheme):
             direction = self._least_loss(state, tools)
             self._check_step_fits(state, direction, tools.limit)
             return direction
-        pattern = self.order if isinstance(self.order, tuple) else None
-        return cyclic_directions(state.shape, pattern)[len(state.record)]
+        return cyclic_directions(state.shape, self._pattern)[len(state.record)]
 
     def _least_loss(self, state: State, tools: Tools) -> int:
         bulk = state.tensors[SITE].detach()
-        state = state.without_seams()
+        state = state.periodic()
         tools = replace(tools, context=tools.context.unrecorded())
         lengths = {nu: state.shape[nu] / state.sides[nu] for nu in _open(state.sides)}
         candidates = sorted(lengths, key=lengths.__getitem__)  # ties go to the shortest edge

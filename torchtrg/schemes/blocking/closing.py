@@ -1,4 +1,4 @@
-"""Closing a network on itself, with whatever lies on its seams."""
+"""Closing a network on itself, under its boundary conditions."""
 
 from __future__ import annotations
 
@@ -6,20 +6,23 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import opt_einsum
 import torch
 from torch import Tensor
 
-from torchtrg.schemes.shared import seams
-from torchtrg.schemes.shared.lattice import infinite
-from torchtrg.schemes.shared.state import State
+from torchtrg.diagnostics import TruncationError
+from torchtrg.schemes.blocking import boundary_conditions
+from torchtrg.schemes.lattice import infinite
+from torchtrg.schemes.blocking.state import State
+from torchtrg.schemes.protocol import Twist
 from torchtrg.tensors.autodiff import in_double, is_tracked
 from torchtrg.tensors.legs import Leg, Term
 from torchtrg.tensors.site import Boundary, Site, backward, forward
 
+# A smaller block can have a transfer matrix of rank one by chance, and a larger one costs steps.
+# Set by hand, and checked by the tests of blocking on infinite sides.
 _SMALLEST_BLOCK = 8
 
 
@@ -30,7 +33,7 @@ def traced(block: list[Term], state: State, directions: Sequence[int]) -> Tensor
     legs = {str(n): leg for t, names in block for n, leg in zip(names, t.legs, strict=True)}
     every = [label for _, labels in operands for label in labels]
     if every and state.needs_charges:
-        operands += _seams(legs, state, directions, operands[0][0])
+        operands += _boundary_factors(legs, state, directions, operands[0][0])
         dtype = reduce(torch.promote_types, (data.dtype for data, _ in operands))
         operands = [(data.to(dtype), labels) for data, labels in operands]
     if not every:
@@ -46,7 +49,7 @@ def closed(block: list[Term], state: State) -> tuple[Tensor, float]:
     every = range(len(state.shape))
     trace = traced(block, state, every)
     sizes = [(tensor.like(tensor.data.detach().abs()), labels) for tensor, labels in block]
-    bound = float(traced(sizes, state.without_seams(), every))
+    bound = float(traced(sizes, state.periodic(), every))
     return trace, abs(complex(trace.detach())) / bound if bound else 0.0
 
 
@@ -55,7 +58,7 @@ def ln_z(block: list[Term], state: State) -> Tensor:
     z, share = closed(block, state)
     is_zero = share < 64 * torch.finfo(z.dtype).eps
     if is_zero or (not z.is_complex() and z < 0):
-        raise ArithmeticError(
+        raise TruncationError(
             f"the truncated Z is {'zero' if is_zero else 'negative'}, so ln Z does not exist; "
             "raise the bond dimension, choose sides that do not frustrate the order, or pass a "
             "complex tensor if Z can be negative"
@@ -63,7 +66,7 @@ def ln_z(block: list[Term], state: State) -> Tensor:
     return state.log_scale + z.log() * (math.prod(state.sides) / state.volume)
 
 
-def is_forgotten(block: list[Term], state: State) -> bool:
+def is_infinite(block: list[Term], state: State) -> bool:
     """Whether a block is too large to feel its boundary, in every infinite direction.
 
     Its transfer matrices then have rank one. A settled ln Z would not do: a weak field chooses
@@ -93,24 +96,24 @@ def rescaled(state: State, name: str, copies: int, block: list[Term] | None = No
     return state.normalized(name, copies, phase)
 
 
-def _seams(
+def _boundary_factors(
     legs: dict[str, Leg], state: State, directions: Sequence[int], like: Tensor
 ) -> Iterator[tuple[Tensor, list[str]]]:
     """The further factors of a network that is closed along these directions."""
     closing = {label: nu for nu in directions if (label := backward(nu)) in legs}
     for label, nu in closing.items():
-        if (weights := seams.weights(state, nu, legs[label], like)) is not None:
+        if (weights := boundary_conditions.weights(state, nu, legs[label], like)) is not None:
             yield weights, [label]
         if state.boundary is Boundary.NO_FLUX and len(legs[label]) > 1:  # or it is closed already
             # On an infinite side a block stands for many, so it must not count the twists.
             twists = 1 if nu in state.infinite else legs[label].modulus
-            yield twists * seams.without_flux(legs[label], like), [label]
+            yield twists * boundary_conditions.without_flux(legs[label], like), [label]
     both = [backward(0), backward(1)]
     if state.boundary is Boundary.FERMIONIC and closing and legs.keys() >= set(both):
-        yield seams.crossings(legs[both[0]], legs[both[1]], like), both
+        yield boundary_conditions.crossings(legs[both[0]], legs[both[1]], like), both
 
 
-def begun(site: Site, shape: Sequence[float]) -> tuple[Boundary, float]:
+def boundary_on(site: Site, shape: Sequence[float]) -> tuple[Boundary, float]:
     """The site's boundary on this lattice, and what it adds to ln Z per site."""
     if site.boundary is not Boundary.NO_FLUX:
         return site.boundary, 0.0
@@ -119,7 +122,7 @@ def begun(site: Site, shape: Sequence[float]) -> tuple[Boundary, float]:
     return site.boundary, -math.log(site.factors[0].legs[0].modulus) / math.prod(shape)
 
 
-def checked_twist(twist: Any, site: Site, endless: Sequence[int]) -> Tensor | None:
+def checked_twist(twist: Twist, site: Site, infinite_sides: Sequence[int]) -> Tensor | None:
     if twist is None:
         return None
     like = site.log_scale.real
@@ -137,7 +140,7 @@ def checked_twist(twist: Any, site: Site, endless: Sequence[int]) -> Tensor | No
     if len(angles) != site.dim or not all(a.ndim == 0 and a.detach().isfinite() for a in angles):
         raise ValueError(f"twist needs one finite angle for each of the {site.dim} directions")
     twist, modulus = torch.stack(angles), site.factors[0].legs[0].modulus
-    if any(angles[nu] != 0 or is_tracked(angles[nu]) for nu in endless):
+    if any(angles[nu] != 0 or is_tracked(angles[nu]) for nu in infinite_sides):
         raise ValueError("an infinite side has no boundary to twist; make it finite")
     if modulus == 1:
         raise ValueError("a twist needs conserved charges; switch the field off, or declare them")

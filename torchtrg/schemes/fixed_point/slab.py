@@ -12,8 +12,9 @@ from torch import Tensor
 from torchtrg.linalg.eigen import Frame
 from torchtrg.runtime.context import Context
 from torchtrg.runtime.memory import check_fits
-from torchtrg.schemes.shared.state import Record, Step
-from torchtrg.schemes.shared.tools import Tools
+from torchtrg.linalg.rank import is_apart
+from torchtrg.schemes.lattice import Shape
+from torchtrg.schemes.record import Record, Step
 from torchtrg.tensors.autodiff import bare_list
 from torchtrg.tensors.legs import Charged, Leg, Term
 from torchtrg.tensors.site import Site, backward, forward, link_labels
@@ -23,6 +24,7 @@ from torchtrg.truncators.network import Network
 
 # So few states cost nothing, and the light ones may carry a derivative.
 _ALWAYS_KEPT = 6
+# The gap that a cut prefers, as in HOTRG: a narrower one would spoil second derivatives.
 _MARGIN = 5e-3
 
 
@@ -35,11 +37,10 @@ def trimmed(
         weights = (_weights(first, backward(nu)) + _weights(first, forward(nu))) / 2
         ordered = weights.sort(descending=True).values
         count = min(max(int((ordered > lightest).sum()), _ALWAYS_KEPT), most or size)
-        # A multiplet goes whole.
-        bar = min(ordered[count] * (1 + 1e-6), ordered[0] / 2) if count < size else -1
-        kept = context.decide(
-            [n for n, is_heavy in enumerate(bare_list(weights > bar)) if is_heavy]
-        )
+        # A multiplet goes whole, unless it is about as heavy as the heaviest state.
+        is_kept = is_apart(weights, ordered[count] if count < size else -1)
+        is_kept |= weights > ordered[0] / 2
+        kept = context.decide([n for n, keep in enumerate(bare_list(is_kept)) if keep])
         if len(kept) < size:
             lost = max(lost, float(ordered[len(kept) :].sum()))
             sites = [
@@ -50,25 +51,32 @@ def trimmed(
 
 
 def stacked(
-    sites: Sequence[Site], direction: int, count: int, tools: Tools
+    sites: Sequence[Site], shape: Shape, limit: int, tolerance: float | None, context: Context
 ) -> tuple[list[Tensor], Tensor, Record]:
-    """Rings of `count` sites along a direction, as tensors of the other two directions.
+    """Rings of sites around the finite side, as tensors of the two infinite directions.
 
-    Each has one of `sites` once, and the first of them everywhere else. With them come the
-    logarithm of their common scale, per site, and the steps.
+    Each ring has one of `sites` once, and the first of them everywhere else. With them come the
+    logarithm of their common scale, per site, and the steps. A step puts one site on the stack,
+    and cuts each pair of legs in the plane to `limit` states:
+
+    ```text
+               |b                      |b
+         ,-- site --,                  |
+    -- W       |m     P --    ->  -- stack --         The last site closes the ring, with b = a.
+         '-- stack -'                  |
+               |a                      |a
+    ```
     """
-    site, *marked = sites
+    site, *impurities = sites
+    direction, count = shape.index(min(shape)), int(min(shape))
     plane = [nu for nu in range(3) if nu != direction]
     order = [*link_labels(plane), *link_labels([direction])]
     if count == 1:
         axes = [link_labels(range(3)).index(label) for label in order]
-        wholes = (each.whole().data.permute(axes) for each in (site, *marked))
-        return (
-            [torch.einsum("lrduxx->lrdu", whole) for whole in wholes],
-            site.log_scale * 0,
-            Record(),
-        )
-    _check_memory(site, direction, count, tools.limit)
+        wholes = (each.whole().data.permute(axes) for each in sites)
+        traces = [torch.einsum("lrduxx->lrdu", whole) for whole in wholes]
+        return traces, site.log_scale * 0, Record()
+    _check_memory(site, direction, count, limit)
     steps: list[Step] = []
 
     def product(lower: list[Term], upper: list[Term], closes: bool) -> Network:
@@ -82,14 +90,13 @@ def stacked(
             for tensor, labels in layer
         ]
         axes = [[(label, 0), (label, 1)] for label in order[:4]]
-        context = tools.context
         if any(tensor.legs[0].modulus == 1 for tensor, _ in terms):
             terms = [(Charged.plain(tensor.data), labels) for tensor, labels in terms]
         return Network(terms, axes if closes else [*axes, ["a"], ["b"]], context)
 
     def joined(network: Network) -> tuple[Charged, Tensor, dict[int, Frame]]:
-        limits = dict.fromkeys(range(4), tools.limit)
-        frames = Oblique().choose(Modes(network, limits, tools.tolerance, len(steps), _MARGIN))
+        limits = dict.fromkeys(range(4), limit)
+        frames = Oblique().choose(Modes(network, limits, tolerance, len(steps), _MARGIN))
         core = network.core(frames)
         ranks = [1] * 3
         for nu, leg in zip(plane, core.legs[::2], strict=False):
@@ -105,7 +112,7 @@ def stacked(
         stack, log_scale = [(core, order)], log_scale + norm.log()
     ring, norm, frames = joined(product(stack, single, True))
     plain = {mode: replace(frame, leg=Leg.plain(len(frame.leg))) for mode, frame in frames.items()}
-    rings = [product(stack, each.terms(), True).core(plain).data / norm for each in marked]
+    rings = [product(stack, each.terms(), True).core(plain).data / norm for each in impurities]
     return [ring.data, *rings], (log_scale + norm.log()) / count, Record(steps)
 
 

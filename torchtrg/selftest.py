@@ -16,12 +16,13 @@ import torch
 from torch import Tensor
 
 import torchtrg
-from torchtrg import checks
+from torchtrg.diagnostics import collected
 from torchtrg.exact import kaufman, onsager
 from torchtrg.measure.observables import observables
 from torchtrg.models import O2, Ising, Model
 from torchtrg.runtime.memory import capacity
-from torchtrg.schemes import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS, Scheme
+from torchtrg.schemes import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS
+from torchtrg.schemes.protocol import BaseScheme
 from torchtrg.studies.catalog import TRUNCATORS
 
 _THERMAL = ("ln_z", "energy", "specific_heat")
@@ -62,7 +63,7 @@ def outcomes(device: torch.device) -> Iterator[Outcome]:
     for name, against, compute, expect, tolerance in _cases(device):
         error: float | str
         try:
-            with checks.collected():
+            with collected():
                 pairs = zip(compute(), expect(), strict=True)
             errors = [abs(found - true) / abs(true) for found, true in pairs]
             error = math.nan if any(map(math.isnan, errors)) else max(errors)
@@ -82,7 +83,7 @@ def speeds(device: torch.device) -> dict[str, str]:
         ("3D O(2), ATRG(16)", O2(0.45, 0.5, dim=3), ATRG(16), (8, 8, 8)),
     ]:
         places = dict.fromkeys([device, torch.device("cpu")])
-        with checks.collected():
+        with collected():
             own, *host = (_seconds(partial(scheme, model.to(place), shape)) for place in places)
         found[name] = f"{own:.2f} s" + "".join(
             f", {s / own:.1f} times the CPU's speed" for s in host
@@ -99,7 +100,7 @@ def _seconds(compute: Callable[[], Tensor]) -> float:
 def _cases(
     device: torch.device,
 ) -> Iterator[tuple[str, str, Callable[[], Values], Callable[[], Values], float]]:
-    def run(model: Model, scheme: Scheme, shape: Any, **options: Any) -> Callable[[], Values]:
+    def run(model: Model, scheme: BaseScheme, shape: Any, **options: Any) -> Callable[[], Values]:
         return partial(_values, device, model, scheme, shape, **options)
 
     small, large = (partial(_ising, partial(kaufman, shape=(n, n))) for n in (4, 16))
@@ -133,7 +134,7 @@ def _cases(
 def _values(
     device: torch.device,
     model: Model,
-    scheme: Scheme,
+    scheme: BaseScheme,
     shape: Any,
     names: Any = _THERMAL,
     **options: Any,

@@ -14,16 +14,21 @@ from torchtrg.contraction import contract
 from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.svd import split
 from torchtrg.runtime.context import Context
-from torchtrg.schemes.shared import seams
-from torchtrg.schemes.shared.base import Scheme
-from torchtrg.schemes.shared.boundary import rescaled
-from torchtrg.schemes.shared.state import SITE, State, Step
-from torchtrg.schemes.shared.tools import Tools
+from torchtrg.schemes.blocking import boundary_conditions
+from torchtrg.schemes.blocking.base import BlockingScheme
+from torchtrg.schemes.blocking.closing import rescaled
+from torchtrg.schemes.blocking.state import State
+from torchtrg.schemes.error_models import of_trg
+from torchtrg.schemes.lattice import Shape
+from torchtrg.schemes.traits import Traits
+from torchtrg.schemes.record import Step
+from torchtrg.schemes.state import SITE
+from torchtrg.schemes.blocking.tools import Tools
 from torchtrg.tensors.legs import Charged, Leg, Term
 from torchtrg.tensors.site import Site, link_labels
 
 
-class TRG(Scheme):
+class TRG(BlockingScheme):
     """The TRG with bond weights, for square lattices whose side is a power of two.
 
     Each step splits every tensor along a diagonal, and joins the four halves around a plaquette.
@@ -38,9 +43,9 @@ class TRG(Scheme):
     ```
 
     Args:
-        bond_dim: As for `Scheme`.
+        bond_dim: As for `BaseScheme`.
         exponent: k. The default, -1/2, is the most accurate; 0 gives Levin and Nave's scheme.
-        **options: Those of `Scheme`.
+        **options: Those of `BaseScheme`.
 
     Raises:
         ValueError: `exponent` lies outside [-1, 1].
@@ -57,8 +62,9 @@ class TRG(Scheme):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, exponent={self.exponent}"
 
-    def tolerated_loss(self, dim: int) -> float:
-        return 0.005  # a split drops squares of what the other schemes count
+    def traits(self, shape: Shape) -> Traits:
+        # A split drops the squares of what the other schemes count, so less is tolerated.
+        return replace(super().traits(shape), error_model=of_trg, tolerated_loss=0.005)
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) != 2 or shape[0] != shape[1] or shape[0] & (shape[0] - 1):
@@ -132,7 +138,7 @@ class TRG(Scheme):
         direction = state.sides.index(2)
         block = contract(self.block(state), link_labels([0, 1]), context)
         block = block.permute([2, 3, 0, 1]) if direction else block
-        first, second = seams.ring(block, block, [direction, 1 - direction], state, direction)
+        first, second = boundary_conditions.ring(block, block, [direction, 1 - direction], state, direction)
         ring = contract([(first, "amdu"), (second, "maDU")], "dDuU", context).fused([2, 2])
         single = Leg.of([0], ring.legs[0].modulus)
         site = Charged(ring.data[None, None], (single, single, *ring.legs))

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from torchtrg.runtime.memory import check_room
-from torchtrg.schemes.shared.state import State
+from torchtrg.schemes.blocking.state import State
 from torchtrg.tensors.constants import vector
 from torchtrg.tensors.legs import Charged, Leg, allowed, fuse
 from torchtrg.tensors.site import Boundary
@@ -46,8 +46,8 @@ def without_flux(leg: Leg, like: Tensor) -> Tensor:
     return (_charges(leg, like) == 0).to(like.real.dtype)
 
 
-def sewn(block: Charged, directions: Sequence[int], state: State, direction: int) -> Charged:
-    """A block with legs along `directions`, whose backward one along `direction` is on the seam."""
+def applied(block: Charged, directions: Sequence[int], state: State, direction: int) -> Charged:
+    """A block with legs along `directions`, once the boundary of `direction` lies behind it."""
     axis = 2 * directions.index(direction)
     across = {2 * place: nu for place, nu in enumerate(directions) if nu != direction}
     block = _crossed(_weighted(block, axis, state, direction), axis, list(across), state)
@@ -61,16 +61,16 @@ def sewn(block: Charged, directions: Sequence[int], state: State, direction: int
 def ring(
     first: Charged, second: Charged, directions: Sequence[int], state: State, direction: int
 ) -> tuple[Charged, Charged]:
-    """Two blocks that close on each other: the seam lies behind the first, and after the second."""
+    """Two blocks that close on each other. The boundary lies behind the first one."""
     axis = 2 * directions.index(direction)
     across = [back for back in range(0, len(second.legs), 2) if back != axis]
-    return sewn(first, directions, state, direction), _crossed(second, axis + 1, across, state)
+    return applied(first, directions, state, direction), _crossed(second, axis + 1, across, state)
 
 
-def sewn_halves(
+def applied_to_halves(
     back: Charged, ahead: Charged, state: State, direction: int
 ) -> tuple[Charged, Charged]:
-    """`sewn`, for the two halves of a `Site`."""
+    """`applied`, for the two halves of a `Site`."""
     bond = len(state.sides)
     across = [nu for nu in range(bond) if nu != direction]
     back = _crossed(_weighted(back, direction, state, direction), direction, across, state)

@@ -9,7 +9,8 @@ from __future__ import annotations
 import math
 from functools import cache
 
-from torchtrg.schemes.shared.state import SITE, State
+from torchtrg.schemes.blocking.state import State
+from torchtrg.schemes.state import SITE
 from torchtrg.tensors.legs import Charged
 
 

@@ -1,0 +1,50 @@
+"""Belief propagation: the environment of a single state, which is a message on each link.
+
+It is exact on a tree. On a lattice it costs next to nothing, and lists the phases that a larger
+environment should try.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Messages = list[Tensor]
+"""Each has the axes (..., state, start): the last runs over starts, which propagate at once."""
+
+# Messages that move less have converged. A larger value would save iterations, but two starts of
+# one phase could then pass for two phases. Set by hand, and checked by the tests of both schemes.
+_CONVERGED = 1e-9
+# The first iterations sharpen a random start, which damping would only slow. Set likewise.
+_UNDAMPED = 3
+
+
+def propagated(
+    update: Callable[[Messages], Messages], messages: Messages, iterations: int, *, damped: bool
+) -> tuple[Messages, Tensor]:
+    """The messages at their fixed point, or after `iterations`; and how far each start last moved.
+
+    Args:
+        update: Gives the messages that leave a site, from those that enter it.
+        damped: Keep a quarter of the old message, which ends the oscillations of repulsive links.
+    """
+    for iteration in range(iterations):
+        new = list(map(in_phase, map(unit, update(messages)), messages))
+        moves = [(a - b).abs().flatten(0, -2) for a, b in zip(new, messages, strict=True)]
+        changes = torch.cat(moves).amax(0)
+        if damped and iteration >= _UNDAMPED:
+            new = [unit(3 * a + b) for a, b in zip(new, messages, strict=True)]
+        messages = new
+        if changes.nan_to_num(0).max() < _CONVERGED:
+            break
+    return messages, changes
+
+
+def in_phase(messages: Tensor, others: Tensor) -> Tensor:
+    """The messages, with the sign or phase that makes their overlap with the others positive."""
+    phase = (messages.conj() * others).sum(-2, keepdim=True).sgn()
+    return messages * torch.where(phase == 0, 1, phase)
+
+
+def unit(messages: Tensor) -> Tensor:
+    return messages / torch.linalg.vector_norm(messages, dim=-2, keepdim=True)

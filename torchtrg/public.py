@@ -1,0 +1,23 @@
+"""The names that `torchtrg` itself offers. Each is kept in every later release."""
+
+from torchtrg.diagnostics import AccuracyWarning, Diagnostic
+from torchtrg.measure.accuracy.converge import Convergence, converge
+from torchtrg.measure.accuracy.trials import Trial
+from torchtrg.measure.correlations import correlator
+from torchtrg.measure.critical import Bracket, critical
+from torchtrg.measure.observables import Observables, observables
+from torchtrg.measure.spectrum import Spectrum, spectrum
+from torchtrg.schemes import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS, Scheme
+from torchtrg.schemes.blocking.base import BlockingScheme
+from torchtrg.schemes.blocking.state import State
+from torchtrg.schemes.blocking.tools import Tools
+from torchtrg.schemes.error_models import PowerLaw
+from torchtrg.schemes.protocol import BaseScheme, Run, Snapshot
+from torchtrg.schemes.record import Iteration, Record, Step
+from torchtrg.schemes.solution import Solution
+from torchtrg.schemes.state import RunState
+from torchtrg.schemes.traits import Sizes, Traits
+from torchtrg.tensors.site import with_charges
+from torchtrg.truncators import HOOI, HOSVD, ISQ, Oblique, Projective, SuperQ, Trainable, Xie
+from torchtrg.truncators.base import Truncator, Tucker
+from torchtrg.truncators.modes import Modes

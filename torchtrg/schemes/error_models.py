@@ -1,0 +1,221 @@
+"""How the error of each built-in scheme falls with its size, and so what error bar a run gets.
+
+Every model starts from the same idea. Suppose that the error goes as loss^b / D^a, where D is the
+bond dimension and the loss is the weight that a run discarded. Then the difference between an
+earlier run and the last one implies an error of the last (`implied_errors`). A model chooses a and
+b, combines what the earlier runs imply, and multiplies it by a safety factor.
+
+All constants trade the length of a bar against how often the truth lies outside it. They were
+fitted to two thirds of the systems of the benchmark `error_bars`, to hold about 19 values in 20.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from statistics import fmean
+from typing import NamedTuple
+
+from torchtrg.schemes.lattice import Shape, stand_in
+
+# A run is an outlier if leaving it out shrinks the largest implied error by this factor.
+_OUTLIER = 8.0
+# These three go by the order of the derivative. The first is the relative error of blocking above
+# two dimensions for each unit of loss. The others are what the iterations of a fixed point leave.
+_PER_LOSS = 0.03, 0.5, 2.0
+_CTMRG_NOISE = 0.0, 1e-11, 1e-9
+_PEPS_NOISE = 1e-9, 2e-6, 1e-4
+# A magnetization below this may be no more than the response to the symmetry-breaking field.
+_INDUCED = 1e-7
+# Between these losses, the errors of blocking in 3D and 4D go as 1 / D. Elsewhere they fall faster.
+_STEADY = 0.01, 0.15
+
+
+class Sample(NamedTuple):
+    """One observable from one run. The loss is the scheme's, or None if a file lacks it."""
+
+    bond_dim: int
+    value: complex
+    loss: float | None
+
+
+class Estimate(NamedTuple):
+    """A value and its error bar, which is infinite where the runs tell nothing of the error."""
+
+    value: complex
+    bar: float
+
+
+@dataclass(frozen=True)
+class Series:
+    """What an error model is given: one observable by one scheme, at rising bond dimensions.
+
+    Attributes:
+        samples: Two to five runs, each with `bond_dim`, `value` and `loss`. The best is last.
+        shape: The lattice.
+        order: 0 for ln Z, 1 for a first derivative, and 2 for anything rougher.
+        eps: The precision of the values.
+        is_magnetization: Whether the observable is a first derivative in the field.
+        is_length: Whether it is the correlation length.
+    """
+
+    samples: list[Sample]
+    shape: Shape
+    order: int
+    eps: float
+    is_magnetization: bool = False
+    is_length: bool = False
+
+
+ErrorModel = Callable[[Series], Estimate]
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """An error model for a scheme of your own: the error goes as loss^loss_power / D^power.
+
+    The bar is `safety` times the larger error that the two runs before the last one imply. One
+    outlier among the last five runs is left out. Check the bars against known values: they are only
+    as good as these three numbers. Powers that are too small make them longer, and so safer.
+    """
+
+    power: float
+    loss_power: float = 0.0
+    safety: float = 2.0
+
+    def __call__(self, series: Series) -> Estimate:
+        samples = _without_outlier(series.samples, self.power, self.loss_power)
+        errors = implied_errors(samples[-3:], self.power, self.loss_power)
+        return Estimate(samples[-1].value, self.safety * max(errors))
+
+
+def implied_errors(samples: Sequence[Sample], power: float, loss_power: float) -> list[float]:
+    """The error of the last run that each other one implies. It falls at least as 1 / sqrt(D)."""
+    *earlier, last = samples
+    errors = []
+    for sample in earlier:
+        growth = last.bond_dim / sample.bond_dim
+        fall = growth**power * loss_ratio(sample, last) ** loss_power
+        errors.append(abs(sample.value - last.value) / (max(fall, growth**0.5) - 1))
+    return errors
+
+
+def loss_ratio(earlier: Sample, later: Sample) -> float:
+    return ((earlier.loss or 0) + 1e-30) / ((later.loss or 0) + 1e-30)
+
+
+def of_blocking(series: Series) -> Estimate:
+    """HOTRG and ATRG. Above two dimensions a steady drift is extrapolated."""
+    if len(series.shape) <= 2:
+        return _in_a_plane(series, safety=3.6)[0]
+    shift, bar = _remaining_drift(series.samples), _above_a_plane(series)
+    return Estimate(series.samples[-1].value + shift, max(bar - abs(shift) / 2, abs(shift)))
+
+
+def of_trg(series: Series) -> Estimate:
+    """Where weights have signs, the errors of derivatives change theirs, and runs agree by chance.
+
+    So the bar of a derivative is never less than twice the loss.
+    """
+    (value, bar), loss = _in_a_plane(series, safety=2.8)
+    return Estimate(value, max(bar, 2 * loss * max(abs(value), 1)) if series.order else bar)
+
+
+def of_ctmrg(series: Series) -> Estimate:
+    """The error is a power of the loss: nearly the first, but a lower one at a critical point."""
+    samples, value, power = series.samples, series.samples[-1].value, 0.5
+    if series.is_length:  # its extrapolation jitters
+        bar = max(implied_errors(samples[-3:], 2, 0)) * (2 if len(samples) > 2 else 4)
+        return Estimate(value, bar + 1e-3 * abs(value))
+    if len(samples) > 2 and (fall := loss_ratio(*samples[-3:-1])) > 1.5:
+        before, now = _last_changes(samples)
+        power = min(max(math.log(before / now) / math.log(fall), 0.25), 0.85)
+    noise = _CTMRG_NOISE[series.order] * max(abs(value), 1)
+    if series.is_magnetization and abs(value) < _INDUCED:
+        noise += abs(value)
+    return Estimate(value, 2.5 * implied_errors(samples[-2:], 0, power)[0] + noise)
+
+
+def of_slab(series: Series) -> Estimate:
+    """Blocking the finite side sets the error, which a larger environment alone leaves as it is."""
+    samples, floor = series.samples, _usual_error(series) / 7
+    if loss_ratio(samples[0], samples[-1]) < 1.1:
+        return Estimate(samples[-1].value, floor + max(implied_errors(samples[-3:], 2, 0)))
+    return Estimate(samples[-1].value, max(_above_a_plane(series) / 3, floor))
+
+
+def of_boundary_peps(series: Series) -> Estimate:
+    """At a critical point the error falls like D^-3.5, and elsewhere ever faster."""
+    samples, value = series.samples, series.samples[-1].value
+    bar = 1.25 * max(implied_errors(samples[-3 if len(samples) > 3 else -2 :], 3.5, 0))
+    if len(samples) > 2:
+        before, now = _last_changes(samples)
+        by_loss = max(loss_ratio(*samples[-2:]) ** -0.5, 0.45)
+        bar *= min(1, max(4 * math.sqrt(now / before), 0.1), by_loss)
+    noise = _PEPS_NOISE[series.order] * max(abs(value), 0.1 if series.order == 2 else 1)
+    bar = max(bar, 16 * _usual_error(series, bar)) + noise
+    if len(samples) > 3:  # one more run never makes a bar longer than it must be to hold the last
+        earlier = of_boundary_peps(replace(series, samples=samples[:-1]))
+        bar = min(bar, earlier.bar + abs(earlier.value - value))
+    return Estimate(value, bar)
+
+
+def without_loss(series: Series) -> Estimate:
+    """For files that lack the loss, with about the slowest fall that Ising and O(2) show."""
+    return PowerLaw(2.0 if len(series.shape) <= 2 else 0.75, safety=1.25)(series)
+
+
+def _in_a_plane(series: Series, safety: float) -> tuple[Estimate, float]:
+    """The estimate of blocking in one or two dimensions, and the loss of the run that it is from."""
+    samples = _without_outlier(series.samples, 1, 0.75)
+    loss = samples[-1].loss or 0
+    # A single difference can be small by chance, so then only a loss that is gone shortens it.
+    loss_power = 0.75 if len(samples) > 2 or loss < series.eps else 0.0
+    safety *= 1.4 if series.order == 2 else 1
+    if any(side & (side - 1) for side in stand_in(series.shape)):
+        safety *= 2.2  # an edge layer's error stays for several bond dimensions at a time
+    bar = safety * fmean(implied_errors(samples[-4:], 1, loss_power))
+    return Estimate(samples[-1].value, bar), loss
+
+
+def _above_a_plane(series: Series) -> float:
+    """The drift is erratic here, and the loss alone tells much; so a geometric mean of the two."""
+    samples, dim = series.samples, len(series.shape)
+    near = sum(2 * sample.bond_dim >= samples[-1].bond_dim for sample in samples)
+    drift = max(implied_errors(samples[-max(near, dim) :], 1.5, 0.5))
+    # In 4D a heavy loss comes with plateaus, on which the drift hides the error.
+    safety = 2.7 if dim == 3 else 9.5 * math.sqrt(max(samples[-1].loss or 0, 0.1))
+    safety *= (1 if len(samples) > 2 else 1.6) * (1.4 if series.order == 2 else 1)
+    return safety * math.cbrt(drift**2 * _usual_error(series, drift))
+
+
+def _usual_error(series: Series, least_size: float = 0.0) -> float:
+    """The error that blocking above two dimensions usually has at the last run's loss."""
+    last = series.samples[-1]
+    return _PER_LOSS[series.order] * (last.loss or 0) * max(abs(last.value), least_size)
+
+
+def _remaining_drift(samples: list[Sample]) -> float:
+    """Most of the way to 1 / D = 0, if four runs lie roughly on a line towards it."""
+    *earlier, last = samples[-4:]
+    is_steady = _STEADY[0] < (last.loss or 0) < _STEADY[1]
+    if len(earlier) < 3 or not is_steady or isinstance(last.value, complex):
+        return 0.0
+    ways = [(last.value - s.value).real / (last.bond_dim / s.bond_dim - 1) for s in earlier]
+    least = min(ways, key=abs)
+    return 0.8 * least if all(0 < way * least < 3 * least**2 for way in ways) else 0.0
+
+
+def _without_outlier(samples: list[Sample], power: float, loss_power: float) -> list[Sample]:
+    """A crossing at a cut can throw one run far off. It takes three others to outvote the last."""
+
+    def spread(samples: list[Sample]) -> float:
+        return max(implied_errors(samples, power, loss_power))
+
+    suspects = range(len(samples)) if len(samples) > 3 else range(1, len(samples) - 1)
+    rest = min((samples[:i] + samples[i + 1 :] for i in suspects), key=spread, default=samples)
+    return rest if _OUTLIER * spread(rest) < spread(samples) else samples
+
+
+def _last_changes(samples: list[Sample]) -> tuple[float, float]:
+    first, second, third = (sample.value for sample in samples[-3:])
+    return abs(second - first) + 1e-300, abs(third - second) + 1e-300

@@ -1,0 +1,247 @@
+"""The base of the schemes that solve an infinite lattice by iterating to a fixed point.
+
+The iterations run off the graph, on the values of the model's tensors. ln Z is then one expression
+in those tensors, which is stationary in all that the iterations found.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from torchtrg.diagnostics import Diagnostic
+from torchtrg.environments import channel
+from torchtrg.environments.corners import Environment
+from torchtrg.environments.planes import Plane
+from torchtrg.environments.sweeps import Limit
+from torchtrg.models import Model
+from torchtrg.models.shared.inputs import ModelLike, site_of
+from torchtrg.runtime import crowding
+from torchtrg.schemes.fixed_point.format3 import migrated
+from torchtrg.schemes.fixed_point.search import Branch, Iterate, Search, Solver
+from torchtrg.schemes.lattice import Shape
+from torchtrg.schemes.protocol import BaseScheme, Run, Twist
+from torchtrg.schemes.record import Iteration, Record
+from torchtrg.schemes.solution import Solution
+from torchtrg.schemes.state import RunState
+from torchtrg.tensors.autodiff import is_tracked, off_graph, valid_to
+from torchtrg.tensors.legs import Charged
+
+T = TypeVar("T")
+Tensors = Mapping[str, Tensor]
+NO_SPIN = (
+    "this input has no spin to correlate; derive it from SpinModel, and give it a field h or "
+    "implement `spin_values`"
+)
+# The relative change of the tensors up to which a solution still holds, which is round-off; and up
+# to which it is tried as a start. One from further away would only cost sweeps. Set by hand.
+_SAME, _NEAR = 1e-14, 0.25
+_STEPS_IN_A_STAGE = 3  # a guess, for progress bars alone
+
+
+class Impurities(NamedTuple):
+    """The tensors that change when the spin is inserted at a site.
+
+    Attributes:
+        ends: For each component of the spin, those at the first and last site of a correlator.
+        square: Those with the square of the spin.
+    """
+
+    ends: list[tuple[Tensors, Tensors]]
+    square: Tensors
+
+
+@dataclass(frozen=True)
+class FixedPointState(RunState):
+    """The model's tensors, which never change and are in the graph, and a `Search`, which is not."""
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        return self.shape
+
+    @property
+    def values(self) -> dict[str, Tensor]:
+        return {name: tensor.data for name, tensor in self.tensors.items()}
+
+    @property
+    def layers(self) -> int:
+        """The sites of the lattice that one tensor of the plane stands for."""
+        return math.prod(side for nu, side in enumerate(self.shape) if nu not in self.infinite)
+
+
+class FixedPointScheme(BaseScheme):
+    """The options are those of `BaseScheme`, but derivatives end at the second."""
+
+    def __init__(self, bond_dim: int | Sequence[int], **options: Any) -> None:
+        super().__init__(bond_dim, **options)
+        if self.derivative_order > 2:
+            raise ValueError(f"{type(self).__name__} has two derivatives; for more use HOTRG")
+
+    # What each of these schemes provides
+
+    def prepare(self, model: ModelLike, shape: Shape) -> tuple[Tensors, Tensor, Record]:
+        """The model as tensors in double precision, their scale, and the cuts that made them."""
+        raise NotImplementedError
+
+    def solver(self, tensors: Tensors) -> Solver:
+        """The solver for these constant tensors."""
+        raise NotImplementedError
+
+    def value(self, tensors: Tensors, branch: Branch, second_order: bool) -> Tensor:
+        """ln Z per tensor, without the scale, in the graph of `tensors`."""
+        raise NotImplementedError
+
+    def layer(self, tensors: Tensors, branch: Branch) -> tuple[Environment, Plane]:
+        """The plane that holds the spins of one layer, and its environment."""
+        raise NotImplementedError
+
+    def diagnose_observables(
+        self, model: ModelLike, found: Tensors, branch: Branch
+    ) -> Iterable[Diagnostic]:
+        """The method's own checks of observables."""
+        return ()
+
+    # What they share
+
+    def limit(self, states: int) -> Limit:
+        """That of an environment. `tolerance` is a weight, and so the square of a floor."""
+        return Limit(states, max(Limit.floor, math.sqrt(self.tolerance or 0)))
+
+    def start(
+        self, model: ModelLike, shape: Shape, twist: Twist = None, start: Solution | None = None
+    ) -> FixedPointState:
+        if twist is not None:
+            raise ValueError(f"{type(self).__name__} has no boundary to twist; use HOTRG")
+        if isinstance(model, Model):
+            real = model.result_dtype()
+        else:
+            real = site_of(model, None, 0).log_scale.real.dtype
+        values, log_scale, record = self.prepare(model, shape)
+        tensors = {name: Charged.plain(tensor) for name, tensor in values.items()}
+        log_scale = log_scale.to(real.to_complex() if log_scale.is_complex() else real)
+        state = FixedPointState.first(tensors, log_scale, shape, record=record)
+
+        def begun(tensors: Tensors, solver: Solver) -> FixedPointState:
+            if not isinstance(start, FixedPoint):
+                return replace(state, search=Search.begun(solver, ()))
+            if start.solves(tensors, solver):
+                return replace(state, search=start.search, record=start.record, settled=True)
+            return replace(state, search=Search.begun(solver, start.warm_starts(tensors, solver)))
+
+        return self._off_graph(state, begun)
+
+    def advance(self, state: FixedPointState) -> FixedPointState:
+        crowding.make_room()
+        search, entry, settled = self._off_graph(state, lambda _, s: state.search.advanced(s))
+        ln_z = entry.ln_z / state.layers + float(state.log_scale.detach().real)
+        entry = replace(entry, ln_z=ln_z / state.cell)
+        return state.with_step(entry, search=search, settled=settled)
+
+    def ln_z(self, state: FixedPointState) -> Tensor:
+        order = min(self.derivative_order, 2) if any(map(is_tracked, state.values.values())) else 0
+        order = order if state.settled else min(order, 1)
+        value = self.value(state.values, state.search.branches[0], order == 2) / state.layers
+        value = (valid_to(order, value) if order else value) + state.log_scale
+        dtype = state.log_scale.dtype
+        return value.to(dtype.to_complex() if value.is_complex() else dtype)
+
+    def solution(self, state: FixedPointState) -> FixedPoint:
+        tensors, solver = self._off_graph(state, lambda *both: both)
+        return FixedPoint(self, tensors, solver, state.search, state.record)
+
+    def save(self, state: FixedPointState) -> dict[str, Any]:
+        return self._off_graph(state, lambda _, solver: state.search.saved(solver))
+
+    def restore(self, state: RunState, saved: Mapping[str, Any]) -> FixedPointState:
+        own = FixedPointState(**vars(state))
+        saved = saved if "branches" in saved else migrated(saved["search"])
+        return replace(own, search=self._off_graph(own, lambda _, s: Search.restored(saved, s)))
+
+    def expected_steps(self, state: FixedPointState) -> int:
+        count = self._off_graph(state, lambda _, solver: len(solver.stages))
+        left = sum(count - branch.now.stage for branch in state.search.branches)
+        return len(state.record) + _STEPS_IN_A_STAGE * left * (not state.settled)
+
+    def diagnose(self, run: Run, shape: Shape) -> Iterator[Diagnostic]:
+        if not (last := last_iteration(run.record)).converged:
+            yield Diagnostic(
+                "not_converged",
+                f"{type(self).__name__} has not converged: the residual is {last.residual:.0e}",
+                "allow it more iterations, or try another bond dimension; if the order has a "
+                "period above two, or the weights' signs cancel, use HOTRG",
+            )
+
+    def _off_graph(self, state: FixedPointState, use: Callable[[Tensors, Solver], T]) -> T:
+        """What `use` makes of the bare values of a state's tensors, and of the solver for them."""
+
+        def call(*values: Tensor) -> T:
+            tensors = dict(zip(state.tensors, values, strict=True))
+            return use(tensors, self.solver(tensors))
+
+        return off_graph(call, *state.values.values())
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FixedPoint(Solution):
+    """The `Solution` of such a scheme: its constant tensors, and the finished search."""
+
+    scheme: FixedPointScheme
+    tensors: Tensors
+    solver: Solver
+    search: Search
+    record: Record
+
+    def competitors(self) -> list[FixedPoint]:
+        return [replace(self, search=Search((branch,))) for branch in self.search.branches[1:]]
+
+    def coarser(self) -> FixedPoint | None:
+        branch = self.search.coarser()
+        return branch and replace(self, search=Search((branch,)))
+
+    def diagnose(self, model: ModelLike, found: Tensors) -> Iterable[Diagnostic]:
+        return self.scheme.diagnose_observables(model, found, self.search.branches[0])
+
+    def decay_rates(self) -> tuple[float, float]:
+        size, layer = self.solver.stages[-1].limit.states, self._layer({})
+        return off_graph(lambda _: channel.slowest_decay(*layer, size), layer[0].corners)
+
+    def correlator(self, impurities: Impurities, distances: Sequence[int], direction: int) -> Tensor:
+        ends = [(self._layer(first)[1], self._layer(last)[1]) for first, last in impurities.ends]
+        square = self._layer(impurities.square)[1]
+        return channel.correlators(*self._layer({}), ends, square, distances, direction)
+
+    def solves(self, tensors: Tensors, solver: Solver) -> bool:
+        """Whether a run on these tensors, by this solver, would only find this solution again."""
+        is_alike = (solver.stages, solver.budget) == (self.solver.stages, self.solver.budget)
+        return is_alike and self._change(tensors) < _SAME
+
+    def warm_starts(self, tensors: Tensors, solver: Solver) -> list[Iterate]:
+        """Each phase's latest iterate that fits a stage of this solver, but the first and last."""
+        inner, found = solver.stages[1:-1], []
+        for branch in self.search.branches if self._change(tensors) < _NEAR else ():
+            for iterate in filter(None, (branch.now, branch.before)):
+                if (stage := self.solver.stages[iterate.stage]) in inner:
+                    found.append(replace(iterate, stage=1 + inner.index(stage)))
+                    break
+        return found
+
+    def _layer(self, changed: Tensors) -> tuple[Environment, Plane]:
+        return self.scheme.layer({**self.tensors, **changed}, self.search.branches[0])
+
+    def _change(self, tensors: Tensors) -> float:
+        """The largest relative change of a tensor; infinite if they are not of one kind."""
+        if self.tensors.keys() != tensors.keys():
+            return math.inf
+        pairs = [(tensor, self.tensors[name]) for name, tensor in tensors.items()]
+        if any((a.shape, a.dtype, a.device) != (b.shape, b.dtype, b.device) for a, b in pairs):
+            return math.inf
+        return max(float(torch.dist(a, b) / a.norm()) for a, b in pairs)
+
+
+def last_iteration(record: Record) -> Iteration:
+    return cast(Iteration, record[-1])

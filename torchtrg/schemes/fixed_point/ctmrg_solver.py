@@ -1,0 +1,117 @@
+"""The steps of CTMRG on one constant tensor. `ctmrg_stopping` says when they end."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtrg.environments.corners import Environment
+from torchtrg.environments.momentum import SWEEPS_IN_A_ROUND, Round, rounds
+from torchtrg.environments.planes import Plane, Whole
+from torchtrg.environments.starts import first_environments, free_environment
+from torchtrg.schemes.fixed_point import ctmrg_stopping as stopping
+from torchtrg.schemes.fixed_point.search import Iterate, Stage
+from torchtrg.schemes.record import Iteration
+
+_TINY = 1e-30  # LAPACK fails on some matrices whose entries span more than this
+
+
+class Work(NamedTuple):
+    """The last round of sweeps, and a report of each step in this stage."""
+
+    last: Round
+    history: tuple[stopping.Report, ...] = ()
+
+
+@dataclass
+class CTMRGSolver:
+    """The `Solver` of CTMRG. Its budget counts sweeps.
+
+    Attributes:
+        boundary: The only boundary to start from, if no phases are to be sought.
+    """
+
+    plane: Whole
+    stages: list[Stage]
+    budget: int
+    boundary: Tensor | None
+    # With more, a neighbour across a transition would serve. Checked by the tests of warm starts.
+    reach: ClassVar[float] = 0.05
+    version: ClassVar[int] = 1
+
+    def starts(self) -> list[Iterate]:
+        tensor, free = self.plane.tensor, self.boundary
+        firsts = first_environments(tensor) if free is None else [free_environment(tensor, free)]
+        return [self._iterate(0, Round(first), 0) for first in firsts]
+
+    def moved(self, iterate: Iterate, stage: int) -> Iterate:
+        return self._iterate(stage, Round(iterate.work.last.environment), 0)
+
+    def improved(self, iterate: Iterate) -> Iterate:
+        is_last_size, before = iterate.stage == len(self.stages) - 1, iterate.entry
+        last, sweeps, pace = self._swept(iterate, is_last_size)
+        found = self._iterate(iterate.stage, last, sweeps)
+        ln_z, discarded = found.entry.ln_z, found.entry.discarded
+        if not math.isfinite(ln_z):
+            raise ArithmeticError("the environment gives Z = 0; check the tensor, or use HOTRG")
+        dropped = last.environment.dropped
+        now = stopping.Report(ln_z, pace, sweeps, last.edge_change, discarded, dropped)
+        history = (*iterate.work.history, now)
+        entry = replace(
+            found.entry,
+            residual=now.residual,
+            converged=stopping.has_converged(history),
+            stop=stopping.reason_to_stop(history, is_last_size, self.budget),
+        )
+        # ln Z is stationary, so it has far less to go than local averages once it is seen to settle.
+        seen = 10 * abs(ln_z - before.ln_z) + now.residual**2 if before.sweeps else math.inf
+        unsettled = min(now.residual, seen)
+        work, error = Work(last, history), unsettled + 10 * discarded + 1e-13
+        return replace(found, work=work, entry=entry, unsettled=unsettled, error=error)
+
+    def save(self, work: Work) -> dict[str, Any]:
+        last, history = work
+        momentum = [last.previous and last.previous.saved(), last.momentum_rounds, last.correction]
+        return {"environment": last.environment.saved(), "momentum": momentum, "history": history}
+
+    def restore(self, saved: Mapping[str, Any]) -> Work:
+        previous, count, correction = saved["momentum"]
+        now, previous = (e and Environment.restored(e) for e in (saved["environment"], previous))
+        history = tuple(stopping.Report(*report) for report in saved["history"])
+        return Work(Round(now, previous, count, correction), history)
+
+    def _swept(self, iterate: Iterate, is_last_size: bool) -> tuple[Round, int, float]:
+        """One step's sweeps: their last round, the sweeps in this stage, and the latest pace."""
+        sweeps, changes = iterate.entry.sweeps, []
+        for last in rounds(iterate.work.last, self.plane, self.stages[iterate.stage].limit):
+            is_growing = last.correction == math.inf
+            changes.append(max(last.change, stopping.EXACT) if is_growing else last.change)
+            sweeps, pace = sweeps + SWEEPS_IN_A_ROUND, max(changes[-3:])
+            is_still = not is_last_size or last.edge_change <= stopping.EDGES_CONVERGED
+            is_exact = is_still and stopping.residual(pace, sweeps) < stopping.EXACT
+            if is_exact or len(changes) == stopping.ROUNDS_IN_A_STEP or sweeps >= self.budget:
+                break
+        return last, sweeps, pace
+
+    def _iterate(self, stage: int, last: Round, sweeps: int) -> Iterate:
+        environment = last.environment
+        cut, densities = environment.cut, environment.link_densities().nan_to_num(0, 0, 0)
+        value = ln_z(environment, self.plane)
+        real = float(value.real) if value.isfinite() else -math.inf
+        entry = Iteration.of(None, [cut.rank], [cut], sweeps=sweeps, ln_z=real, residual=math.inf)
+        # Their shape is the cell's, so that a warm start with more symmetry is never taken up.
+        averages = densities.unflatten(0, (environment.cell.sites, -1))
+        signature = torch.linalg.eigvals(densities + _TINY).abs().sort().values.mean(0)
+        if self.plane.tensor.is_complex():  # on a line of zeros, two phases differ in this alone
+            turn = (4j * value.imag).exp().nan_to_num(0)
+            signature = torch.cat([signature, torch.view_as_real(turn) / 4])
+        return Iterate(stage, Work(last), entry, averages, signature)
+
+
+def ln_z(environment: Environment, plane: Plane) -> Tensor:
+    """ln Z per tensor. A real Z that is negative per cell is positive on every even lattice."""
+    kappa = environment.kappa(plane)
+    return (kappa if kappa.is_complex() else kappa.abs()).log() / environment.cell.sites

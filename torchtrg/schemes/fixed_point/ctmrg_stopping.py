@@ -1,0 +1,124 @@
+"""When CTMRG is done with one size of its environment. The rules see nothing but the history.
+
+CTMRG sweeps in steps of up to 20 sweeps, and asks `reason_to_stop` after each step. The answer goes
+into the record as `Iteration.stop`:
+
+| reason | meaning |
+|---|---|
+| exact | Local averages have converged to round-off. |
+| below_truncation | What is left to converge is far below the error of the truncation. |
+| ln_z_constant | Local averages creep on, as at a critical point, but ln Z no longer moves. |
+| oscillating | ln Z goes to and fro, and local averages do not slow down. |
+| max_sweeps | The run has used up its sweeps. |
+
+Whether the result can be trusted is another question, which `has_converged` answers.
+
+The constants trade time against accuracy. They were set by hand, and are checked by the benchmark
+`plane` and by `scripts/check_random_models.py --infinite`.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from torchtrg.environments.momentum import SWEEPS_IN_A_ROUND
+
+# More rounds in a step give fewer entries in the record, but stop later and save less often.
+ROUNDS_IN_A_STEP = 10
+# A residual below this is round-off in every local average.
+EXACT = 1e-11
+# Edges that move less than this in a round give second derivatives to about 1e-9.
+EDGES_CONVERGED = 1e-5
+# Edges are waited for as long as their change halves within this many steps.
+_STEPS_TO_HALVE = 3
+# The steps before a run may count as slow. With fewer, one that is still leaving an unstable fixed
+# point would stop there.
+_PATIENCE = 10
+# A slow run may stop once its residual is this share of the largest dropped singular value.
+_BELOW_THE_CUT = 0.05
+
+
+class Report(NamedTuple):
+    """The state of an environment after one step.
+
+    Attributes:
+        pace: How far local averages moved in one round: the most in the last three rounds.
+        sweeps: Those made so far at this size.
+        edge_change: How far the edges moved in the last round, light states as much as heavy ones.
+        discarded: The share of the weight that the last cuts dropped; about the error of ln Z.
+        dropped: The largest singular value that they dropped, over the largest that they kept.
+    """
+
+    ln_z: float
+    pace: float
+    sweeps: int
+    edge_change: float
+    discarded: float
+    dropped: float
+
+    @property
+    def residual(self) -> float:
+        return residual(self.pace, self.sweeps)
+
+
+def residual(pace: float, sweeps: int) -> float:
+    """How far local averages would still go at this pace, in as long again as they have run."""
+    return pace * max(sweeps / SWEEPS_IN_A_ROUND, ROUNDS_IN_A_STEP)
+
+
+def reason_to_stop(history: Sequence[Report], is_last_size: bool, max_sweeps: int) -> str | None:
+    """Why to stop after these steps, or None to go on.
+
+    A size that is not the last only starts the next, so it stops as early as it can.
+    """
+    now = history[-1]
+    if now.residual < EXACT:
+        if not (is_last_size and _edges_still_converge(history)):
+            return "exact"
+    elif now.residual < _BELOW_THE_CUT * now.dropped and (not is_last_size or _is_slow(history)):
+        return "below_truncation"
+    return _stalled(history) or ("max_sweeps" if now.sweeps >= max_sweeps else None)
+
+
+def has_converged(history: Sequence[Report]) -> bool:
+    """Whether what is left to converge is small beside what the truncation loses anyway."""
+    now = history[-1]
+    is_small = now.residual < max(now.dropped, 1e-6) and not _ln_z_jumps(history)
+    return is_small or _stalled(history) == "ln_z_constant"
+
+
+def _is_slow(history: Sequence[Report]) -> bool:
+    """Whether the run is old, and its last step has not cut the residual to 30%."""
+    return len(history) > _PATIENCE and history[-1].residual > 0.3 * history[-2].residual
+
+
+def _edges_still_converge(history: Sequence[Report]) -> bool:
+    """The lightest states show in no local average, but in far correlators and in responses."""
+    changes = [report.edge_change for report in history if report.residual < EXACT]
+    earlier = changes[-_STEPS_TO_HALVE - 1] if len(changes) > _STEPS_TO_HALVE else math.inf
+    return EDGES_CONVERGED < changes[-1] <= earlier / 2
+
+
+def _stalled(history: Sequence[Report]) -> str | None:
+    """What ln Z has done over the last third of a run whose pace no longer falls; None otherwise.
+
+    In a critical phase, the order that the truncation makes drifts on long after ln Z is constant.
+    """
+    now, recent = history[-1], history[-max(len(history) // 3, 5) :]
+    if len(history) < _PATIENCE or now.pace < recent[0].pace / 10:
+        return None
+    values = [report.ln_z for report in recent]
+    path = sum(abs(a - b) for a, b in pairwise(values))
+    oscillates = path > 3 * abs(values[-1] - values[0]) and len(values) > _PATIENCE
+    # Going to and fro, ln Z may take up the whole error of the cuts; drifting, only a small part.
+    allowed = now.discarded * (2 if oscillates else 0.2)
+    if max(values) - min(values) < allowed and now.pace < 3 * now.dropped:
+        return "ln_z_constant"
+    return "oscillating" if oscillates else None
+
+
+def _ln_z_jumps(history: Sequence[Report]) -> bool:
+    """With an order of period three, the averages on a cell can be constant while ln Z is not."""
+    values = [report.ln_z for report in history[_PATIENCE // 2 :][-3:]]
+    return bool(values) and max(values) - min(values) > 10 * history[-1].discarded + 1e-6
