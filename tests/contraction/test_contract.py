@@ -61,7 +61,7 @@ def both_ways(equation, terms, output, context, **options):
 @pytest.mark.parametrize("modulus", [0, 1, 2, 3])
 @pytest.mark.parametrize("strided_from", [1, 10**9], ids=["copies", "gathers"])
 def test_value_and_two_derivatives_match_einsum(equation, modulus, strided_from, monkeypatch):
-    monkeypatch.setattr(moves, "_SMALLEST_STRIDED_CELL", strided_from)
+    monkeypatch.setattr(moves, "_SMALLEST_STRIDED_BLOCK", strided_from)
     for seed, dtype in enumerate([torch.float64, torch.float64, torch.complex128]):
         terms, output = network(equation, modulus, seed, dtype)
         data = [tensor.data.requires_grad_() for tensor, _ in terms]
@@ -91,7 +91,7 @@ def test_nested_forward_mode_and_vmap_match_einsum():
     torch.testing.assert_close(*results, rtol=1e-12, atol=0)
 
 
-def test_two_lanes_of_threads_give_the_same_sum_and_leave_the_thread_count_alone(request):
+def test_two_groups_of_threads_give_the_same_sum_and_leave_the_thread_count_alone(request):
     before = torch.get_num_threads()
     request.addfinalizer(lambda: torch.set_num_threads(before))
     torch.set_num_threads(2)
@@ -109,7 +109,7 @@ def test_thin_slices_in_two_threads_read_no_stale_memory(equation, modulus, monk
     request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
     torch.set_num_threads(2)
     monkeypatch.setattr(plan, "_SMALLEST_THIN_SLICE", 0)
-    monkeypatch.setattr(plan, "_THIN_SLICES_SAVE", math.inf)
+    monkeypatch.setattr(plan, "_THIN_SLICE_SAVING", math.inf)
     monkeypatch.setattr(moves, "_SMALLEST_SHARED_GATHER", 2)
     monkeypatch.setattr(products, "scratch", lambda like, count: like.new_full([count], math.nan))
     terms, output = network(equation, modulus, 3)

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from torchtrg.contraction import indices
-from torchtrg.contraction.dealing import dealt
 from torchtrg.contraction.layout import allowed_entries, extent, packed
+from torchtrg.contraction.load_balancing import balanced_shares
 from torchtrg.contraction.plan import find_program, make_plan
 from torchtrg.tensors.legs import reduced
 
@@ -16,7 +16,7 @@ CPU = torch.device("cpu")
 
 
 def entries(rows, columns, modulus, flux):
-    """Each entry as {label: state}: by the rows' charge, then by cell, then within the cell."""
+    """Each entry as {label: state}: by the rows' charge, then by block, then within the block."""
 
     def states(axes):
         own = [[(n, q) for n, (q, size) in enumerate(s) for _ in range(size)] for _, s in axes]
@@ -33,11 +33,11 @@ def entries(rows, columns, modulus, flux):
     ]
 
 
-@pytest.mark.parametrize("row_price", [-(10**6), 10**6], ids=["by rows", "by entries"])
+@pytest.mark.parametrize("row_cost", [-(10**6), 10**6], ids=["by rows", "by entries"])
 @pytest.mark.parametrize("modulus", [0, 2, 5])
 @pytest.mark.parametrize("seed", range(6))
-def test_a_gather_finds_every_entry(seed, modulus, row_price, monkeypatch):
-    monkeypatch.setattr(indices, "_ROW_PRICE", row_price)
+def test_a_gather_finds_every_entry(seed, modulus, row_cost, monkeypatch):
+    monkeypatch.setattr(indices, "_ROW_COST", row_cost)
     monkeypatch.setattr(indices, "_ALWAYS_KEPT", 0)
     monkeypatch.setattr(indices, "_requests", lambda *_: iter([0]))  # so that none is kept
     random, unit = np.random.default_rng(seed), 1001 if seed % 2 else 1
@@ -63,13 +63,13 @@ def test_a_gather_finds_every_entry(seed, modulus, row_price, monkeypatch):
     assert indices.gather_index(tuple(strides.values()), target, CPU).tolist() == places
 
 
-@pytest.mark.parametrize("hands", [2, 3])
-def test_shares_hold_every_slice_once_and_equal_work(hands):
+@pytest.mark.parametrize("workers", [2, 3])
+def test_shares_hold_every_slice_once_and_equal_work(workers):
     operands, charges = ((1, 2, 3, 4), (-3, 5, 6), (-2, 7, -5, 8), (-4, -8, 9)), (-2, -1, 0, 1, 2)
     program = find_program(operands, (1, 7, 6, 9), (32,) * 9, 2)
     leg = tuple(np.repeat(charges, [1, 5, 12, 5, 1]).tolist())
     plan = make_plan(program, (leg,) * 9, 0, (), (4, 5), 50_000, True)
-    shares = dealt(program, plan, plan.slices, hands)
+    shares = balanced_shares(program, plan, plan.slices, workers)
     assert sorted(chunks for share in shares for chunks in share) == sorted(plan.slices)
 
     def work(chunks):

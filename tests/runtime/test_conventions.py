@@ -15,7 +15,7 @@ from torch.nn.utils import parametrize
 from torchtrg import HOTRG, Trainable, observables
 from torchtrg.exact import kaufman
 from torchtrg.models import Ising
-from torchtrg.runtime import crowding
+from torchtrg.runtime import oversubscription
 
 
 def test_frames_made_in_inference_mode_can_be_trained():
@@ -86,14 +86,14 @@ def test_idle_teams_last_as_long_as_the_machine_is_busy(monkeypatch):
         return sum(thread.name.startswith("torchtrg-idle") for thread in threading.enumerate())
 
     clock = [0.0]
-    monkeypatch.setattr(crowding.torch, "get_num_threads", lambda: 2)
-    monkeypatch.setattr(crowding.os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
-    monkeypatch.setattr(crowding, "_SECONDS_BETWEEN_LOOKS", 0)
-    monkeypatch.setattr(crowding, "_used", lambda cores: clock[0])
-    watch, before, seen = crowding.Watch(), teams(), []
+    monkeypatch.setattr(oversubscription.torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(oversubscription.os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+    monkeypatch.setattr(oversubscription, "_SECONDS_BETWEEN_CHECKS", 0)
+    monkeypatch.setattr(oversubscription, "_busy_seconds", lambda cores: clock[0])
+    monitor, before, seen = oversubscription.Monitor(), teams(), []
     for used_by_others in (0, 1e9, 1e9, 0):
         clock[0] += used_by_others
-        watch.look()
+        monitor.check()
         seen.append(teams() - before)
     assert seen == [0, 1, 1, 0]
 

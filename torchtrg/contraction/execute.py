@@ -14,15 +14,15 @@ from threading import Event
 
 from torch import Tensor
 
-from torchtrg.contraction.dealing import Slices, dealt
 from torchtrg.contraction.direct import execute_directly
 from torchtrg.contraction.layout import Packed, Segments, extent, opposite, packed
+from torchtrg.contraction.load_balancing import Slices, balanced_shares
 from torchtrg.contraction.moves import add_to_dense, load
 from torchtrg.contraction.plan import Chunk, Plan
 from torchtrg.contraction.products import Factor, product
 from torchtrg.contraction.program import Indices, Program, labels_of
 from torchtrg.contraction.schedule import schedule
-from torchtrg.runtime import crowding, deadline, processes
+from torchtrg.runtime import deadline, oversubscription, processes
 from torchtrg.runtime.buffers import allocate
 from torchtrg.runtime.precision import full_precision
 from torchtrg.runtime.threads import group_count, in_thread_groups
@@ -32,7 +32,7 @@ from torchtrg.tensors.legs import reduced
 def execute(
     program: Program, plan: Plan, inputs: Sequence[Tensor], distributed: bool
 ) -> list[Tensor]:
-    crowding.make_room()
+    oversubscription.check()
     if not (plan.sliced or plan.triangles) and plan.modulus == 1:
         deadline.check()
         with full_precision(inputs[0].dtype):
@@ -41,18 +41,18 @@ def execute(
     resolved = [tensor.detach().resolve_conj().resolve_neg() for tensor in inputs]
 
     def work(slices: Slices, stop: Event) -> _Executor:
-        machine = _Executor(program, plan, resolved)
+        executor = _Executor(program, plan, resolved)
         for chunks in takewhile(lambda _: not stop.is_set(), slices):
             deadline.check()
-            machine.run(dict(zip(plan.sliced, chunks, strict=True)))
-        return machine
+            executor.run(dict(zip(plan.sliced, chunks, strict=True)))
+        return executor
 
     mine: Slices = plan.slices
     if shared:
         rank, count = processes.place()
-        mine = dealt(program, plan, mine, count)[rank]
+        mine = balanced_shares(program, plan, mine, count)[rank]
     with full_precision(inputs[0].dtype):
-        shares = dealt(program, plan, mine, group_count(len(mine), inputs[0].is_cpu))
+        shares = balanced_shares(program, plan, mine, group_count(len(mine), inputs[0].is_cpu))
         first, *others = in_thread_groups(work, shares)
     outputs = first.finish(others)
     if shared:

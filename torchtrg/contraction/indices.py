@@ -29,7 +29,7 @@ Strides = dict[int, int]
 Integers = NDArray[np.int64]
 _INDEX_BYTES, _TABLE_BYTES = 256 << 20, 64 << 20
 # Copying a row costs as much as looking up this many entries.
-_ROW_PRICE = 8
+_ROW_COST = 8
 _ALWAYS_KEPT = 1 << 18
 
 
@@ -42,8 +42,8 @@ def gather_index(source: Source, target: Packed, device: torch.device) -> Tensor
 
     A large index is kept only once it is asked for again: fresh memory costs more than building it.
     """
-    is_passing = target.size > _ALWAYS_KEPT and next(_requests(source, target)) == 0
-    return (_index if is_passing else _kept_index)(source, target, device)
+    is_first_request = target.size > _ALWAYS_KEPT and next(_requests(source, target)) == 0
+    return (_index if is_first_request else _kept_index)(source, target, device)
 
 
 @lru_cache(maxsize=1024)
@@ -98,15 +98,15 @@ def _places(target: Packed, strides: Strides, dtype: torch.dtype, device: torch.
 def _looked_up(table: Tensor, strides: Strides, target: Packed) -> Tensor:
     """The table's entries at `_places`. Rows that come out equal are looked up once, and copied."""
     (rows, labels), (columns, _) = target.sides
-    bearing = {n: size for n, size in zip(labels, rows.shape, strict=True) if n in strides}
-    shape, found = list(bearing.values()), scratch(table, target.size)
-    if math.prod(shape) * columns.size + _ROW_PRICE * rows.size > target.size:
+    varying = {n: size for n, size in zip(labels, rows.shape, strict=True) if n in strides}
+    shape, found = list(varying.values()), scratch(table, target.size)
+    if math.prod(shape) * columns.size + _ROW_COST * rows.size > target.size:
         places = _places(target, strides, table.dtype, table.device)
         return torch.index_select(table, 0, places, out=found)
-    numbering = dict(zip(bearing, row_major(shape), strict=True))
+    numbering = dict(zip(varying, row_major(shape), strict=True))
     numbers, across = _sides(target, numbering, strides, torch.int64, table.device)
-    reach = len(table) - sum((size - 1) * strides[label] for label, size in bearing.items())
-    starts = table.as_strided([*shape, reach], [*map(strides.__getitem__, bearing), 1])
+    reach = len(table) - sum((size - 1) * strides[label] for label, size in varying.items())
+    starts = table.as_strided([*shape, reach], [*map(strides.__getitem__, varying), 1])
     distinct = starts.gather(-1, across.expand(*shape, -1))
     for down, over, matrix in _matrices(target, found):
         block = distinct.as_strided((math.prod(shape), len(over)), (columns.size, 1), over.start)
@@ -152,7 +152,7 @@ def _offsets(
 def _positions(side: Fusion, device: torch.device) -> Tensor:
     """For each multi-index in row-major order: its row, through all charges; and which charge.
 
-    Among the rows of one charge, those of an earlier cell of the head come first.
+    Among the rows of one charge, those of an earlier block of the head come first.
     """
     if isinstance(side, FoldedFusion):
         return _folded_positions(side, device)
@@ -164,8 +164,8 @@ def _positions(side: Fusion, device: torch.device) -> Tensor:
     places = sectors, np.arange(len(sums))[:, None]
     counts[places] = np.multiply.outer(head.volumes, totals)
     firsts = (counts.cumsum().reshape(counts.shape) - counts)[places]
-    by_head = np.stack([firsts, sectors])[:, head.cell], head.volumes[head.cell, None]
-    by_tail = kind[tail.cell], earlier[tail.cell], tail.volumes[tail.cell], tail.within
+    by_head = np.stack([firsts, sectors])[:, head.block], head.volumes[head.block, None]
+    by_tail = kind[tail.block], earlier[tail.block], tail.volumes[tail.block], tail.within
     table, volume, within, kinds, before, size, inside = uploaded(
         [*by_head, head.within[:, None], *by_tail], torch.int64, device
     )
@@ -189,9 +189,9 @@ def _middle(side: Fusion) -> int:
 
 
 class _Half(NamedTuple):
-    """For each state of some axes, its cell and its place in that; and two tables of the cells."""
+    """For each state of some axes, its block and its place in that; and two tables of the blocks."""
 
-    cell: Integers
+    block: Integers
     within: Integers
     charges: Integers
     volumes: Integers
@@ -205,7 +205,7 @@ def _half(axes: tuple[Segments, ...]) -> _Half:
     segment = np.repeat(np.arange(len(sizes)), sizes)
     within = np.arange(len(segment)) - (sizes.cumsum() - sizes)[segment]
     return _Half(
-        np.add.outer(before.cell * len(sizes), segment).ravel(),
+        np.add.outer(before.block * len(sizes), segment).ravel(),
         (np.multiply.outer(before.within, sizes[segment]) + within).ravel(),
         np.add.outer(before.charges, charges).ravel(),
         np.multiply.outer(before.volumes, sizes).ravel(),
@@ -214,7 +214,7 @@ def _half(axes: tuple[Segments, ...]) -> _Half:
 
 @lru_cache(maxsize=1024)
 def _by_charge(axes: tuple[Segments, ...], modulus: int) -> tuple[Integers, ...]:
-    """The distinct charges, and which each cell has; the states of each, and before each cell."""
+    """The distinct charges, and which each block has; the states of each, and before each block."""
     half = _half(axes)
     charges, kind = np.unique(reduced(half.charges, modulus), False, True)
     counts = ((kind == np.arange(len(charges))[:, None]) * half.volumes).cumsum(1)

@@ -21,7 +21,7 @@ Segments = tuple[tuple[int, int], ...]
 """An axis as consecutive (charge, size) pieces."""
 Axes = tuple[tuple[int, Segments], ...]
 """Labelled axes."""
-Cell = tuple[int, ...]
+Block = tuple[int, ...]
 """One segment of each axis, by its number."""
 Window = tuple[list[int], int]
 """Strides and offset, as `as_strided` takes them."""
@@ -42,31 +42,31 @@ def row_major(shape: list[int]) -> list[int]:
 
 
 class Fusion:
-    """Several axes as the rows (or columns) of matrices: sorted by charge, then cell by cell."""
+    """Several axes as the rows (or columns) of matrices: sorted by charge, then block by block."""
 
     def __init__(self, axes: tuple[Segments, ...], modulus: int) -> None:
         self.axes, self.modulus = axes, modulus
         self.shape = list(map(extent, axes))
         self.size = math.prod(self.shape)
-        states, self.cell_counts = _tally(axes, modulus)
+        states, self.block_counts = _counts_by_charge(axes, modulus)
         self.rows = _consecutive({q: states[q] for q in sorted(states)})
         self.above: Counter[int] = Counter()  # none but in a fold
 
     @cached_property
-    def cells(self) -> dict[int, list[tuple[Cell, list[int], range]]]:
-        """The cells of each charge, with their shapes and their rows in that charge's matrix."""
-        every: list[tuple[int, Cell, list[int]]] = [(0, (), [])]
+    def blocks(self) -> dict[int, list[tuple[Block, list[int], range]]]:
+        """The blocks of each charge, with their shapes and their rows in that charge's matrix."""
+        every: list[tuple[int, Block, list[int]]] = [(0, (), [])]
         for segments in self.axes:
             every = [
-                (total + charge, (*cell, number), [*shape, size])
-                for total, cell, shape in every
+                (total + charge, (*block, number), [*shape, size])
+                for total, block, shape in every
                 for number, (charge, size) in enumerate(segments)
             ]
-        found: dict[int, list[tuple[Cell, list[int], range]]] = {q: [] for q in self.rows}
-        for total, cell, shape in every:
+        found: dict[int, list[tuple[Block, list[int], range]]] = {q: [] for q in self.rows}
+        for total, block, shape in every:
             own = found[reduced(total, self.modulus)]
             start = own[-1][2].stop if own else 0
-            own.append((cell, shape, range(start, start + math.prod(shape))))
+            own.append((block, shape, range(start, start + math.prod(shape))))
         return found
 
 
@@ -74,7 +74,7 @@ fusion = lru_cache(maxsize=2048)(Fusion)
 
 
 class FoldedFusion(Fusion):
-    """Only the rows with the states i <= j on a `pair` of axes. They have no cells.
+    """Only the rows with the states i <= j on a `pair` of axes. They have no blocks.
 
     Among the rows of a charge, the first `above` have i < j, and stand for their images too.
     """
@@ -87,7 +87,7 @@ class FoldedFusion(Fusion):
 
         def rows_from(diagonal: int) -> Counter[int]:
             pairs = Counter(sums[np.triu_indices(len(sums), diagonal)].tolist())
-            return Counter(_tally((*others, tuple(pairs.items())), modulus)[0])
+            return Counter(_counts_by_charge((*others, tuple(pairs.items())), modulus)[0])
 
         self.above, held = rows_from(1), rows_from(0)
         self.rows = _consecutive({q: held[q] for q in self.rows})
@@ -110,23 +110,25 @@ def _consecutive(counts: dict[int, int]) -> dict[int, range]:
 
 def allowed_entries(axes: tuple[Segments, ...], modulus: int) -> int:
     """How many entries of a tensor with these axes conserve charge."""
-    return _tally(axes, modulus)[0].get(0, 0)
+    return _counts_by_charge(axes, modulus)[0].get(0, 0)
 
 
 @lru_cache(maxsize=4096)
-def _tally(axes: tuple[Segments, ...], modulus: int) -> tuple[dict[int, int], dict[int, int]]:
-    """The states and the cells of each total charge."""
+def _counts_by_charge(
+    axes: tuple[Segments, ...], modulus: int
+) -> tuple[dict[int, int], dict[int, int]]:
+    """The states and the blocks of each total charge."""
     if not axes:
         return {0: 1}, {0: 1}
     states: dict[int, int] = {}
-    cells: dict[int, int] = {}
-    earlier_states, earlier_cells = _tally(axes[:-1], modulus)
+    blocks: dict[int, int] = {}
+    earlier_states, earlier_blocks = _counts_by_charge(axes[:-1], modulus)
     for earlier, count in earlier_states.items():
         for charge, size in axes[-1]:
             total = reduced(earlier + charge, modulus)
             states[total] = states.get(total, 0) + count * size
-            cells[total] = cells.get(total, 0) + earlier_cells[earlier]
-    return states, cells
+            blocks[total] = blocks.get(total, 0) + earlier_blocks[earlier]
+    return states, blocks
 
 
 class Packed:
@@ -144,12 +146,14 @@ class Packed:
         self.modulus, self.flux = modulus, flux
         self.labels = [label for label, _ in rows + columns]
         self.matrices: dict[int, tuple[int, int, int]] = {}  # offset, height, width
-        self.size = self.cell_count = 0
+        self.size = self.block_count = 0
         for charge, down in self.rows.rows.items():
             if down and (across := self.columns.rows.get(partner := self.partner(charge))):
                 self.matrices[charge] = self.size, len(down), len(across)
                 self.size += len(down) * len(across)
-                self.cell_count += self.rows.cell_counts[charge] * self.columns.cell_counts[partner]
+                self.block_count += (
+                    self.rows.block_counts[charge] * self.columns.block_counts[partner]
+                )
 
     def partner(self, charge: int) -> int:
         """The charge of the columns that go with these rows, or the other way round."""
@@ -170,18 +174,18 @@ class Packed:
             found.append(((height - top, width - left), (width, 1), offset + top * width + left))
         return found
 
-    def cells(self) -> Iterator[tuple[Cell, list[int], Window]]:
-        """Every cell that conserves charge, with its shape and its place in the buffer."""
+    def blocks(self) -> Iterator[tuple[Block, list[int], Window]]:
+        """Every block that conserves charge, with its shape and its place in the buffer."""
         for charge, (offset, _, width) in self.matrices.items():
             columns = [
-                (cell, shape, row_major(shape), span.start)
-                for cell, shape, span in self.columns.cells[self.partner(charge)]
+                (block, shape, row_major(shape), span.start)
+                for block, shape, span in self.columns.blocks[self.partner(charge)]
             ]
-            for cell, shape, span in self.rows.cells[charge]:
+            for block, shape, span in self.rows.blocks[charge]:
                 strides = [stride * width for stride in row_major(shape)]
                 for other, tail, steps, start in columns:
                     window = strides + steps, offset + span.start * width + start
-                    yield cell + other, shape + tail, window
+                    yield block + other, shape + tail, window
 
 
 packed = lru_cache(maxsize=2048)(Packed)

@@ -1,6 +1,6 @@
 """Moving entries between dense tensors and packed layouts.
 
-Large cells move by one strided copy each. Many small ones, as U(1) makes them, move by a single
+Large blocks move by one strided copy each. Many small ones, as U(1) makes them, move by a single
 gather, so the Python cost does not grow with the number of blocks.
 """
 
@@ -16,8 +16,8 @@ from torchtrg.contraction.indices import Source, gather_index
 from torchtrg.contraction.layout import Packed, Window
 from torchtrg.runtime.buffers import scratch
 
-_SMALLEST_STRIDED_CELL, _SMALLEST_SHARED_GATHER = 1 << 15, 1 << 17
-_LARGER_THAN_A_SLICE = 1 << 22
+_SMALLEST_STRIDED_BLOCK, _SMALLEST_SHARED_GATHER = 1 << 15, 1 << 17
+_LARGE_BUFFER = 1 << 22
 
 
 def load(data: Tensor, source: Source, target: Packed) -> Tensor:
@@ -25,24 +25,24 @@ def load(data: Tensor, source: Source, target: Packed) -> Tensor:
     if isinstance(source, Packed) and source.is_folded and not target.is_folded:
         index = gather_index(target, source, data.device).long()
         return scratch(data, target.size).zero_().scatter_(0, index, data)
-    if not _by_cells(target):
+    if not _by_blocks(target):
         return _gathered(_flat(data), gather_index(source, target, data.device))
-    base, cells = data.storage_offset(), _cells(source, target)
-    if target.cell_count == 1:
-        shape, (strides, offset), _ = cells[0]
+    base, blocks = data.storage_offset(), _blocks(source, target)
+    if target.block_count == 1:
+        shape, (strides, offset), _ = blocks[0]
         return data.as_strided(shape, strides, base + offset).contiguous().view(-1)
     buffer = scratch(data, target.size)
-    for shape, (strides, offset), window in cells:
+    for shape, (strides, offset), window in blocks:
         buffer.as_strided(shape, *window).copy_(data.as_strided(shape, strides, base + offset))
     return buffer
 
 
 def add_to_dense(dense: Tensor, strides: tuple[int, ...], layout: Packed, buffer: Tensor) -> None:
-    if not _by_cells(layout):
+    if not _by_blocks(layout):
         _flat(dense).index_add_(0, gather_index(strides, layout, dense.device), buffer)
         return
     base = dense.storage_offset()
-    for shape, (steps, offset), window in _cells(strides, layout):
+    for shape, (steps, offset), window in _blocks(strides, layout):
         dense.as_strided(shape, steps, base + offset).add_(buffer.as_strided(shape, *window))
 
 
@@ -60,10 +60,10 @@ def _gathered(flat: Tensor, index: Tensor) -> Tensor:
     return buffer
 
 
-def _by_cells(layout: Packed) -> bool:
+def _by_blocks(layout: Packed) -> bool:
     """The index of a gather doubles the memory, so a buffer beyond a slice avoids it longer."""
-    smallest = _SMALLEST_STRIDED_CELL / (8 if layout.size > _LARGER_THAN_A_SLICE else 1)
-    are_large = layout.cell_count <= 1 or layout.size >= smallest * layout.cell_count
+    smallest = _SMALLEST_STRIDED_BLOCK / (8 if layout.size > _LARGE_BUFFER else 1)
+    are_large = layout.block_count <= 1 or layout.size >= smallest * layout.block_count
     return are_large and not layout.is_folded
 
 
@@ -74,19 +74,19 @@ def _flat(data: Tensor) -> Tensor:
 
 
 @lru_cache(maxsize=512)
-def _cells(source: Source, target: Packed) -> list[tuple[list[int], Window, Window]]:
+def _blocks(source: Source, target: Packed) -> list[tuple[list[int], Window, Window]]:
     if isinstance(source, Packed):
         axes = [source.labels.index(label) for label in target.labels]
         windows = {
-            tuple(cell[axis] for axis in axes): ([strides[axis] for axis in axes], offset)
-            for cell, _, (strides, offset) in source.cells()
+            tuple(block[axis] for axis in axes): ([strides[axis] for axis in axes], offset)
+            for block, _, (strides, offset) in source.blocks()
         }
-        return [(shape, windows[cell], window) for cell, shape, window in target.cells()]
+        return [(shape, windows[block], window) for block, shape, window in target.blocks()]
     starts = [
         [stride * start for start in accumulate((size for _, size in segments), initial=0)]
         for stride, segments in zip(source, target.rows.axes + target.columns.axes, strict=True)
     ]
     return [
-        (shape, (list(source), sum(s[i] for s, i in zip(starts, cell, strict=True))), window)
-        for cell, shape, window in target.cells()
+        (shape, (list(source), sum(s[i] for s, i in zip(starts, block, strict=True))), window)
+        for block, shape, window in target.blocks()
     ]

@@ -22,10 +22,10 @@ from torchtrg.contraction.program import Indices, Program, from_path, labels_of
 
 # Below this many multiplications, planning blocks takes longer than multiplying their zeros.
 SMALLEST_BLOCKED = 2e7
-_GPU_LEAD = 2500  # that much more, since the planning stays on the host
+_GPU_SPEEDUP = 2500  # that much more, since the planning stays on the host
 _FLOPS_PER_MOVE = 48
-_TILED_SHRINKS = 4  # tiles read a slice many times over, so it should stay in a nearer cache
-_SMALLEST_THIN_SLICE, _THIN_SLICES_SAVE = 1 << 16, 0.15
+_TILED_DIVISOR = 4  # tiles read a slice many times over, so it should stay in a nearer cache
+_SMALLEST_THIN_SLICE, _THIN_SLICE_SAVING = 1 << 16, 0.15
 SMALLEST_INNER_FOLD = 1 << 17  # entries of a slice; below, Python costs more than it saves
 
 Chunk = tuple[int, Segments]
@@ -83,16 +83,16 @@ def find_program(
     best = from_path(operands, output, list(path))
     if halves is None:
         return best
-    hinted = from_path(operands, output, _folds(len(operands), halves))
+    hinted = from_path(operands, output, _path_by_halves(len(operands), halves))
     by_label = dict(enumerate(sizes, start=1))
     return hinted if _flops(hinted, by_label) <= 1.5 * _flops(best, by_label) else best
 
 
-def _folds(count: int, halves: int) -> list[Indices]:
+def _path_by_halves(count: int, halves: int) -> list[Indices]:
     path: list[Indices] = []
     for length in (halves, count - halves):
-        for fold in range(length - 1):
-            path.append((0, count - len(path) - 1 if fold else 1))
+        for joined in range(length - 1):
+            path.append((0, count - len(path) - 1 if joined else 1))
     return [*path, (0, 1)]
 
 
@@ -117,13 +117,13 @@ def make_plan(
 ) -> Plan:
     """Plan `program` on labels with these charges, for slices of at most `budget` entries."""
     sizes = {label: len(states) for label, states in enumerate(charges, start=1)}
-    if _flops(program, sizes) < SMALLEST_BLOCKED * (1 if is_host else _GPU_LEAD):
+    if _flops(program, sizes) < SMALLEST_BLOCKED * (1 if is_host else _GPU_SPEEDUP):
         modulus, triangles = 1, ()
     if modulus == 1:
         charges = tuple((0,) * len(states) for states in charges)
     tiled = {label for pair in triangles for label in pair}
     fill = _fill(program, charges, modulus)
-    room, shrink = budget / fill, _TILED_SHRINKS if tiled and is_host else 1
+    room, shrink = budget / fill, _TILED_DIVISOR if tiled and is_host else 1
     folded = _fold_widths(program, sizes, fold, room / shrink)
     inner = None
     # A fold into a few wide slices spares nothing of those on its diagonal, and shares no index.
@@ -177,7 +177,11 @@ def _fold_widths(
 
 
 def _slice_widths(
-    program: Program, sizes: dict[int, int], fixed: dict[int, int], budget: float, spared: set[int]
+    program: Program,
+    sizes: dict[int, int],
+    fixed: dict[int, int],
+    budget: float,
+    cut_last: set[int],
 ) -> dict[int, int]:
     """Narrow one label after another, the cheapest first, until the intermediate values fit.
 
@@ -197,7 +201,9 @@ def _slice_widths(
         }
         if not trials:
             break
-        widths = trials[min(trials, key=lambda i: (i in spared, _cost(program, sizes, trials[i])))]
+        widths = trials[
+            min(trials, key=lambda i: (i in cut_last, _cost(program, sizes, trials[i])))
+        ]
     return widths
 
 
@@ -208,7 +214,7 @@ def _thinned(
     thin = {label: 1 if widths[label] < size else size for label, size in sizes.items()}
     is_large = max(_volume(value, thin) for value in program.values) * fill > _SMALLEST_THIN_SLICE
     extra = _cost(program, sizes, thin) - _cost(program, sizes, widths)
-    return thin if is_large and extra < _THIN_SLICES_SAVE else widths
+    return thin if is_large and extra < _THIN_SLICE_SAVING else widths
 
 
 def _cost(program: Program, sizes: dict[int, int], widths: dict[int, int]) -> float:

@@ -57,12 +57,12 @@ class Factor(NamedTuple):
         ]
         if not pairs:
             return []
-        # The rows' slowest axis can be cut into a staircase within a cell, at no cost in copies.
+        # The rows' slowest axis can be cut into a staircase within a block, at no cost in copies.
         first_column = len(rows.axes)
         stairs = (0, first_column) in pairs
         tiles: list[tuple[range, range]] = []
-        across = columns.cells[self.layout.partner(self.name(charge))]
-        for head, [size, *_], down in rows.cells[self.name(charge)]:
+        across = columns.blocks[self.layout.partner(self.name(charge))]
+        for head, [size, *_], down in rows.blocks[self.name(charge)]:
             parts = min(max(len(down) // STAIR_ROWS, 1), size) if stairs else 1
             for start, stop in pairwise(size * part // parts for part in range(parts + 1)):
                 strip = down[len(down) // size * start : len(down) // size * stop]
@@ -83,7 +83,8 @@ class Factor(NamedTuple):
 class Product(NamedTuple):
     """z = x . y as views of the three buffers.
 
-    A call that is marked writes a whole matrix of z. The rest of z lies in `blanks`.
+    Each call has the views of x, y and z, and whether it writes a whole matrix of z. The other
+    matrices of z lie in `blanks`, which a new buffer must first set to zero.
     """
 
     calls: list[tuple[View, View, View, bool]]

@@ -69,8 +69,8 @@ class _Builder:
         values, self.is_last_step = self.program.values, z in self.program.outputs
         shared = labels_of(values[x]) & labels_of(values[y])
         # Sum in the order that spares a copy, or else in that of the larger factor.
-        leader = max((x, y), key=lambda v: (self.has_split(v, shared), len(values[v])))
-        order = [abs(i) for i in self.axes(leader, shared) if abs(i) in shared]
+        ordering = max((x, y), key=lambda v: (self.has_split(v, shared), len(values[v])))
+        order = [abs(i) for i in self.axes(ordering, shared) if abs(i) in shared]
         (left, rows, x_flipped), (right, columns, y_flipped) = (
             self.matrix(value, order) for value in (x, y)
         )

@@ -43,7 +43,7 @@ def _diagonalize(gram: Tensor, stacks: Stacks) -> tuple[Batches, Batches]:
 
 
 def _blocks(gram: Tensor, stacks: Stacks) -> Batches:
-    return stacks.sunk(stacks.blocks(in_double(gram.detach())))
+    return stacks.with_padding_last(stacks.blocks(in_double(gram.detach())))
 
 
 def least_cut(
@@ -85,7 +85,7 @@ def leading(
     if context.order and cut.rank < len(space) and is_tracked(gram):
         gaps = stacks.pick(values, counts) - stacks.pick(values, sizes, counts)[:, None]
         rest = stacks.embed(vectors, sizes, counts)
-        frame = _follow(in_double(gram), frame, rest, gaps, context.order)
+        frame = _with_derivatives(in_double(gram), frame, rest, gaps, context.order)
     return Frame(frame.to(gram.dtype), stacks.leg(counts), cut)
 
 
@@ -99,7 +99,7 @@ def _matching(vectors: Tensor, reference: Tensor) -> Tensor:
     return vectors[:, best] @ u @ v.mH
 
 
-def _follow(gram: Tensor, kept: Tensor, rest: Tensor, gaps: Tensor, order: int) -> Tensor:
+def _with_derivatives(gram: Tensor, kept: Tensor, rest: Tensor, gaps: Tensor, order: int) -> Tensor:
     """Give the constant frame `kept` the derivatives of the invariant subspace that it spans.
 
     The subspace is spanned by kept + rest X. With B the change of the Gram matrix in the basis
@@ -127,6 +127,6 @@ def diagonalized(gram: Tensor, space: Space, context: Context) -> tuple[Tensor, 
     basis, spectrum = stacks.embed(vectors, sizes), stacks.pick(values, sizes).clamp_min(0)
     basis = basis * solvers.phases(basis)
     spectrum = spectrum + noise_floor(torch.finfo(gram.dtype).eps) / 16 * spectrum.max()
-    follows = context.order and is_tracked(gram)
-    change = basis.mH @ variation(in_double(gram)) @ basis if follows else None
+    is_differentiated = context.order and is_tracked(gram)
+    change = basis.mH @ variation(in_double(gram)) @ basis if is_differentiated else None
     return basis, NearDiagonal(spectrum, change, context.order), stacks.leg(sizes)

@@ -68,7 +68,9 @@ def balanced(site: Site, context: Context) -> Site:
     _warn_if_cancelled(given, gauge, links, site.log_scale.dtype)
     links, log_scale = links.normalized()
     if attained and any(map(is_tracked, links.factors)):
-        links = _follow(links, masks if site.conserved else [m | True for m in masks], context)
+        links = _with_derivatives(
+            links, masks if site.conserved else [m | True for m in masks], context
+        )
     factors = (
         factor.like(data.to(factor.data.dtype))
         for factor, data in zip(site.factors, links.factors, strict=True)
@@ -143,7 +145,7 @@ def _overlap(ket: Tensor, bra: Tensor, axis: int) -> Tensor:
     return ket.movedim(axis, 0).flatten(1) @ bra.movedim(axis, 0).flatten(1).mH
 
 
-def _then(first: Gauge, second: Gauge) -> Gauge:
+def _composed(first: Gauge, second: Gauge) -> Gauge:
     return [(b @ a, x @ y) for (a, x), (b, y) in zip(first, second, strict=True)]
 
 
@@ -170,7 +172,7 @@ def _least_norm(links: _Links, masks: list[Tensor]) -> tuple[Gauge, bool]:
         # The share of the imbalance that is left falls to zero only where there is a minimum.
         left_over = float(_flat(trial.imbalance()).abs().max()) / trial.squared_norm / size
         left_over *= size > 100 * _IMBALANCE
-        links, gauge = trial.normalized()[0], _then(gauge, step)
+        links, gauge = trial.normalized()[0], _composed(gauge, step)
         path.append((log_norm := log_norm + math.log(growth), gauge))
     if left_over < 0.05:
         return gauge, True
@@ -249,7 +251,7 @@ def _line_search(
     return links, []
 
 
-def _follow(links: _Links, masks: list[Tensor], context: Context) -> _Links:
+def _with_derivatives(links: _Links, masks: list[Tensor], context: Context) -> _Links:
     """Keep the tensor balanced as its couplings move. Each pass makes one more order exact."""
     ends, count = links.ends, len(links.factors)
 
@@ -270,7 +272,9 @@ def _follow(links: _Links, masks: list[Tensor], context: Context) -> _Links:
 
 def _warn_if_cancelled(given: _Links, gauge: Gauge, found: _Links, dtype: torch.dtype) -> None:
     """The round-off of the input grows by as much as its entries cancel in the new gauge."""
-    if len(given.factors) == 2:  # halves come from a model, which builds them in a fair gauge
+    if (
+        len(given.factors) == 2
+    ):  # halves come from a model, which builds them in a well-conditioned gauge
         return
     sizes = _Links([given.factors[0].detach().abs()], given.ends)
     bound = sizes.regauged([(matrix.abs(), inverse.abs()) for matrix, inverse in gauge])

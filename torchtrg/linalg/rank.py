@@ -22,7 +22,7 @@ from torchtrg.diagnostics import MultipletError, TruncationError
 Values = TypeVar("Values", float, Tensor)
 WIDE_GAP = 0.3
 """Across a relative gap this wide, even fourth derivatives of the kept states stay tame."""
-_MARGIN_PRICE = 2
+_STATES_FOR_MARGIN = 2
 _DOUBLE = torch.finfo(torch.float64).eps
 
 
@@ -108,7 +108,7 @@ def choose_rank(
             f"break a symmetry; raise the bond dimension to {wanted} or more"
         )
     most = max(gaps)
-    wide = [n for n in gaps if gaps[n] > margin and n >= most - _MARGIN_PRICE]
+    wide = [n for n in gaps if gaps[n] > margin and n >= most - _STATES_FOR_MARGIN]
     enough = [n for n in gaps if tails[n] <= (tolerance or 0.0) * tails[0]]
     rank = enough[0] if enough else max(wide, default=most)
     if min_gap:

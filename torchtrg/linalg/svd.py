@@ -71,12 +71,12 @@ def split(operator: Operator, limit: int, tolerance: float | None = None, power:
     if context.order and any(is_tracked(tensor.data) for tensor, _ in operator.terms):
         rest, rest_s = assemble(list(map(len, spectra)), counts)
         resolvent = Resolvent(value, leg, u, s, rest, rest_s, partial=found.beyond > 0)
-        u, change, v = _follow(operator, resolvent, v)
+        u, change, v = _with_derivatives(operator, resolvent, v)
         u, change, v = (valid_to(context.order, part) for part in (u, change, v))
     return Split(operator, u, NearDiagonal(s, change, context.order), v, leg, cut)
 
 
-def _follow(
+def _with_derivatives(
     operator: Operator, resolvent: Resolvent, kept_v: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Newton passes on C v = u M and C^H u = v M. Each makes one more derivative exact."""
@@ -91,8 +91,8 @@ def _follow(
         step_u = resolvent(s * residual_u + value.apply(residual_v, leg))
         step_v = residual_v + value.adjoint().apply(step_u, leg)
         step_v = (step_v - kept_v @ (kept_v.mH @ step_v)) / s
-        turn = variation(middle.mH - middle) / (s + s[:, None])  # keeps M Hermitian
-        u, v = u + step_u, v + step_v + kept_v @ turn
+        rotation = variation(middle.mH - middle) / (s + s[:, None])  # keeps M Hermitian
+        u, v = u + step_u, v + step_v + kept_v @ rotation
         u, v = (
             u - resolvent.kept @ (variation(u.mH @ u) / 2),
             v - kept_v @ (variation(v.mH @ v) / 2),

@@ -76,14 +76,14 @@ def _iterate(
     trial, held = in_double(data.new_zeros(len(sizes), max(columns.sizes), 0)), [0] * len(sizes)
     for _ in range(_MOST_ITERATIONS):
         counts = [min(size, n + _SPARE_VECTORS) for size, n in zip(sizes, shares, strict=True)]
-        trial = _topped_up(trial, held, counts, random)
+        trial = _with_random_columns(trial, held, counts, random)
         images = image(operator, trial, counts, columns, rows)
         if found is not None:
             worst = _largest_residual(images, found, keeps)
             if operator.context.decide(worst <= _RESIDUAL * cutoff + 4 * floor * scale):
                 return found
         basis = torch.linalg.qr(images).Q
-        trial, s, turn = solvers.svd(image(adjoint, basis, counts, rows, columns))
+        trial, s, rotation = solvers.svd(image(adjoint, basis, counts, rows, columns))
         spectra, held = solvers.to_host([s], counts), counts
         joint = sorted((value for part in spectra for value in part), reverse=True)
         scale, cutoff, reach = (joint[min(i, len(joint) - 1)] for i in (0, limit - 1, 2 * limit))
@@ -95,7 +95,7 @@ def _iterate(
         )
         ends = [part[-1] for part, size in zip(spectra, sizes, strict=True) if len(part) < size]
         found = Triplets(
-            rows, columns, [basis @ turn], [s], [trial], spectra, max(ends, default=0.0)
+            rows, columns, [basis @ rotation], [s], [trial], spectra, max(ends, default=0.0)
         )
     raise TruncationError(
         "the singular values at the cut lie too close together to be told apart; "
@@ -103,7 +103,7 @@ def _iterate(
     )
 
 
-def _topped_up(
+def _with_random_columns(
     vectors: Tensor, held: list[int], counts: list[int], random: np.random.Generator
 ) -> Tensor:
     """With random columns where a sector is to have more than it holds."""

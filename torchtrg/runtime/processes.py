@@ -32,9 +32,9 @@ class PeerFailed(RuntimeError):
 
 def sum_everywhere(parts: Sequence[Tensor], inputs: Sequence[Tensor]) -> None:
     """Partial sums only add up if each process found the same frames, signs and all."""
-    marks = torch.stack([_fingerprint(tensor) for tensor in inputs])
-    mark = marks @ torch.linspace(1, 2, len(marks), dtype=marks.dtype, device=marks.device)
-    if _meet(_AT_WORK, mark) > torch.finfo(marks.dtype).eps ** 0.5:
+    each = torch.stack([_checksum(tensor) for tensor in inputs])
+    checksum = each @ torch.linspace(1, 2, len(each), dtype=each.dtype, device=each.device)
+    if _synchronize(_AT_WORK, checksum) > torch.finfo(each.dtype).eps ** 0.5:
         raise PeerFailed(
             "the processes hold different tensors, so they cannot share a contraction; give them "
             "the same input, kind of device and number of threads"
@@ -56,16 +56,16 @@ def in_step(device: torch.device) -> Iterator[None]:
         raise
     except Exception as error:
         try:
-            _meet(_FAILED, nothing)
+            _synchronize(_FAILED, nothing)
         except RuntimeError:
             raise PeerFailed(f"process {dist.get_rank()} failed alone: {error}") from error
         raise
-    _meet(_FINISHED, nothing)
+    _synchronize(_FINISHED, nothing)
 
 
-def _meet(status: int, mark: Tensor) -> float:
-    """How far the processes' marks differ. Whatever each is doing, it waits here with the rest."""
-    own = torch.stack([mark.double(), torch.full_like(mark, status, dtype=torch.float64)])
+def _synchronize(status: int, checksum: Tensor) -> float:
+    """How far the processes' checksums differ. Whatever each is doing, it waits here with the rest."""
+    own = torch.stack([checksum.double(), torch.full_like(checksum, status, dtype=torch.float64)])
     extremes = torch.cat([own, -own])
     dist.all_reduce(extremes, op=dist.ReduceOp.MAX)
     spread, disagreement = extremes.view(2, -1).sum(0).tolist()
@@ -74,7 +74,7 @@ def _meet(status: int, mark: Tensor) -> float:
     return float(spread)
 
 
-def _fingerprint(tensor: Tensor) -> Tensor:
+def _checksum(tensor: Tensor) -> Tensor:
     sample = tensor.reshape(-1)[:: (tensor.numel() // _SAMPLES) | 1].real
     weights = torch.linspace(1, 2, len(sample), dtype=sample.dtype, device=sample.device)
     return sample @ weights / sample.norm().clamp_min(torch.finfo(sample.dtype).tiny)

@@ -36,7 +36,7 @@ def in_thread_groups(work: Callable[[S, Event], T], shares: Sequence[S]) -> list
             return work(share, stop)
 
     groups = [
-        _leader(number, threads).submit(copy_context().run, group, share)
+        _group_thread(number, threads).submit(copy_context().run, group, share)
         for number, share in enumerate(shares)
     ]
     try:
@@ -47,19 +47,19 @@ def in_thread_groups(work: Callable[[S, Event], T], shares: Sequence[S]) -> list
 
 
 @lru_cache(maxsize=8)
-def _leader(number: int, threads: int) -> ThreadPoolExecutor:
+def _group_thread(number: int, threads: int) -> ThreadPoolExecutor:
     """A lasting thread, whose operations use this many.
 
     torch keeps a count for each thread, but setting one also sets what new threads start with. So
     it is set once, and that default is put back at once, from a thread that then ends.
     """
-    leader = ThreadPoolExecutor(1, f"torchtrg-{number}")
-    default = leader.submit(torch.get_num_threads).result()
-    leader.submit(torch.set_num_threads, threads).result()
+    thread = ThreadPoolExecutor(1, f"torchtrg-{number}")
+    default = thread.submit(torch.get_num_threads).result()
+    thread.submit(torch.set_num_threads, threads).result()
     with ThreadPoolExecutor(1) as passing:
         passing.submit(torch.set_num_threads, default)
-    return leader
+    return thread
 
 
 if hasattr(os, "register_at_fork"):  # a child has none of the threads
-    os.register_at_fork(after_in_child=_leader.cache_clear)
+    os.register_at_fork(after_in_child=_group_thread.cache_clear)

@@ -24,7 +24,7 @@ Batches = list[Tensor]
 """For each stack, a tensor whose first axis is the sector, and whose second is its padded basis."""
 Counts = Sequence[int]
 # Up to this many states, two products with the basis are quicker than a gather and its sums.
-_WRITTEN_OUT = 100
+_EXPLICIT_BASIS_UP_TO = 100
 
 
 @dataclass(frozen=True)
@@ -94,9 +94,9 @@ class Stacks:
             if counts is None:
                 found.append(stack.combined(matrix[stack.places], 1))
             else:
-                columns, is_real = _columns(self, tuple(counts))[number]
+                columns, is_present = _columns(self, tuple(counts))[number]
                 rows = matrix[stack.places[..., None], columns]
-                found.append(stack.combined(rows, 1) * is_real[:, 0])
+                found.append(stack.combined(rows, 1) * is_present[:, 0])
         return found
 
     def embed(self, vectors: Batches, stops: Counts, starts: Counts | None = None) -> Tensor:
@@ -123,7 +123,7 @@ class Stacks:
         """A padded view for each sector."""
         return (part for batch in batches for part in batch.unbind())
 
-    def sunk(self, blocks: Batches) -> Batches:
+    def with_padding_last(self, blocks: Batches) -> Batches:
         """Hermitian blocks, whose padding is overwritten so that it has the lowest eigenvalues."""
         for stack, block in zip(self.stacks, blocks, strict=True):
             if stack.is_padded:
@@ -167,7 +167,7 @@ def _runs(sizes: list[int], device: torch.device) -> list[int]:
 
 def _built(space: Space, sectors: list[Sector], runs: list[int], device: torch.device) -> Stacks:
     spans = [slice(*ends) for ends in pairwise(accumulate(runs, initial=0))]
-    tables, is_small = [], len(space) <= _WRITTEN_OUT
+    tables, is_small = [], len(space) <= _EXPLICIT_BASIS_UP_TO
     for span in spans:
         shape = len(sectors[span]), len(sectors[0].places), max(map(len, sectors[span]))
         places, weights = np.zeros(shape), np.zeros(shape)
@@ -220,7 +220,7 @@ def _columns(of: Stacks, counts: tuple[int, ...]) -> list[tuple[Tensor, Tensor]]
     tables, firsts = [], np.cumsum(counts) - counts
     for stack in of.stacks:
         own = np.arange(max(counts[stack.span]))
-        is_real = own < np.array(counts[stack.span])[:, None, None, None]
-        tables += [(firsts[stack.span, None, None, None] + own) * is_real, is_real]
+        is_present = own < np.array(counts[stack.span])[:, None, None, None]
+        tables += [(firsts[stack.span, None, None, None] + own) * is_present, is_present]
     parts = uploaded(tables, torch.int64, of.stacks[0].places.device)
     return list(zip(parts[::2], parts[1::2], strict=True))

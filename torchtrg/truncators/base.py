@@ -91,11 +91,11 @@ class Truncator(nn.Module):
                 f"{sorted(tensor.limits)}, but it has {sorted(chosen)}"
             )
         return {
-            mode: frame if isinstance(frame, Frame) else self._adopt(tensor, mode, frame)
+            mode: frame if isinstance(frame, Frame) else self._bare_frame(tensor, mode, frame)
             for mode, frame in chosen.items()
         }
 
-    def _adopt(self, tensor: Modes, mode: int, matrix: Tensor) -> Frame:
+    def _bare_frame(self, tensor: Modes, mode: int, matrix: Tensor) -> Frame:
         value, size = matrix.detach(), len(tensor.space(mode))
         rank = value.shape[-1]
         fits = value.ndim == 2 and len(value) == size and 0 < rank <= tensor.limits[mode]

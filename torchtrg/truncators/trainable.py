@@ -72,7 +72,7 @@ class Trainable(Truncator):
         self.steps = nn.ModuleDict()
         # Until there are frames, only this tells where `.to` has moved the module.
         self.register_buffer("anchor", torch.zeros((), device="cpu"), persistent=False)
-        self.register_load_state_dict_pre_hook(_make_room)
+        self.register_load_state_dict_pre_hook(_create_frames)
 
     def prepare(self, site: Site, shape: tuple[int, ...]) -> Site:
         if set(site.mirrors) != set(range(site.dim)) or any(side & (side - 1) for side in shape):
@@ -109,7 +109,7 @@ def _from_superq(tensor: Modes, mode: int) -> _TrainedFrame:
     return _TrainedFrame(frame.matrix, scale, numbers)
 
 
-def _make_room(module: Trainable, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+def _create_frames(module: Trainable, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
     """Create the frames that a state dict is about to fill."""
     for key in state:
         name = key.removeprefix(f"{prefix}steps.").removesuffix(".start")

@@ -21,10 +21,10 @@ class Xie(Truncator):
         for b, f in tensor.pairs:
             frame = tensor.leading(b, tensor.gram(b))
             if not tensor.is_mirrored((b, f)):
-                rival = tensor.leading(f, tensor.gram(f))
+                other = tensor.leading(f, tensor.gram(f))
                 # Symmetry often makes this a tie, which round-off must not decide.
                 margin = tensor.eps**0.4 * frame.cut.discarded + 64 * tensor.eps
-                if tensor.context.decide(rival.cut.discarded < frame.cut.discarded - margin):
-                    frame = rival
+                if tensor.context.decide(other.cut.discarded < frame.cut.discarded - margin):
+                    frame = other
             frames[b] = frames[f] = frame
         return frames

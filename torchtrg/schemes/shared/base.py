@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from torchtrg import checks
 from torchtrg.linalg.gauge import balanced
 from torchtrg.models import Model
-from torchtrg.runtime import crowding, processes
+from torchtrg.runtime import oversubscription, processes
 from torchtrg.runtime.context import Choices, Context
 from torchtrg.runtime.memory import check_fits
 from torchtrg.runtime.precision import full_precision
@@ -279,7 +279,7 @@ class Scheme(nn.Module):
 
     def advance(self, state: State) -> State:
         """One `step`, at full precision, with a note of what closing a boundary has left."""
-        crowding.make_room()
+        oversubscription.check()
         tools = self.tools(state)
         with full_precision(state.log_scale.dtype):
             after = self.step(state, tools)

@@ -1,4 +1,4 @@
-"""Dealing the slices of a contraction to threads or processes.
+"""Load balancing: dividing the slices of a contraction among threads or processes.
 
 The shares depend on the plan alone, and not on who finishes first, so every run adds in one order.
 """
@@ -14,15 +14,15 @@ from torchtrg.contraction.program import Program
 Slices = Sequence[tuple[Chunk, ...]]
 
 
-def dealt(program: Program, plan: Plan, slices: Slices, hands: int) -> Sequence[Slices]:
+def balanced_shares(program: Program, plan: Plan, slices: Slices, workers: int) -> Sequence[Slices]:
     """Shares of about equal work. Charges make slices very unequal.
 
     Every other share runs backwards, so that two threads do not build the same index at once.
     """
-    if hands == 1:
+    if workers == 1:
         return [slices]
     largest = max(program.values, key=len)
-    indices = sorted(largest, key=lambda i: abs(i) in plan.sliced)  # so that tallies are shared
+    indices = sorted(largest, key=lambda i: abs(i) in plan.sliced)  # so that counts are cached
     whole = {label: chunks[0] for label, chunks in plan.chunks.items()}
 
     def size(chunks: tuple[Chunk, ...]) -> int:
@@ -30,11 +30,11 @@ def dealt(program: Program, plan: Plan, slices: Slices, hands: int) -> Sequence[
         axes = tuple(own[i][1] if i > 0 else opposite(own[-i][1]) for i in indices)
         return 1 + allowed_entries(axes, plan.modulus)
 
-    sizes, loads = list(map(size, slices)), [0] * hands
+    sizes, loads = list(map(size, slices)), [0] * workers
     shares: list[list[int]] = [[] for _ in loads]
     for number in sorted(range(len(slices)), key=sizes.__getitem__, reverse=True):
         lightest = loads.index(min(loads))
         loads[lightest] += sizes[number]
         shares[lightest].append(number)
-    ordered = (sorted(share, reverse=hand % 2 == 1) for hand, share in enumerate(shares))
+    ordered = (sorted(share, reverse=worker % 2 == 1) for worker, share in enumerate(shares))
     return [[slices[number] for number in share] for share in ordered]

@@ -1,4 +1,4 @@
-"""Letting idle threads sleep while other programs want the cores.
+"""Oversubscription: letting idle threads sleep while other programs want the cores.
 
 Between operations, OpenMP's threads spin for milliseconds. That is quickest on a free machine. On a
 busy one they spin on the core that the thread they wait for needs, and a run takes several times as
@@ -18,26 +18,26 @@ from threading import Lock
 import psutil
 import torch
 
-_SECONDS_BETWEEN_LOOKS = 0.2
+_SECONDS_BETWEEN_CHECKS = 0.2
 _TOLERATED_CORES = 0.3
 _PARALLEL_FROM = 1 << 17
 
 
-class Watch:
+class Monitor:
     def __init__(self) -> None:
         self._lock = Lock()
-        self._looked, self._used_by_others = -_SECONDS_BETWEEN_LOOKS, 0.0
+        self._last_check, self._used_by_others = -_SECONDS_BETWEEN_CHECKS, 0.0
         self._idle_teams: list[ThreadPoolExecutor] = []
 
-    def look(self) -> None:
+    def check(self) -> None:
         now, threads = time.monotonic(), torch.get_num_threads()
-        if threads == 1 or now - self._looked < _SECONDS_BETWEEN_LOOKS:
+        if threads == 1 or now - self._last_check < _SECONDS_BETWEEN_CHECKS:
             return
         with self._lock:
             cores = os.sched_getaffinity(0)
-            used = _used(cores) - time.process_time()
-            others = (used - self._used_by_others) / max(now - self._looked, 1e-3)
-            self._looked, self._used_by_others = now, used
+            used = _busy_seconds(cores) - time.process_time()
+            others = (used - self._used_by_others) / max(now - self._last_check, 1e-3)
+            self._last_check, self._used_by_others = now, used
             is_busy = others > max(len(cores) - threads, 0) + _TOLERATED_CORES
             if is_busy and not self._idle_teams:
                 count = max((len(cores) - 1) // (threads - 1), 1)
@@ -46,13 +46,13 @@ class Watch:
                 self._idle_teams.pop().shutdown()
 
 
-def make_room() -> None:
+def check() -> None:
     """Call this often during a run."""
     if sys.platform == "linux":
-        _watch.look()
+        _monitor.check()
 
 
-def _used(cores: set[int]) -> float:
+def _busy_seconds(cores: set[int]) -> float:
     """The seconds for which these cores have worked since the machine started."""
     every = enumerate(psutil.cpu_times(percpu=True))
     return sum(times.user + times.nice + times.system for n, times in every if n in cores)
@@ -60,11 +60,11 @@ def _used(cores: set[int]) -> float:
 
 def _idle_team() -> ThreadPoolExecutor:
     """A thread keeps the team of its first parallel operation until it ends."""
-    leader = ThreadPoolExecutor(1, "torchtrg-idle")
-    leader.submit(lambda: torch.ones(_PARALLEL_FROM, device="cpu")).result()
-    return leader
+    owner = ThreadPoolExecutor(1, "torchtrg-idle")
+    owner.submit(lambda: torch.ones(_PARALLEL_FROM, device="cpu")).result()
+    return owner
 
 
-_watch = Watch()
+_monitor = Monitor()
 if hasattr(os, "register_at_fork"):  # a child has none of the threads
-    os.register_at_fork(after_in_child=_watch.__init__)  # type: ignore[misc]
+    os.register_at_fork(after_in_child=_monitor.__init__)  # type: ignore[misc]
