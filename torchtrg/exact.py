@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +15,7 @@ BETA_C = math.log(1 + math.sqrt(2)) / 2
 _MOST_MODES = 1 << 20
 
 
-def onsager(beta: Any) -> Tensor:
+def onsager(beta: float | Tensor) -> Tensor:
     """ln Z per site of the Ising model on the infinite square lattice, as a 0-d tensor.
 
     `beta` is a number, or a 0-d tensor that may be differentiated (Onsager, Phys. Rev. 65, 117).
@@ -32,7 +31,7 @@ def onsager(beta: Any) -> Tensor:
     return (_log_prefactor(beta) + (weights * _energies(beta, k)).sum()) / 2
 
 
-def kaufman(beta: Any, shape: Sequence[float]) -> Tensor:
+def kaufman(beta: float | Tensor, shape: Sequence[float]) -> Tensor:
     """ln Z per site of the Ising model on a periodic lattice of two sides, as a 0-d tensor.
 
     `beta` is a number, or a 0-d tensor that may be differentiated (Kaufman, Phys. Rev. 76, 1232).
@@ -66,7 +65,7 @@ def kaufman(beta: Any, shape: Sequence[float]) -> Tensor:
     return (_log_prefactor(beta) + odd.mean()) / 2 + torch.log(rest / 2) / float(width * length)
 
 
-def _positive(beta: Any) -> Tensor:
+def _positive(beta: float | Tensor) -> Tensor:
     if not isinstance(beta, Tensor):
         beta = torch.tensor(beta, dtype=torch.float64, device="cpu")
     if beta.is_complex() or not 0 < beta < 170:

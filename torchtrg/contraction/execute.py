@@ -74,7 +74,7 @@ def _layouts(program: Program, plan: Plan, structure: tuple[Segments, ...]) -> l
     def layout(rows: Indices, columns: Indices) -> Packed:
         flux = reduced(sum(fluxes.get(i, 0) for i in rows + columns), plan.modulus)
         down, across = (tuple((abs(i), pieces[i]) for i in side) for side in (rows, columns))
-        return packed(down, across, plan.modulus, flux, plan.inner_fold)
+        return packed(down, across, plan.modulus, flux, plan.fold if plan.inner_fold else None)
 
     return [layout(*operation.form) for operation in schedule(program)]
 
@@ -118,7 +118,7 @@ class _Executor:
         else:
             x, y = map(Factor, (self.layouts[s] for s in operation.sources), operation.transposed)
             multiply = product(x, y, layout, self.plan.triangles, bool(self.plan.fold))
-            diagonal = self.diagonal(operation.sources, layout)
+            diagonal = self.diagonal(operation.sources, layout) if self.plan.inner_fold else []
             for rows in diagonal:
                 rows.mul_(0.5)
             if operation.place is None:

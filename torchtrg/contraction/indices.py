@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtrg.contraction.layout import FoldedFusion, Fusion, Packed, Segments, fusion, row_major
-from torchtrg.runtime.buffers import allocate, scratch
+from torchtrg.runtime.buffers import compacted, scratch
 from torchtrg.tensors.constants import uploaded
 from torchtrg.tensors.legs import reduced
 
@@ -67,9 +67,8 @@ def _index(source: Source, target: Packed, device: torch.device) -> Tensor:
 
 @_kept(_INDEX_BYTES)
 def _kept_index(source: Source, target: Packed, device: torch.device) -> Tensor:
-    """A copy, since a scratch buffer can take several times the bytes that the cache counts."""
-    index = _index(source, target, device)
-    return allocate(index, index.shape).copy_(index) if index.is_cpu else index
+    """Compacted, since a scratch buffer can take several times the bytes that the cache counts."""
+    return compacted(_index(source, target, device))
 
 
 def _integer(largest: int) -> torch.dtype:
@@ -189,7 +188,11 @@ def _middle(side: Fusion) -> int:
 
 
 class _Half(NamedTuple):
-    """For each state of some axes, its block and its place in that; and two tables of the blocks."""
+    """Tables for the head or the tail of a side's axes.
+
+    For each state: its `block`, and its place `within` that block. For each block: its total
+    charge, and its number of states (`volumes`).
+    """
 
     block: Integers
     within: Integers

@@ -25,6 +25,8 @@ Block = tuple[int, ...]
 """One segment of each axis, by its number."""
 Window = tuple[list[int], int]
 """Strides and offset, as `as_strided` takes them."""
+View = tuple[tuple[int, int], tuple[int, int], int]
+"""The shape, strides and offset of a matrix within a flat buffer."""
 Fold = tuple[int, int] | None
 """Two summed labels whose exchange takes a contraction's result to its mirror image."""
 
@@ -48,7 +50,7 @@ class Fusion:
         self.axes, self.modulus = axes, modulus
         self.shape = list(map(extent, axes))
         self.size = math.prod(self.shape)
-        states, self.block_counts = _counts_by_charge(axes, modulus)
+        states, self.block_counts = _counts(axes, modulus)
         self.rows = _consecutive({q: states[q] for q in sorted(states)})
         self.above: Counter[int] = Counter()  # none but in a fold
 
@@ -87,7 +89,7 @@ class FoldedFusion(Fusion):
 
         def rows_from(diagonal: int) -> Counter[int]:
             pairs = Counter(sums[np.triu_indices(len(sums), diagonal)].tolist())
-            return Counter(_counts_by_charge((*others, tuple(pairs.items())), modulus)[0])
+            return Counter(_counts((*others, tuple(pairs.items())), modulus)[0])
 
         self.above, held = rows_from(1), rows_from(0)
         self.rows = _consecutive({q: held[q] for q in self.rows})
@@ -110,19 +112,17 @@ def _consecutive(counts: dict[int, int]) -> dict[int, range]:
 
 def allowed_entries(axes: tuple[Segments, ...], modulus: int) -> int:
     """How many entries of a tensor with these axes conserve charge."""
-    return _counts_by_charge(axes, modulus)[0].get(0, 0)
+    return _counts(axes, modulus)[0].get(0, 0)
 
 
 @lru_cache(maxsize=4096)
-def _counts_by_charge(
-    axes: tuple[Segments, ...], modulus: int
-) -> tuple[dict[int, int], dict[int, int]]:
+def _counts(axes: tuple[Segments, ...], modulus: int) -> tuple[dict[int, int], dict[int, int]]:
     """The states and the blocks of each total charge."""
     if not axes:
         return {0: 1}, {0: 1}
     states: dict[int, int] = {}
     blocks: dict[int, int] = {}
-    earlier_states, earlier_blocks = _counts_by_charge(axes[:-1], modulus)
+    earlier_states, earlier_blocks = _counts(axes[:-1], modulus)
     for earlier, count in earlier_states.items():
         for charge, size in axes[-1]:
             total = reduced(earlier + charge, modulus)
@@ -151,9 +151,8 @@ class Packed:
             if down and (across := self.columns.rows.get(partner := self.partner(charge))):
                 self.matrices[charge] = self.size, len(down), len(across)
                 self.size += len(down) * len(across)
-                self.block_count += (
-                    self.rows.block_counts[charge] * self.columns.block_counts[partner]
-                )
+                down_blocks = self.rows.block_counts[charge]
+                self.block_count += down_blocks * self.columns.block_counts[partner]
 
     def partner(self, charge: int) -> int:
         """The charge of the columns that go with these rows, or the other way round."""
@@ -166,7 +165,7 @@ class Packed:
         return [(self.rows, self.labels[:count]), (self.columns, self.labels[count:])]
 
     @cached_property
-    def diagonal(self) -> list[tuple[tuple[int, int], tuple[int, int], int]]:
+    def diagonal(self) -> list[View]:
         """The shape, strides and offset of the part of each folded matrix that has i = j."""
         found = []
         for charge, (offset, height, width) in self.matrices.items():

@@ -36,14 +36,18 @@ Chunk = tuple[int, Segments]
 class Plan:
     """What a contraction and all its derivatives share. `chunks[label]` has the label's pieces.
 
-    A fold leaves out whole slices; or, if it is the `inner_fold` too, rows within each slice.
+    triangles: pairs of open labels (i, j) whose entries with i > j need not be computed.
+    fold: two summed labels (i, j) whose terms with i > j are left out, and those with i < j
+        counted twice. Usually both are sliced, and whole slices are left out.
+    inner_fold: the fold's labels are not sliced, and rows within each slice are left out instead.
+    open_labels: the labels of the contraction's result.
     """
 
     chunks: dict[int, list[Chunk]]
     modulus: int
     triangles: Triangles
     fold: Fold
-    inner_fold: Fold
+    inner_fold: bool
     open_labels: frozenset[int]
 
     @cached_property
@@ -125,12 +129,12 @@ def make_plan(
     fill = _fill(program, charges, modulus)
     room, shrink = budget / fill, _TILED_DIVISOR if tiled and is_host else 1
     folded = _fold_widths(program, sizes, fold, room / shrink)
-    inner = None
+    inner = False
     # A fold into a few wide slices spares nothing of those on its diagonal, and shares no index.
     if modulus != 1 and any(1 < width < sizes[i] for i, width in folded.items()):
         entries = _thinnest_with(program, sizes, set(folded)) * fill
         if SMALLEST_INNER_FOLD <= entries <= budget / shrink:
-            inner, folded = fold, {i: sizes[i] for i in folded}
+            inner, folded = True, {i: sizes[i] for i in folded}
     widths = _slice_widths(program, sizes, folded, room, tiled)
     if is_host and modulus != 1:
         widths = _thinned(program, sizes, widths, fill)
@@ -177,11 +181,7 @@ def _fold_widths(
 
 
 def _slice_widths(
-    program: Program,
-    sizes: dict[int, int],
-    fixed: dict[int, int],
-    budget: float,
-    cut_last: set[int],
+    program: Program, sizes: dict[int, int], fixed: dict[int, int], budget: float, avoided: set[int]
 ) -> dict[int, int]:
     """Narrow one label after another, the cheapest first, until the intermediate values fit.
 
@@ -201,9 +201,7 @@ def _slice_widths(
         }
         if not trials:
             break
-        widths = trials[
-            min(trials, key=lambda i: (i in cut_last, _cost(program, sizes, trials[i])))
-        ]
+        widths = trials[min(trials, key=lambda i: (i in avoided, _cost(program, sizes, trials[i])))]
     return widths
 
 

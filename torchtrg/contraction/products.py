@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchtrg.contraction.layout import Packed
+from torchtrg.contraction.layout import Packed, View
 from torchtrg.runtime.buffers import scratch
 from torchtrg.tensors.legs import reduced
 
@@ -24,7 +24,6 @@ STAIR_ROWS = 72
 
 Triangles = tuple[tuple[int, int], ...]
 """Pairs of open labels (i, j) for which only the entries with index i <= index j matter."""
-View = tuple[tuple[int, int], tuple[int, int], int]
 Part = tuple[range | None, range | None, range | None]
 """The rows, the summed states and the columns of one call; None for all of them."""
 _WHOLE: Sequence[Part] = [(None, None, None)]
@@ -49,17 +48,12 @@ class Factor(NamedTuple):
 
     def tiles(self, charge: int, triangles: Triangles, opposite: bool) -> list[tuple[range, range]]:
         """The rectangles that cover the triangles, and perhaps the `opposite` ones; or none."""
-        rows, columns = self.layout.rows, self.layout.columns
-        pairs = [
-            (self.layout.labels.index(i), self.layout.labels.index(j))
-            for i, j in triangles
-            if {i, j} <= set(self.layout.labels)
-        ]
+        rows, columns, labels = self.layout.rows, self.layout.columns, self.layout.labels
+        pairs = [(labels.index(i), labels.index(j)) for i, j in triangles if {i, j} <= set(labels)]
         if not pairs:
             return []
         # The rows' slowest axis can be cut into a staircase within a block, at no cost in copies.
-        first_column = len(rows.axes)
-        stairs = (0, first_column) in pairs
+        stairs = (0, len(rows.axes)) in pairs
         tiles: list[tuple[range, range]] = []
         across = columns.blocks[self.layout.partner(self.name(charge))]
         for head, [size, *_], down in rows.blocks[self.name(charge)]:
@@ -110,7 +104,7 @@ class Product(NamedTuple):
 
 @lru_cache(maxsize=2048)
 def product(x: Factor, y: Factor, result: Packed, triangles: Triangles, opposite: bool) -> Product:
-    z = Factor(result, False)
+    z = Factor(result, transposed=False)
     calls: list[tuple[View, View, View, bool]] = []
     blanks: list[slice] = []
     for q, (offset, height, width) in result.matrices.items():

@@ -7,7 +7,9 @@ ever stored for the backward pass, at any order.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
+
+from torchtrg.tensors.legs import cached_hash
 
 Indices = tuple[int, ...]
 """The axes of a value. Index +i carries the charges of label i, and -i their negatives."""
@@ -25,12 +27,7 @@ class Program:
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
 
-    def __hash__(self) -> int:
-        return self._hash
-
-    @cached_property
-    def _hash(self) -> int:
-        return hash((self.values, self.steps, self.inputs, self.outputs))
+    __hash__ = cached_hash
 
 
 def labels_of(indices: Indices) -> frozenset[int]:

@@ -69,19 +69,18 @@ class _Builder:
         values, self.is_last_step = self.program.values, z in self.program.outputs
         shared = labels_of(values[x]) & labels_of(values[y])
         # Sum in the order that spares a copy, or else in that of the larger factor.
-        ordering = max((x, y), key=lambda v: (self.has_split(v, shared), len(values[v])))
+        ordering = max((x, y), key=lambda v: (bool(self.find_split(v, shared)), len(values[v])))
         order = [abs(i) for i in self.axes(ordering, shared) if abs(i) in shared]
         (left, rows, x_flipped), (right, columns, y_flipped) = (
             self.matrix(value, order) for value in (x, y)
         )
-        outputs = self.program.outputs
         operation = Operation(
             "multiply",
             (rows, columns),
             self.operations[left].depends | self.operations[right].depends,
             (left, right),
             (x_flipped, not y_flipped),
-            outputs.index(z) if z in outputs else None,
+            self.program.outputs.index(z) if self.is_last_step else None,
         )
         self.terms.setdefault(z, []).append(self.emit(operation))
 
@@ -110,11 +109,12 @@ class _Builder:
                     return register, side
         return None
 
-    def has_split(self, value: int, shared: frozenset[int]) -> bool:
-        return self.find(value, lambda side: labels_of(side) == shared) is not None
+    def find_split(self, value: int, shared: frozenset[int]) -> tuple[int, int] | None:
+        """A register that has just the `shared` labels on one side, in any order; and that side."""
+        return self.find(value, lambda side: labels_of(side) == shared)
 
     def axes(self, value: int, shared: frozenset[int]) -> Indices:
-        found = self.find(value, lambda side: labels_of(side) == shared)
+        found = self.find_split(value, shared)
         registers = [found[0]] if found else self.registers(value)
         if not registers:
             return self.program.values[value]

@@ -20,6 +20,7 @@ from torch import Tensor
 
 from torchtrg.diagnostics import warn
 from torchtrg.linalg import solvers
+from torchtrg.linalg.implicit import joined, parted
 from torchtrg.linalg.linear import conjugate_gradients, self_adjoint
 from torchtrg.runtime.context import Context
 from torchtrg.tensors.autodiff import in_double, is_tracked, variation
@@ -68,9 +69,8 @@ def balanced(site: Site, context: Context) -> Site:
     _warn_if_cancelled(given, gauge, links, site.log_scale.dtype)
     links, log_scale = links.normalized()
     if attained and any(map(is_tracked, links.factors)):
-        links = _with_derivatives(
-            links, masks if site.conserved else [m | True for m in masks], context
-        )
+        masks = masks if site.conserved else list(map(torch.ones_like, masks))
+        links = _with_derivatives(links, masks, context)
     factors = (
         factor.like(data.to(factor.data.dtype))
         for factor, data in zip(site.factors, links.factors, strict=True)
@@ -161,7 +161,7 @@ def _least_norm(links: _Links, masks: list[Tensor]) -> tuple[Gauge, bool]:
     # A tensor that has vanished is left for the scheme to report.
     for _ in range(_MOST_STEPS if links.squared_norm > 1e-200 else 0):
         imbalance = [part * mask for part, mask in zip(links.imbalance(), masks, strict=True)]
-        size = float(_flat(imbalance).abs().max()) / links.squared_norm
+        size = float(joined(imbalance).abs().max()) / links.squared_norm
         if size < _IMBALANCE:
             break
         newton = _newton_step(links, masks, imbalance, max(size, 1e-10), min(size**0.5, 0.1))
@@ -170,7 +170,7 @@ def _least_norm(links: _Links, masks: list[Tensor]) -> tuple[Gauge, bool]:
             break
         growth = trial.squared_norm / links.squared_norm
         # The share of the imbalance that is left falls to zero only where there is a minimum.
-        left_over = float(_flat(trial.imbalance()).abs().max()) / trial.squared_norm / size
+        left_over = float(joined(trial.imbalance()).abs().max()) / trial.squared_norm / size
         left_over *= size > 100 * _IMBALANCE
         links, gauge = trial.normalized()[0], _composed(gauge, step)
         path.append((log_norm := log_norm + math.log(growth), gauge))
@@ -209,30 +209,26 @@ def _newton_step(
         sums.append((values + values[:, None]).clamp_min(0) + _LIGHT * values[0])
 
     def hermitian(parts: Sequence[Tensor]) -> Tensor:
-        return _flat([(x + x.mH) * mask / 2 for x, mask in zip(parts, masks, strict=True)])
+        return joined([(x + x.mH) * mask / 2 for x, mask in zip(parts, masks, strict=True)])
 
     def on_each_link(column: Tensor, power: int) -> Tensor:
         """The part of the Hessian within one link, S X + X S for S = Q_b + Q_f; or its inverse."""
-        triples = zip(_parts(column, masks), bases, sums, strict=True)
+        triples = zip(_per_link(column, masks), bases, sums, strict=True)
         return hermitian([u @ (u.mH @ x @ u * total**power) @ u.mH for x, u, total in triples])
 
     def hessian(column: Tensor) -> Tensor:
-        exact = 2 * hermitian(links.imbalance(links.slope(_parts(column, masks))))
+        exact = 2 * hermitian(links.imbalance(links.slope(_per_link(column, masks))))
         return exact + damping * on_each_link(column, 1)
 
     step, _ = conjugate_gradients(
         hessian, lambda r: on_each_link(r, -1), -hermitian(imbalance), tolerance, _MOST_ITERATIONS
     )
-    return _parts(step, masks)
+    return _per_link(step, masks)
 
 
-def _flat(parts: Sequence[Tensor]) -> Tensor:
-    return torch.cat([part.flatten() for part in parts])
-
-
-def _parts(column: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-    pieces = column.split([part.numel() for part in like])
-    return [piece.view(part.shape) for piece, part in zip(pieces, like, strict=True)]
+def _per_link(column: Tensor, masks: Sequence[Tensor]) -> list[Tensor]:
+    """A vector that `joined` made of one matrix for each link, as those matrices again."""
+    return parted(column, [(mask.shape, column.dtype) for mask in masks])
 
 
 def _line_search(
@@ -257,24 +253,20 @@ def _with_derivatives(links: _Links, masks: list[Tensor], context: Context) -> _
 
     def solve(column: Tensor, *constants: Tensor) -> Tensor:
         fixed, where = _Links(list(constants[:count]), ends), list(constants[count:])
-        return _flat(_newton_step(fixed, where, _parts(column, where), _DAMPING, 1e-10))
+        return joined(_newton_step(fixed, where, _per_link(column, where), _DAMPING, 1e-10))
 
     constants = [*links.detach().factors, *masks]
     for _ in range(context.order):
-        column = self_adjoint(solve, variation(_flat(links.imbalance())), *constants)
+        column = self_adjoint(solve, variation(joined(links.imbalance())), *constants)
         # Any matrix with its exact inverse is a gauge, so 1 + X serves as well as exp(X).
-        near = [
-            x + torch.eye(len(x), dtype=x.dtype, device=x.device) for x in _parts(column, masks)
-        ]
+        near = [x + torch.diag(x.new_ones(len(x))) for x in _per_link(column, masks)]
         links = links.regauged([(matrix, torch.linalg.inv(matrix)) for matrix in near])
     return links
 
 
 def _warn_if_cancelled(given: _Links, gauge: Gauge, found: _Links, dtype: torch.dtype) -> None:
     """The round-off of the input grows by as much as its entries cancel in the new gauge."""
-    if (
-        len(given.factors) == 2
-    ):  # halves come from a model, which builds them in a well-conditioned gauge
+    if len(given.factors) == 2:  # halves come from a model, which builds them well conditioned
         return
     sizes = _Links([given.factors[0].detach().abs()], given.ends)
     bound = sizes.regauged([(matrix.abs(), inverse.abs()) for matrix, inverse in gauge])

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from torchtrg.contraction import contract
 from torchtrg.runtime.context import Context
 from torchtrg.tensors.autodiff import in_double
-from torchtrg.tensors.legs import Labels, Leg, Term, from_columns
+from torchtrg.tensors.legs import Labels, Leg, Term, conjugated, from_columns
 from torchtrg.tensors.space import Space
 
 
@@ -25,6 +26,10 @@ class Operator:
     def _legs(self, labels: Labels) -> tuple[Leg, ...]:
         legs = {n: leg for t, names in self.terms for n, leg in zip(names, t.legs, strict=True)}
         return tuple(legs[label] for label in labels)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.terms[0][0].data.dtype
 
     @cached_property
     def range(self) -> Space:
@@ -47,15 +52,11 @@ class Operator:
 
     def apply(self, vectors: Tensor, leg: Leg) -> Tensor:
         """The product with columns that have the charges in `leg`."""
-        block = from_columns(vectors.to(self.terms[0][0].data.dtype), self.domain.legs, leg)
+        block = from_columns(vectors.to(self.dtype), self.domain.legs, leg)
         terms = [*self.terms, (block, [*self.columns, "vector"])]
         image = contract(terms, [*self.rows, "vector"], self.context).data
         return in_double(image.reshape(-1, len(leg)))
 
     def squared_norm(self) -> float:
-        outer = {*self.rows, *self.columns}
-        bra = [
-            (tensor.conj(), [label if label in outer else (label, "bra") for label in labels])
-            for tensor, labels in self.terms
-        ]
+        bra = conjugated(self.terms, {*self.rows, *self.columns})
         return float(contract([*self.terms, *bra], [], self.context).data.real)

@@ -128,11 +128,10 @@ def choose_across(
     *,
     power: float = 1,
     unseen: float = 0.0,
-    margin: float = 0.0,
-    min_gap: float = 0.0,
+    **gaps: float,
 ) -> tuple[Cut, list[int]]:
     """One cut through the joint spectrum of all sectors, and how many states each one keeps."""
-    values, gaps = sorted(chain(*sectors), reverse=True), {"margin": margin, "min_gap": min_gap}
+    values = sorted(chain(*sectors), reverse=True)
     cut = choose_rank(values, limit, eps, tolerance, power=power, unseen=unseen, **gaps)
     counts = [bisect_right(sector, -values[cut.rank - 1], key=neg) for sector in sectors]
     total = sum(value**power for value in values) + unseen

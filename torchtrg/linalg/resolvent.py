@@ -60,13 +60,9 @@ class Resolvent:
             squared = self.operator.apply(adjoint.apply(x, self.leg), self.leg)
             return self.outside(self.s**2 * x - self.outside(squared))
 
-        eps = torch.finfo(self.operator.terms[0][0].data.dtype).eps
+        tolerance = max(_TOLERANCE, 100 * torch.finfo(self.operator.dtype).eps)
         solution, converged = conjugate_gradients(
-            matrix,
-            self.estimate,
-            self.outside(columns),
-            max(_TOLERANCE, 100 * eps),
-            _MOST_ITERATIONS,
+            matrix, self.estimate, self.outside(columns), tolerance, _MOST_ITERATIONS
         )
         if not converged:
             raise TruncationError(

@@ -35,7 +35,7 @@ class Split:
     def halves(self, exponent: float = 0.5) -> tuple[Charged, Charged]:
         """u middle^exponent with axes (*rows, new), and middle^exponent v^H as (*columns, new)."""
         weight = self.middle.power(exponent, self.u.dtype)
-        dtype = self.operator.terms[0][0].data.dtype
+        dtype = self.operator.dtype
         left = from_columns((self.u @ weight).to(dtype), self.operator.range.legs, self.leg)
         right = from_columns((self.v @ weight).to(dtype), self.operator.domain.legs, self.leg)
         return left, right.conj()
@@ -54,22 +54,20 @@ def split(operator: Operator, limit: int, tolerance: float | None = None, power:
     # The difference cancels, so it is bounded by what the unseen values could add up to.
     most = found.beyond**2 * min(len(operator.range), len(operator.domain))
     unseen = min(max(value.squared_norm() - seen, 0.0), most) if found.beyond else 0.0
-    eps = torch.finfo(operator.terms[0][0].data.dtype).eps
+    eps = torch.finfo(operator.dtype).eps
     cut, counts = context.decide(
         choose_across(
             spectra, limit, eps, tolerance, power=power, unseen=unseen, min_gap=context.min_gap
         )
     )
-
-    def assemble(stops: list[int], starts: list[int] | None = None) -> tuple[Tensor, Tensor]:
-        return found.rows.embed(found.u, stops, starts), found.rows.pick(found.s, stops, starts)
-
-    (u, s), leg = assemble(counts), found.rows.leg(counts)
+    rows = found.rows
+    u, s, leg = rows.embed(found.u, counts), rows.pick(found.s, counts), rows.leg(counts)
     phases = solvers.phases(u)
     u, v = u * phases, found.columns.embed(found.v, counts) * phases
     change = None
     if context.order and any(is_tracked(tensor.data) for tensor, _ in operator.terms):
-        rest, rest_s = assemble(list(map(len, spectra)), counts)
+        known = list(map(len, spectra))
+        rest, rest_s = rows.embed(found.u, known, counts), rows.pick(found.s, known, counts)
         resolvent = Resolvent(value, leg, u, s, rest, rest_s, partial=found.beyond > 0)
         u, change, v = _with_derivatives(operator, resolvent, v)
         u, change, v = (valid_to(context.order, part) for part in (u, change, v))
@@ -93,9 +91,7 @@ def _with_derivatives(
         step_v = (step_v - kept_v @ (kept_v.mH @ step_v)) / s
         rotation = variation(middle.mH - middle) / (s + s[:, None])  # keeps M Hermitian
         u, v = u + step_u, v + step_v + kept_v @ rotation
-        u, v = (
-            u - resolvent.kept @ (variation(u.mH @ u) / 2),
-            v - kept_v @ (variation(v.mH @ v) / 2),
-        )
+        u = u - resolvent.kept @ (variation(u.mH @ u) / 2)  # keeps the columns orthonormal
+        v = v - kept_v @ (variation(v.mH @ v) / 2)
     change = variation(u.mH @ operator.apply(v, leg))
     return u, (change + change.mH) / 2, v

@@ -18,6 +18,7 @@ from torchtrg.linalg import solvers
 from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.rank import noise_floor
 from torchtrg.tensors.autodiff import in_double
+from torchtrg.tensors.space import shared_sectors
 from torchtrg.tensors.stacks import Batches, Stacks, stacked_alike
 
 _SEED = 20221005
@@ -46,12 +47,7 @@ class Triplets:
 def singular_triplets(operator: Operator, limit: int | None) -> Triplets:
     """All triplets of a small matrix; of a large one, about twice as many as `limit`."""
     device = operator.terms[0][0].data.device
-    across = {(s.charge, s.parity): len(s) for s in operator.domain.sectors()}
-    sizes = [
-        min(len(sector), across[key])
-        for sector in operator.range.sectors()
-        if (key := (sector.charge, sector.parity)) in across
-    ]
+    sizes = [min(map(len, pair)) for pair in shared_sectors(operator.range, operator.domain)]
     is_partial = bool(limit and sum(sizes) > max(6 * limit, 128))
     rows, columns = stacked_alike(operator.range, operator.domain, device, is_partial)
     if limit and is_partial:
@@ -87,16 +83,12 @@ def _iterate(
         spectra, held = solvers.to_host([s], counts), counts
         joint = sorted((value for part in spectra for value in part), reverse=True)
         scale, cutoff, reach = (joint[min(i, len(joint) - 1)] for i in (0, limit - 1, 2 * limit))
-        keeps, shares = operator.context.decide(
-            tuple(
-                [sum(value >= max(bound, floor * scale) for value in part) for part in spectra]
-                for bound in (cutoff, reach)
-            )
-        )
+        keeps = [sum(value >= max(cutoff, floor * scale) for value in part) for part in spectra]
+        shares = [sum(value >= max(reach, floor * scale) for value in part) for part in spectra]
+        keeps, shares = operator.context.decide((keeps, shares))
         ends = [part[-1] for part, size in zip(spectra, sizes, strict=True) if len(part) < size]
-        found = Triplets(
-            rows, columns, [basis @ rotation], [s], [trial], spectra, max(ends, default=0.0)
-        )
+        beyond = max(ends, default=0.0)
+        found = Triplets(rows, columns, [basis @ rotation], [s], [trial], spectra, beyond)
     raise TruncationError(
         "the singular values at the cut lie too close together to be told apart; "
         "choose another bond dimension"
@@ -119,8 +111,7 @@ def _with_random_columns(
 
 def _largest_residual(images: Tensor, found: Triplets, keeps: list[int]) -> float:
     most = max(keeps)
-    misfit = torch.addcmul(
-        images[..., :most], found.u[0][..., :most], found.s[0][:, None, :most], value=-1
-    )
+    u, s = found.u[0][..., :most], found.s[0][:, None, :most]
+    misfit = torch.addcmul(images[..., :most], u, s, value=-1)
     residuals = solvers.to_host([torch.linalg.vector_norm(misfit, dim=1)], keeps)
     return max(value for part in residuals for value in part)

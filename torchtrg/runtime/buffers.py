@@ -24,7 +24,8 @@ from torchtrg.tensors.autodiff import is_tracked, is_transformed
 
 _trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 _BYTES_BETWEEN_TRIMS = 16 << 20
-_HUGE_PAGE, _HUGE_PAGES_FROM_BYTES = 2 << 20, 4 << 20
+_HUGE_PAGE = 2 << 20
+_HUGE_PAGES_FROM_BYTES, _SCRATCH_REUSED_FROM_BYTES = 4 << 20, 1 << 20
 _NUMPY_TYPES = {
     torch.int32: "i4",
     torch.int64: "i8",
@@ -48,9 +49,15 @@ def allocate(like: Tensor, shape: Sequence[int], *, zeroed: bool = False) -> Ten
 
 def scratch(like: Tensor, count: int) -> Tensor:
     """A flat buffer that will soon be freed, so that it may take up more room than it needs."""
-    if not like.is_cpu or count * like.element_size() < _HUGE_PAGE // 2:
+    if not like.is_cpu or count * like.element_size() < _SCRATCH_REUSED_FROM_BYTES:
         return like.new_empty(count)
     return _from_spares(like.dtype, [count], False, slack=2)
+
+
+def compacted(buffer: Tensor) -> Tensor:
+    """The content of a `scratch` buffer, in no more room than `allocate` would take."""
+    is_oversized = buffer.is_cpu and buffer.nbytes >= _SCRATCH_REUSED_FROM_BYTES
+    return allocate(buffer, buffer.shape).copy_(buffer) if is_oversized else buffer
 
 
 def _from_spares(dtype: torch.dtype, shape: Sequence[int], zeroed: bool, slack: float) -> Tensor:

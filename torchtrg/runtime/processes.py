@@ -64,7 +64,11 @@ def in_step(device: torch.device) -> Iterator[None]:
 
 
 def _synchronize(status: int, checksum: Tensor) -> float:
-    """How far the processes' checksums differ. Whatever each is doing, it waits here with the rest."""
+    """Wait for all processes, and return how far their checksums differ.
+
+    Every process makes this same call whether it is at work, has finished or has failed. So none
+    waits for ever, and all raise `PeerFailed` if their statuses differ.
+    """
     own = torch.stack([checksum.double(), torch.full_like(checksum, status, dtype=torch.float64)])
     extremes = torch.cat([own, -own])
     dist.all_reduce(extremes, op=dist.ReduceOp.MAX)

@@ -31,12 +31,9 @@ def in_thread_groups(work: Callable[[S, Event], T], shares: Sequence[S]) -> list
     if len(shares) == 1:
         return [work(shares[0], stop)]
 
-    def group(share: S) -> T:
-        with torch.no_grad():
-            return work(share, stop)
-
+    without_graph = torch.no_grad()(work)  # each thread has its own grad mode
     groups = [
-        _group_thread(number, threads).submit(copy_context().run, group, share)
+        _group_thread(number, threads).submit(copy_context().run, without_graph, share, stop)
         for number, share in enumerate(shares)
     ]
     try:

@@ -37,9 +37,9 @@ def is_tracked(tensor: Tensor) -> bool:
         return True
     if not is_transformed(tensor):
         return forward_ad.unpack_dual(tensor).tangent is not None
-    flag = _Flag()
-    _DetectTracking.apply(tensor, flag)
-    return flag.tracked
+    answers: list[bool] = []
+    _DetectTracking.apply(tensor, answers.append)
+    return any(answers)
 
 
 def bare_list(tensor: Tensor) -> Any:
@@ -58,27 +58,23 @@ def vmap_by_loop(
     ]
 
 
-class _Flag:
-    tracked = False
-
-
 class _DetectTracking(torch.autograd.Function):
     """`torch.func` hides the outer transforms from a tensor, but calls a Function once for each."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(tensor: Tensor, flag: _Flag) -> Tensor:
+    def forward(tensor: Tensor, report: Callable[[bool], None]) -> Tensor:
         return tensor.new_zeros(())
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, _Flag], output: Tensor) -> None:
-        tensor, ctx.flag = inputs
-        ctx.flag.tracked |= tensor.requires_grad
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        tensor, ctx.report = inputs
+        ctx.report(tensor.requires_grad)
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
-        ctx.flag.tracked = True
+        ctx.report(True)
         return tangent.new_zeros(())
 
 
@@ -161,23 +157,16 @@ def off_graph(function: Callable[..., T], *tensors: Tensor) -> T:
     It runs outside inference mode and the transforms of `torch.func`, so that it may use autograd
     for its own ends. What it returns are constants.
     """
-    call = _Call(function)
-    _OffGraph.apply(call, *(tensor.detach() for tensor in tensors))
-    return call.result
-
-
-class _Call:
-    result: Any = None
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+    results: list[T] = []  # torch would wrap or copy what the Function itself returned
+    _OffGraph.apply(lambda *bare: results.append(function(*bare)), *(t.detach() for t in tensors))
+    return results[0]
 
 
 class _OffGraph(torch.autograd.Function):
     @staticmethod
-    def forward(call: _Call, *tensors: Tensor) -> Tensor:
+    def forward(call: Callable[..., None], *tensors: Tensor) -> Tensor:
         with torch.inference_mode(False), torch.no_grad():
-            call.result = call.function(*(tensor.clone() for tensor in tensors))
+            call(*(tensor.clone() for tensor in tensors))
         return tensors[0].new_zeros(())
 
     @staticmethod

@@ -39,8 +39,3 @@ def uploaded(
 @lru_cache(maxsize=1024)
 def vector(entries: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     return uploaded([np.array(entries)], dtype, device)[0]
-
-
-def worth_of_a_launch(device: torch.device) -> float:
-    """The multiplications that take as long as it takes Python to start one more operation."""
-    return 2e5 if device.type == "cpu" else 3e7

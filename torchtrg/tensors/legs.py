@@ -6,10 +6,10 @@ contractions skip those entries. A tensor without symmetry is the case where all
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Container, Hashable, Iterable, Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -22,6 +22,15 @@ Charges = TypeVar("Charges", int, np.ndarray, Tensor)
 
 def reduced(charges: Charges, modulus: int) -> Charges:
     return charges % modulus if modulus else charges
+
+
+def cached_hash(self: Any) -> int:
+    """The `__hash__` of a frozen dataclass that is often a cache's key. It is computed once."""
+    try:
+        return self._hash
+    except AttributeError:
+        self.__dict__["_hash"] = hash(tuple(getattr(self, field.name) for field in fields(self)))
+        return self._hash
 
 
 @dataclass(frozen=True)
@@ -49,12 +58,7 @@ class Leg:
     def __len__(self) -> int:
         return len(self.charges)
 
-    def __hash__(self) -> int:
-        return self._hash
-
-    @cached_property
-    def _hash(self) -> int:
-        return hash((self.charges, self.modulus, self.parities))
+    __hash__ = cached_hash
 
     @cached_property
     def dual(self) -> Leg:
@@ -122,6 +126,11 @@ class Charged:
 Labels = Sequence[Hashable]
 Term = tuple[Charged, Labels]
 """A tensor of a network, with a label for each axis. Two axes of one label are summed over."""
+
+
+def conjugated(terms: Sequence[Term], joined: Container[Hashable]) -> list[Term]:
+    """The bra of a network. It shares the `joined` labels; any other n becomes (n, "bra")."""
+    return [(t.conj(), [n if n in joined else (n, "bra") for n in labels]) for t, labels in terms]
 
 
 def from_columns(matrix: Tensor, rows: Sequence[Leg], columns: Leg) -> Charged:

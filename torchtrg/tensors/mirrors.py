@@ -36,18 +36,16 @@ def completed(tensor: Charged, mirrors: dict[int, int]) -> Charged:
     return tensor.like(data)
 
 
-def inversion_signs(links: tuple[Leg, ...], mirrors: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Two factors of the parity of an entry whose axes are these legs, each twice in a row."""
-    return _inversion_signs(links, mirrors, like.dtype, like.device)
-
-
 @lru_cache(maxsize=64)
-def _inversion_signs(
+def inversion_signs(
     links: tuple[Leg, ...], mirrors: int, dtype: torch.dtype, device: torch.device
-) -> tuple[Tensor, Tensor]:
+) -> list[Tensor]:
+    """The parity under `mirrors` of each entry of a tensor with two axes for each of the links.
+
+    It comes as two factors, of the first link and of all others, which broadcast to its shape.
+    """
     first, *others = _pair_signs(links, mirrors)
-    signs = uploaded([first, np.asarray(_product(others))], dtype, device)
-    return signs[0], signs[1]
+    return uploaded([first, np.asarray(_product(others))], dtype, device)
 
 
 @lru_cache(maxsize=64)

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +20,9 @@ from torchtrg.tensors.autodiff import in_double, is_tracked
 from torchtrg.tensors.legs import Charged, Leg, Term, allowed
 from torchtrg.tensors.mirrors import INVERSION
 
+Array = Tensor | np.ndarray
+"""A tensor as a user may pass it."""
+LinkCharges = Sequence[int] | Sequence[Sequence[int]] | np.ndarray
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
@@ -106,13 +108,12 @@ class Site:
 
     def tilted(self, tilt: Tensor) -> Site:
         """The site with a weight exp(tilt * charge) on every link of the first direction."""
-        if self.factors[0].legs[0].modulus != 0:
+        link = self.factors[0].legs[0]
+        if link.modulus != 0:
             raise ValueError(
                 "the helicity modulus needs a U(1) symmetry, as O2 has without a field"
             )
-        charges = torch.tensor(
-            self.factors[0].legs[0].charges, dtype=tilt.dtype, device=tilt.device
-        )
+        charges = torch.tensor(link.charges, dtype=tilt.dtype, device=tilt.device)
         root, factors = torch.exp(tilt * charges / 2), []
         for factor, labels in self.terms():
             data = factor.data
@@ -148,7 +149,7 @@ class Site:
         return replace(self, factors=tuple(Charged.plain(f.data) for f in self.factors), mirrors=())
 
 
-def checked_tensor(tensor: Any) -> Tensor:
+def checked_tensor(tensor: Array) -> Tensor:
     """A user's array as a finite torch tensor of floats."""
     if isinstance(tensor, np.ndarray) and tensor.dtype.kind in "biufc":
         tensor = torch.from_numpy(np.array(tensor, dtype=tensor.dtype.newbyteorder("=")))
@@ -180,7 +181,7 @@ class ChargeViolation(ValueError):
 
 
 def with_charges(
-    tensor: Any, charges: Sequence[Any], *, modulus: int = 0, derivatives: bool = False
+    tensor: Array, charges: LinkCharges, *, modulus: int = 0, derivatives: bool = False
 ) -> Site:
     """Declare that a site tensor conserves charge, so that schemes can work on its blocks.
 
@@ -203,9 +204,7 @@ def with_charges(
     data = site.factors[0].data
     nested = len(charges) > 0 and np.ndim(charges[0]) > 0
     lists = [np.asarray(states) for states in (charges if nested else [charges] * site.dim)]
-    if [len(states) for states in lists] != site.sizes or any(
-        s.dtype.kind not in "iu" for s in lists
-    ):
+    if list(map(len, lists)) != site.sizes or any(s.dtype.kind not in "iu" for s in lists):
         raise ValueError(
             f"give an integer charge for each state of the links, of sizes {site.sizes}"
         )
@@ -228,7 +227,7 @@ def with_charges(
     return Site((cleaned,), site.log_scale, derivatives, mirrors)
 
 
-def bare_site(tensor: Any) -> Site:
+def bare_site(tensor: Array) -> Site:
     tensor = checked_tensor(tensor)
     check_pairs(tensor.shape)
     scale = tensor.detach().abs().max()

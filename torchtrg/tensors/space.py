@@ -7,14 +7,13 @@ every kept state definite quantum numbers, so that the symmetry lasts through th
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchtrg.tensors.legs import Leg, fuse, shared_leg
+from torchtrg.tensors.legs import Leg, cached_hash, fuse
 
 
 @dataclass(frozen=True)
@@ -40,28 +39,23 @@ class Space:
     def __len__(self) -> int:
         return self._size
 
-    def __hash__(self) -> int:
-        return self._hash
+    __hash__ = cached_hash
 
     @cached_property
     def _size(self) -> int:
         return math.prod(map(len, self.legs))
 
-    @cached_property
-    def _hash(self) -> int:
-        return hash((self.legs, self.swap))
-
     def sectors(self) -> list[Sector]:
         return _sectors(self)
 
-    def leg(self, sectors: Sequence[Sector], counts: Sequence[int]) -> Leg:
-        """The leg that has counts[i] states of sectors[i]."""
-        states = [s for s, count in zip(sectors, counts, strict=True) for _ in range(count)]
-        charges, parities = tuple(s.charge for s in states), tuple(s.parity for s in states)
-        return shared_leg(charges, self.legs[0].modulus, parities)
-
 
 shared_space = lru_cache(maxsize=1024)(Space)
+
+
+def shared_sectors(rows: Space, columns: Space) -> list[tuple[Sector, Sector]]:
+    """The pairs of sectors, one from each space, that have the same charge and parity."""
+    across = {(s.charge, s.parity): s for s in columns.sectors()}
+    return [(s, across[key]) for s in rows.sectors() if (key := (s.charge, s.parity)) in across]
 
 
 @lru_cache(maxsize=256)

@@ -9,22 +9,23 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import accumulate, pairwise, starmap
+from itertools import accumulate, islice, pairwise, starmap
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchtrg.tensors.autodiff import off_graph
-from torchtrg.tensors.constants import uploaded, worth_of_a_launch
-from torchtrg.tensors.legs import Leg
-from torchtrg.tensors.space import Sector, Space
+from torchtrg.tensors.constants import uploaded
+from torchtrg.tensors.legs import Leg, shared_leg
+from torchtrg.tensors.space import Sector, Space, shared_sectors
 
 Batches = list[Tensor]
 """For each stack, a tensor whose first axis is the sector, and whose second is its padded basis."""
 Counts = Sequence[int]
 # Up to this many states, two products with the basis are quicker than a gather and its sums.
 _EXPLICIT_BASIS_UP_TO = 100
+_CPU_LAUNCH_FLOPS, _GPU_LAUNCH_FLOPS = 2e5, 3e7
 
 
 @dataclass(frozen=True)
@@ -144,8 +145,7 @@ def stacked_alike(
     rows: Space, columns: Space, device: torch.device, in_one: bool = False
 ) -> tuple[Stacks, Stacks]:
     """The sectors that two spaces share. `in_one` stack is best for a few vectors in each."""
-    across = {(s.charge, s.parity): s for s in columns.sectors()}
-    pairs = [(s, across[key]) for s in rows.sectors() if (key := (s.charge, s.parity)) in across]
+    pairs = shared_sectors(rows, columns)
     runs = [len(pairs)] if in_one else _runs([max(map(len, pair)) for pair in pairs], device)
     down, over = ([pair[side] for pair in pairs] for side in (0, 1))
     return _built(rows, down, runs, device), _built(columns, over, runs, device)
@@ -158,45 +158,45 @@ def _runs(sizes: list[int], device: torch.device) -> list[int]:
         run = [*runs[-1], size]
         waste = len(run) * max(run) ** 3 - sum(n**3 for n in run)
         # A decomposition takes about ten times n^3, and a stack about as many operations.
-        if waste <= worth_of_a_launch(device):
+        if waste <= (_CPU_LAUNCH_FLOPS if device.type == "cpu" else _GPU_LAUNCH_FLOPS):
             runs[-1] = run
         else:
             runs.append([size])
     return list(map(len, runs))
 
 
+def _tables(sectors: list[Sector], written: int) -> list[np.ndarray]:
+    """The places, weights, padding and basis of a `_Stack`. The basis has `written` places."""
+    shape = len(sectors), len(sectors[0].places), max(map(len, sectors))
+    places, weights = np.zeros(shape), np.zeros(shape)
+    for number, sector in enumerate(sectors):
+        places[number, :, : len(sector)] = sector.places
+        weights[number, :, : len(sector)] = sector.weights
+    basis = np.zeros((shape[0], shape[2], written))
+    if written:
+        owner, _, state = np.indices(shape)
+        np.add.at(basis, (owner, state, places.astype(int)), weights)
+    return [places, weights, weights[:, 0] == 0, basis]
+
+
 def _built(space: Space, sectors: list[Sector], runs: list[int], device: torch.device) -> Stacks:
-    spans = [slice(*ends) for ends in pairwise(accumulate(runs, initial=0))]
-    tables, is_small = [], len(space) <= _EXPLICIT_BASIS_UP_TO
+    """Stacks of runs[0], runs[1], ... sectors. All their tables go to the device at once."""
+    spans = list(starmap(slice, pairwise(accumulate(runs, initial=0))))
+    written = len(space) if len(space) <= _EXPLICIT_BASIS_UP_TO else 0
+    tables = [table for span in spans for table in _tables(sectors[span], written)]
+    parts, stacks = iter(uploaded(tables, torch.float64, device)), []
     for span in spans:
-        shape = len(sectors[span]), len(sectors[0].places), max(map(len, sectors[span]))
-        places, weights = np.zeros(shape), np.zeros(shape)
-        for number, sector in enumerate(sectors[span]):
-            places[number, :, : len(sector)] = sector.places
-            weights[number, :, : len(sector)] = sector.weights
-        basis = np.zeros((shape[0], shape[2], len(space) if is_small else 0))
-        if is_small:
-            owner, _, state = np.indices(shape)
-            np.add.at(basis, (owner, state, places.astype(int)), weights)
-        tables += [places, weights, weights[:, 0] == 0, basis]
-    parts = uploaded(tables, torch.float64, device)
-    stacks = (
-        _Stack(
-            span,
-            off_graph(Tensor.long, parts[i]),
-            parts[i + 1],
-            parts[i + 2],
-            bool(tables[i + 2].any()),
-            parts[i + 3] if is_small else None,
-        )
-        for span, i in zip(spans, range(0, len(parts), 4), strict=True)
-    )
+        places, weights, padding, basis = islice(parts, 4)
+        places, is_padded = off_graph(Tensor.long, places), len(set(map(len, sectors[span]))) > 1
+        stacks.append(_Stack(span, places, weights, padding, is_padded, basis if written else None))
     return Stacks(space, tuple(sectors), tuple(stacks))
 
 
 @lru_cache(maxsize=512)
 def _leg(of: Stacks, counts: tuple[int, ...]) -> Leg:
-    return of.space.leg(of.sectors, counts)
+    states = [s for s, count in zip(of.sectors, counts, strict=True) for _ in range(count)]
+    charges, parities = tuple(s.charge for s in states), tuple(s.parity for s in states)
+    return shared_leg(charges, of.space.legs[0].modulus, parities)
 
 
 @lru_cache(maxsize=512)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ from torchtrg.runtime.context import Context
 from torchtrg.runtime.precision import full_precision
 from torchtrg.tensors.autodiff import in_double
 from torchtrg.tensors.legs import Charged, Leg
-from torchtrg.tensors.site import Site, check_pairs, checked_tensor
+from torchtrg.tensors.site import Array, Site, check_pairs, checked_tensor
 from torchtrg.truncators.frames import cut_by
 from torchtrg.truncators.modes import Modes
 from torchtrg.truncators.network import Network
@@ -109,7 +109,7 @@ class Truncator(nn.Module):
 
     def forward(
         self,
-        tensor: Any,
+        tensor: Array,
         ranks: Sequence[int],
         *,
         tolerance: float | None = None,
@@ -152,6 +152,17 @@ class Truncator(nn.Module):
             # By the residual itself, because 1 - |core|^2 / |tensor|^2 cancels below 1e-8.
             residual = torch.linalg.vector_norm(unit - _expand(core, frames))
         return Tucker(core * scale, frames, residual / torch.linalg.vector_norm(unit))
+
+
+class Interlacing(Truncator):
+    """A truncator whose later frames may see the tensor as the earlier ones have truncated it."""
+
+    def __init__(self, *, interlaced: bool = False) -> None:
+        super().__init__()
+        self.interlaced = interlaced
+
+    def extra_repr(self) -> str:
+        return "interlaced=True" if self.interlaced else ""
 
 
 def _basis(tensor: Tensor, mode: int, frame: Frame | None) -> Tensor:

@@ -16,10 +16,8 @@ from torchtrg.truncators.modes import Modes, weight_in
 
 def symmetric_part(space: Space, matrix: Tensor, leg: Leg) -> Tensor:
     """Each column projected onto the sector that `leg` names for it."""
-    stacks, numbers = (
-        stacked(space, matrix.device),
-        list(zip(leg.charges, leg.parities, strict=True)),
-    )
+    stacks = stacked(space, matrix.device)
+    numbers = list(zip(leg.charges, leg.parities, strict=True))
     counts = [numbers.count((sector.charge, sector.parity)) for sector in stacks.sectors]
     return stacks.embed(stacks.restrict(in_double(matrix), counts), counts)
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from torchtrg.linalg.eigen import Frame
-from torchtrg.truncators.base import Truncator
+from torchtrg.truncators.base import Interlacing
 from torchtrg.truncators.modes import Modes
 from torchtrg.truncators.network import Frames
 
 
-class HOSVD(Truncator):
+class HOSVD(Interlacing):
     """The higher-order SVD: each mode keeps the leading eigenvectors of its own Gram matrix.
 
     It takes tensors of any order. In HOTRG, the two frames U and V of a link are joined by V^H U.
@@ -19,16 +19,9 @@ class HOSVD(Truncator):
 
     paired = False
 
-    def __init__(self, *, interlaced: bool = False) -> None:
-        super().__init__()
-        self.interlaced = interlaced
-
     def frames(self, tensor: Modes) -> Frames:
         frames: dict[int, Frame] = {}
         for mode in tensor.limits:
             gram = tensor.gram(mode, frames if self.interlaced else {})
             frames[mode] = tensor.leading(mode, gram)
         return frames
-
-    def extra_repr(self) -> str:
-        return "interlaced=True" if self.interlaced else ""

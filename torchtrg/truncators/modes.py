@@ -91,16 +91,14 @@ class Modes:
         if self.is_mirrored((mode - 1, mode)):  # the mirror image of the backward question
             others = {mode if other == mode - 1 else other: f for other, f in others.items()}
             mode -= 1
-        if self.network.is_inverted and mode % 2:
-            image = {other ^ 1: frame for other, frame in others.items()}
-            if others:
-                return self.network.inverted(mode, self.gram(mode - 1, image))
-            if mode not in self._unframed_grams:
-                self._unframed_grams[mode] = self.network.inverted(mode, self.gram(mode - 1))
-        if not others:
-            if mode not in self._unframed_grams:
-                self._unframed_grams[mode] = self.network.gram(mode, others)
+        if not others and mode in self._unframed_grams:
             return self._unframed_grams[mode]
+        if self.network.is_inverted and mode % 2:  # the backward question, under the inversion
+            image = {other ^ 1: frame for other, frame in others.items()}
+            gram = self.network.inverted(mode, self.gram(mode - 1, image))
+            return gram if others else self._unframed_grams.setdefault(mode, gram)
+        if not others:
+            return self._unframed_grams.setdefault(mode, self.network.gram(mode, others))
         last = self._last_gram
         if last is None or not last.answers(mode, others):
             last = self._last_gram = _Gram(mode, others, self.network.gram(mode, others))

@@ -19,7 +19,7 @@ from torchtrg.linalg.eigen import Frame
 from torchtrg.linalg.operator import Operator
 from torchtrg.runtime.buffers import elementwise
 from torchtrg.runtime.context import Context
-from torchtrg.tensors.legs import Charged, Labels, Term, from_columns
+from torchtrg.tensors.legs import Charged, Labels, Term, conjugated, from_columns
 from torchtrg.tensors.mirrors import INVERSION, completed, inversion_signs
 from torchtrg.tensors.space import Space, shared_space
 
@@ -67,18 +67,13 @@ class Network:
         """The Gram matrix of one mode, with `frames` applied to the others."""
         terms, axes, _ = self._framed(frames)
         summed = [label for other, labels in enumerate(axes) if other != mode for label in labels]
-        sizes = [
-            len(frames[r].leg) if r in frames else len(self.space(r)) for r in range(len(axes))
-        ]
+        sizes = [len(frames[r].leg if r in frames else self.space(r)) for r in range(len(axes))]
         if math.prod(sizes) <= max(_ALWAYS_FORMED, *(t.data.numel() for t, _ in self.terms)):
             labels = [label for labels in axes for label in labels]
             terms = [(contract(terms, labels, self.context), labels)]
-        bra: list[Term] = [
-            (tensor.conj(), [label if label in summed else (label, "bra") for label in labels])
-            for tensor, labels in terms
-        ]
         output = [*axes[mode], *((label, "bra") for label in axes[mode])]
-        gram = contract(terms + bra, output, self.context).data.reshape(sizes[mode], -1)
+        gram = contract(terms + conjugated(terms, summed), output, self.context).data
+        gram = gram.reshape(sizes[mode], -1)
         return gram.conj() if mode % 2 else gram
 
     def inverted(self, mode: int, data: Tensor) -> Tensor:
@@ -89,7 +84,7 @@ class Network:
         leg = self.space(mode).legs[0]
         image = data.reshape([len(leg)] * 2 * data.ndim)
         image = image.permute([axis ^ 1 for axis in range(image.ndim)])
-        for signs in inversion_signs((leg,) * data.ndim, self._inversion, data):
+        for signs in inversion_signs((leg,) * data.ndim, self._inversion, data.dtype, data.device):
             image = elementwise(torch.mul, image, signs)
         return image.reshape(data.shape)
 
@@ -140,11 +135,10 @@ class Network:
         frame, labels = terms[-1]
         terms = [*terms[:-1], (frame.like(frame.data / 2), labels)]
         half = contract(terms, output, self.context, halves=halves, triangles=triangles, fold=fold)
-        first, second = inversion_signs(half.legs[::2], self._inversion, half.data)
-        image = elementwise(
-            torch.mul, half.data.permute([n ^ 1 for n in range(len(output))]), first
-        )
-        return half.like(elementwise(torch.addcmul, half.data, image, second))
+        data = half.data
+        first, second = inversion_signs(half.legs[::2], self._inversion, data.dtype, data.device)
+        image = elementwise(torch.mul, data.permute([n ^ 1 for n in range(data.ndim)]), first)
+        return half.like(elementwise(torch.addcmul, data, image, second))
 
     def _framed(self, frames: Frames) -> tuple[list[Term], list[Labels], int | None]:
         """The network with frames, the labels of its modes, and where its second half begins."""

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchtrg.linalg.eigen import Frame
 from torchtrg.tensors.autodiff import is_tracked
-from torchtrg.truncators.base import Truncator
+from torchtrg.truncators.base import Interlacing
 from torchtrg.truncators.modes import Modes, Pair
 from torchtrg.truncators.network import Frames
 
 
-class SuperQ(Truncator):
+class SuperQ(Interlacing):
     """The default truncator: one frame for both ends of a link, from Q_b + Q_f.
 
     Q_b and Q_f are the Gram matrices of the backward and the forward mode. The leading eigenvectors
@@ -25,15 +25,8 @@ class SuperQ(Truncator):
 
     keeps_mirrors = keeps_inversion = True
 
-    def __init__(self, *, interlaced: bool = False) -> None:
-        super().__init__()
-        self.interlaced = interlaced
-
     def frames(self, tensor: Modes) -> Frames:
         return {mode: frame for pair, _, frame in superq(tensor, self.interlaced) for mode in pair}
-
-    def extra_repr(self) -> str:
-        return "interlaced=True" if self.interlaced else ""
 
 
 def superq(tensor: Modes, interlaced: bool) -> Iterator[tuple[Pair, Tensor, Frame]]:

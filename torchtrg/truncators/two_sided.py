@@ -71,9 +71,9 @@ def _loses_too_much(tensor: Modes, pair: Pair, frames: Frames) -> bool:
     shifts = [noise_floor(tensor.eps) * gram.trace().real for gram in (back, ahead)]
     losses, overlaps = [], []
     space = Space(tuple(leg.without_parities() for leg in tensor.space(pair[0]).legs))
-    stacks = stacked(
-        Space((Leg.plain(len(space)),)) if len(space) <= _SMALL else space, back.device
-    )
+    if len(space) <= _SMALL:
+        space = Space((Leg.plain(len(space)),))
+    stacks = stacked(space, back.device)
     parts = stacks.blocks(back), stacks.blocks(ahead), stacks.restrict(w), stacks.restrict(p)
     for *grams, down, up in zip(*parts, strict=True):
         root_b, root_f = map(solvers.positive_root, grams, shifts)
