@@ -1,6 +1,6 @@
 """Running a dense program of one slice, as plain reshapes and matrix products.
 
-Such a contraction is over before the executor of slices and blocks has set itself up.
+Such a contraction takes less time than the executor of slices and blocks needs to set itself up.
 """
 
 from __future__ import annotations
@@ -20,9 +20,9 @@ Sizes = tuple[int, ...]
 
 
 class _Reshape(NamedTuple):
-    """From a tensor of `shape`, by way of these `axes`, to one of `target`.
+    """View a tensor in `shape`, permute it by `axes`, and reshape it to `target`.
 
-    The first two are empty where they would change nothing.
+    `shape` and `axes` are empty where their step would change nothing.
     """
 
     shape: Sizes
@@ -66,6 +66,7 @@ def execute_directly(program: Program, plan: Plan, inputs: Sequence[Tensor]) -> 
 
 @lru_cache(maxsize=1024)
 def _steps(program: Program, plan: Plan) -> list[tuple[Operation, _Reshape]]:
+    """Each operation of the schedule, with the reshape that gives its result the right form."""
     operations = schedule(program)
 
     def sizes(indices: Indices) -> Sizes:

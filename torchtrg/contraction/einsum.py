@@ -25,8 +25,11 @@ from torchtrg.runtime.context import Context
 from torchtrg.tensors.autodiff import is_tracked, is_transformed, vmap_by_loop
 from torchtrg.tensors.legs import Charged, Labels, Term
 
-# A CPU is fastest on slices that stay in its cache, a GPU on few large ones.
+# The size of a slice. Larger ones leave a CPU's cache, and smaller ones spend more time in Python.
+# Set by hand; the benchmark `steps` exercises it.
 _CPU_SLICE_BYTES = 16 << 20
+# On a GPU, larger slices take more of its memory, and smaller ones more kernel launches. Set by
+# hand, without a GPU; the benchmark `launches` counts these.
 _GPU_SLICE_BYTES = 256 << 20
 
 
@@ -82,7 +85,11 @@ def contract(
 def _numbered(
     terms: tuple[tuple[Hashable, ...], ...], output: tuple[Hashable, ...]
 ) -> tuple[dict[Hashable, int], tuple[Indices, ...], Indices, list[tuple[int, int]]]:
-    """The labels' numbers; the terms and the output in these; each label's first term and axis."""
+    """Replace the labels by 1, 2, ..., and by -1, -2, ... where they come a second time.
+
+    Returns the number of each label, the terms and the output in these numbers, and for each label
+    the term and the axis where it first comes.
+    """
     firsts: dict[Hashable, tuple[int, int]] = {}
     for term, labels in enumerate(terms):
         for axis, label in enumerate(labels):
@@ -103,6 +110,8 @@ class _Job:
 
 
 class _Contraction(torch.autograd.Function):
+    """Runs a program. Its derivative in either mode is this same Function on another program."""
+
     @staticmethod
     def forward(job: _Job, *inputs: Tensor) -> tuple[Tensor, ...]:
         return tuple(execute(job.program, job.plan, inputs, job.distributed))

@@ -32,6 +32,7 @@ from torchtrg.tensors.legs import reduced
 def execute(
     program: Program, plan: Plan, inputs: Sequence[Tensor], distributed: bool
 ) -> list[Tensor]:
+    """The outputs of `program`, summed over all slices of `plan`."""
     oversubscription.check()
     if not (plan.sliced or plan.triangles) and plan.modulus == 1:
         deadline.check()
@@ -62,7 +63,11 @@ def execute(
 
 @lru_cache(maxsize=1024)
 def _layouts(program: Program, plan: Plan, structure: tuple[Segments, ...]) -> list[Packed]:
-    """Charges count from the first of each chunk, so that slices of equal flux share layouts."""
+    """The layout of each register, in a slice whose sliced labels have these segments.
+
+    The charges of a chunk are counted from its first one, and those first charges enter only by
+    their sum, the flux. So all slices of equal flux share their layouts.
+    """
     pieces = {label: chunks[0][1] for label, chunks in plan.chunks.items()}
     fluxes: dict[int, int] = {}
     for label, segments in zip(plan.sliced, structure, strict=True):
@@ -80,7 +85,12 @@ def _layouts(program: Program, plan: Plan, structure: tuple[Segments, ...]) -> l
 
 
 class _Executor:
-    """Registers that keep their content for as long as the slices leave it unchanged."""
+    """Runs the slices of one thread, one after the other.
+
+    `registers` holds the result of each operation of the schedule. A register is computed again
+    only if it depends on a label whose chunk has changed. `sums` holds terms of the outputs that
+    are still packed, and `outputs` the dense tensors to which they are added in the end.
+    """
 
     def __init__(self, program: Program, plan: Plan, inputs: list[Tensor]) -> None:
         self.program, self.plan, self.inputs = program, plan, inputs
@@ -91,6 +101,7 @@ class _Executor:
         self.chunks: dict[int, Chunk] = {}
 
     def run(self, chunks: dict[int, Chunk]) -> None:
+        """Compute the slice that has these chunks of the sliced labels."""
         changed = {label for label in chunks if chunks[label] != self.chunks.get(label)}
         self.chunks, self.weight = chunks, self.plan.weight(tuple(chunks.values()))
         structure = tuple(segments for _, segments in chunks.values())
@@ -129,9 +140,11 @@ class _Executor:
                 rows.mul_(2)
 
     def diagonal(self, factors: Sequence[int], result: Packed) -> list[Tensor]:
-        """The rows of an inner fold that are their own images, and so must not count twice.
+        """Views of the rows with i = j in a factor that has an inner fold.
 
-        They are halved in the product that makes the result, and in its derivatives.
+        The product counts every row twice, for (i, j) and for (j, i), so these rows are halved
+        while it runs. That is done only in the product that makes the result, and in its
+        derivatives.
         """
         folded = [number for number in factors if self.layouts[number].is_folded]
         layouts = [result, *(self.layouts[number] for number in factors)]
@@ -141,7 +154,7 @@ class _Executor:
         return [buffer.as_strided(*view) for view in self.layouts[folded[0]].diagonal]
 
     def flush(self, everything: bool) -> None:
-        """Add to the outputs those sums that the next slice cannot go on with."""
+        """Add packed sums to the outputs: all, or those that belong to this slice alone."""
         for number in list(self.sums):
             operation, layout = self.operations[number], self.layouts[number]
             assert operation.place is not None

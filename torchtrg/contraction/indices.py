@@ -1,6 +1,8 @@
 """The indices of a gather between two layouts, built on the device.
 
-The host works out tables for each half of the axes of the rows and of the columns, which are small.
+An index has an entry for each entry of a tensor, which is too many to work out on the host. So the
+axes of each side (the rows, or the columns) are split into a head and a tail. The host works out
+small tables for these, and the device combines them.
 """
 
 from __future__ import annotations
@@ -27,13 +29,20 @@ Source = Packed | tuple[int, ...]
 """A packed layout, or the strides of a dense tensor in the order of the target's labels."""
 Strides = dict[int, int]
 Integers = NDArray[np.int64]
+# The caches of whole indices, and of the tables of one side. Larger ones hold on to memory, and
+# smaller ones build the same indices again at each step. Set by hand; the benchmark `steps`
+# exercises this file's constants in its rows for O(2).
 _INDEX_BYTES, _TABLE_BYTES = 256 << 20, 64 << 20
-# Copying a row costs as much as looking up this many entries.
+# Copying a row costs as much as looking up this many entries. If larger, equal rows are looked up
+# entry by entry; if smaller, short rows are copied one by one. Set by hand.
 _ROW_COST = 8
+# An index of up to this many entries is cached when first built. If larger, indices that serve once
+# take fresh memory; if smaller, more of them are built twice. Set by hand.
 _ALWAYS_KEPT = 1 << 18
 
 
 def _kept(size: int):  # type: ignore[no-untyped-def]
+    """A decorator that caches tensors, up to `size` bytes in all."""
     return cached(LRUCache(size, getsizeof=lambda table: table.nbytes), lock=Lock())
 
 
@@ -48,6 +57,7 @@ def gather_index(source: Source, target: Packed, device: torch.device) -> Tensor
 
 @lru_cache(maxsize=1024)
 def _requests(source: Source, target: Packed) -> Iterator[int]:
+    """A counter of how often this index has been asked for."""
     return count()
 
 
@@ -76,6 +86,7 @@ def _integer(largest: int) -> torch.dtype:
 
 
 def _matrices(target: Packed, buffer: Tensor) -> Iterator[tuple[range, range, Tensor]]:
+    """Each matrix of a buffer in the target's layout, with the ranges of its rows and columns."""
     for charge, (offset, height, width) in target.matrices.items():
         rows, columns = target.rows.rows[charge], target.columns.rows[target.partner(charge)]
         yield rows, columns, buffer.as_strided((height, width), (width, 1), offset)
@@ -95,7 +106,11 @@ def _places(target: Packed, strides: Strides, dtype: torch.dtype, device: torch.
 
 
 def _looked_up(table: Tensor, strides: Strides, target: Packed) -> Tensor:
-    """The table's entries at `_places`. Rows that come out equal are looked up once, and copied."""
+    """table[_places(target, strides)].
+
+    Rows that differ only in labels without a stride come out equal. Where that saves time, each
+    distinct row is looked up once, and then copied.
+    """
     (rows, labels), (columns, _) = target.sides
     varying = {n: size for n, size in zip(labels, rows.shape, strict=True) if n in strides}
     shape, found = list(varying.values()), scratch(table, target.size)
@@ -116,6 +131,7 @@ def _looked_up(table: Tensor, strides: Strides, target: Packed) -> Tensor:
 def _sides(
     target: Packed, down: Strides, across: Strides, dtype: torch.dtype, device: torch.device
 ) -> list[Tensor]:
+    """The offset that `down` gives each row of the target, and that `across` gives each column."""
     return [
         _offsets(side, tuple(strides.get(label, 0) for label in labels), dtype, device)
         for (side, labels), strides in zip(target.sides, (down, across), strict=True)
@@ -149,9 +165,11 @@ def _offsets(
 
 @_kept(_TABLE_BYTES)
 def _positions(side: Fusion, device: torch.device) -> Tensor:
-    """For each multi-index in row-major order: its row, through all charges; and which charge.
+    """For each multi-index of a side, in row-major order: its row, and its sector.
 
-    Among the rows of one charge, those of an earlier block of the head come first.
+    Rows are numbered through all sectors, and sectors in the order of their charges. Within a
+    sector the rows are sorted by the block of the head, then by the block of the tail, and then by
+    their place within these blocks.
     """
     if isinstance(side, FoldedFusion):
         return _folded_positions(side, device)
@@ -174,7 +192,7 @@ def _positions(side: Fusion, device: torch.device) -> Tensor:
 
 
 def _folded_positions(side: FoldedFusion, device: torch.device) -> Tensor:
-    """What the fold leaves out comes after the last row."""
+    """`_positions` for a folded side. The states that it leaves out come after the last row."""
     sectors = _positions(fusion(side.axes, side.modulus), device)[1]
     numbers = torch.arange(side.size, device=device)
     i, j = (numbers // row_major(side.shape)[axis] % side.shape[axis] for axis in side.pair)
@@ -217,7 +235,11 @@ def _half(axes: tuple[Segments, ...]) -> _Half:
 
 @lru_cache(maxsize=1024)
 def _by_charge(axes: tuple[Segments, ...], modulus: int) -> tuple[Integers, ...]:
-    """The distinct charges, and which each block has; the states of each, and before each block."""
+    """The blocks of these axes, grouped by their total charge.
+
+    Returns the distinct charges; for each block, the number of its charge; for each charge, its
+    number of states; and for each block, the number of states in earlier blocks of its charge.
+    """
     half = _half(axes)
     charges, kind = np.unique(reduced(half.charges, modulus), False, True)
     counts = ((kind == np.arange(len(charges))[:, None]) * half.volumes).cumsum(1)

@@ -3,6 +3,16 @@
 With its axes grouped into rows and columns, a tensor that conserves charge is block diagonal: one
 matrix for each total charge of the rows. Those matrices are stored one after another in a flat
 buffer, without the zeros. This file does only the index arithmetic, and touches no data.
+
+Each axis is cut into segments of one charge, and a block is one segment of each axis. For two axes
+with the charges 0 and 1 under Z_2, fused into rows, and two more fused into columns:
+
+                 columns
+               00 11 01 10
+            00 a  b  .  .       The matrix of charge 0 has the blocks a to d,
+      rows  11 c  d  .  .       and that of charge 1 has e to h.
+            01 .  .  e  f       The buffer holds the first matrix row by row,
+            10 .  .  g  h       and then the second.
 """
 
 from __future__ import annotations
@@ -76,9 +86,10 @@ fusion = lru_cache(maxsize=2048)(Fusion)
 
 
 class FoldedFusion(Fusion):
-    """Only the rows with the states i <= j on a `pair` of axes. They have no blocks.
+    """A side that keeps only the rows whose states on a `pair` of axes have i <= j.
 
-    Among the rows of a charge, the first `above` have i < j, and stand for their images too.
+    Among the rows of a charge, the first `above[charge]` have i < j, and stand for (j, i) too. The
+    rest have i = j. These rows do not form blocks, so they can only be moved by a gather.
     """
 
     def __init__(self, axes: tuple[Segments, ...], modulus: int, pair: tuple[int, int]) -> None:
@@ -117,7 +128,7 @@ def allowed_entries(axes: tuple[Segments, ...], modulus: int) -> int:
 
 @lru_cache(maxsize=4096)
 def _counts(axes: tuple[Segments, ...], modulus: int) -> tuple[dict[int, int], dict[int, int]]:
-    """The states and the blocks of each total charge."""
+    """For each total charge of these axes: the number of states, and the number of blocks."""
     if not axes:
         return {0: 1}, {0: 1}
     states: dict[int, int] = {}
@@ -134,7 +145,8 @@ def _counts(axes: tuple[Segments, ...], modulus: int) -> tuple[dict[int, int], d
 class Packed:
     """Where each matrix lies in the buffer. A matrix is named by the charge of its rows.
 
-    The charges of the rows and the columns add up to zero with `flux`, that of the slice itself.
+    The charges of the rows and of the columns, and `flux`, add up to zero. The flux is the charge
+    that the slice itself carries.
     A side that has both labels of the `fold` is folded.
     """
 

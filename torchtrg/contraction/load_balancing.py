@@ -15,9 +15,11 @@ Slices = Sequence[tuple[Chunk, ...]]
 
 
 def balanced_shares(program: Program, plan: Plan, slices: Slices, workers: int) -> Sequence[Slices]:
-    """Shares of about equal work. Charges make slices very unequal.
+    """The slices of each worker, in shares of about equal work.
 
-    Every other share runs backwards, so that two threads do not build the same index at once.
+    Charges make slices very unequal. So they are taken from the largest down, and each goes to the
+    worker with the least work so far. Every other share runs backwards, so that two threads do not
+    build the same index at once.
     """
     if workers == 1:
         return [slices]
@@ -26,6 +28,7 @@ def balanced_shares(program: Program, plan: Plan, slices: Slices, workers: int) 
     whole = {label: chunks[0] for label, chunks in plan.chunks.items()}
 
     def size(chunks: tuple[Chunk, ...]) -> int:
+        """The entries of the largest value that conserve charge within this slice."""
         own = whole | dict(zip(plan.sliced, chunks, strict=True))
         axes = tuple(own[i][1] if i > 0 else opposite(own[-i][1]) for i in indices)
         return 1 + allowed_entries(axes, plan.modulus)

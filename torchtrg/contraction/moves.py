@@ -16,7 +16,17 @@ from torchtrg.contraction.indices import Source, gather_index
 from torchtrg.contraction.layout import Packed, Window
 from torchtrg.runtime.buffers import scratch
 
-_SMALLEST_STRIDED_BLOCK, _SMALLEST_SHARED_GATHER = 1 << 15, 1 << 17
+# The mean entries of a block from which each gets a copy of its own. If larger, big blocks go
+# through a slower gather; if smaller, Python makes many tiny copies. Set by hand; see the benchmark
+# `steps`.
+_SMALLEST_STRIDED_BLOCK = 1 << 15
+# The entries from which all threads share a gather. If larger, threads stand idle; if smaller,
+# widening the index to 64 bits costs more than they save. Set by hand; see the benchmark `steps`.
+_SMALLEST_SHARED_GATHER = 1 << 17
+# Beyond this many entries, blocks an eighth as large are still copied, since an index can double a
+# buffer's memory. That cost is absolute, so this does not follow `slice_bytes`; it equals two of a
+# CPU's default slices in float64. If larger, a run needs more memory; if smaller, more time in
+# Python. Set by hand; see the benchmark `large`.
 _LARGE_BUFFER = 1 << 22
 
 
@@ -38,6 +48,7 @@ def load(data: Tensor, source: Source, target: Packed) -> Tensor:
 
 
 def add_to_dense(dense: Tensor, strides: tuple[int, ...], layout: Packed, buffer: Tensor) -> None:
+    """The reverse of `load`: add a packed buffer to a dense tensor."""
     if not _by_blocks(layout):
         _flat(dense).index_add_(0, gather_index(strides, layout, dense.device), buffer)
         return
@@ -47,7 +58,11 @@ def add_to_dense(dense: Tensor, strides: tuple[int, ...], layout: Packed, buffer
 
 
 def _gathered(flat: Tensor, index: Tensor) -> Tensor:
-    """A CPU selects entries in one thread, but shares the rows of a gather among them all."""
+    """flat[index].
+
+    On a CPU, `index_select` runs in one thread, while `gather` shares its rows among all. So a
+    large index is cut into one row for each thread.
+    """
     size, threads = index.numel(), torch.get_num_threads()
     buffer = scratch(flat, size)
     if not flat.is_cpu or threads == 1 or size < _SMALLEST_SHARED_GATHER:
@@ -61,7 +76,7 @@ def _gathered(flat: Tensor, index: Tensor) -> Tensor:
 
 
 def _by_blocks(layout: Packed) -> bool:
-    """The index of a gather doubles the memory, so a buffer beyond a slice avoids it longer."""
+    """Whether to fill this layout by a strided copy for each block, and not by one gather."""
     smallest = _SMALLEST_STRIDED_BLOCK / (8 if layout.size > _LARGE_BUFFER else 1)
     are_large = layout.block_count <= 1 or layout.size >= smallest * layout.block_count
     return are_large and not layout.is_folded
@@ -75,6 +90,7 @@ def _flat(data: Tensor) -> Tensor:
 
 @lru_cache(maxsize=512)
 def _blocks(source: Source, target: Packed) -> list[tuple[list[int], Window, Window]]:
+    """For each block: its shape, its place in the source, and its place in the target."""
     if isinstance(source, Packed):
         axes = [source.labels.index(label) for label in target.labels]
         windows = {

@@ -20,13 +20,30 @@ from torchtrg.contraction.layout import Fold, Segments, extent
 from torchtrg.contraction.products import TILE_ROWS, Triangles
 from torchtrg.contraction.program import Indices, Program, from_path, labels_of
 
-# Below this many multiplications, planning blocks takes longer than multiplying their zeros.
+# Below this many multiplications, a contraction ignores its charges. If larger, it multiplies many
+# zeros; if smaller, planning blocks takes longer than that would. Set by hand; the benchmarks
+# `small` and `steps` lie on either side.
 SMALLEST_BLOCKED = 2e7
-_GPU_SPEEDUP = 2500  # that much more, since the planning stays on the host
+# On a GPU that threshold is this many times higher, since the planning stays on the host. Set by
+# hand, without a GPU; the benchmark `host` times the planning.
+_GPU_SPEEDUP = 2500
+# The cost of moving one entry through memory, in choosing which label to slice. If larger, products
+# are repeated to save copies; if smaller, the reverse. Set by hand, like those below; the benchmark
+# `steps` exercises them.
 _FLOPS_PER_MOVE = 48
-_TILED_DIVISOR = 4  # tiles read a slice many times over, so it should stay in a nearer cache
-_SMALLEST_THIN_SLICE, _THIN_SLICE_SAVING = 1 << 16, 0.15
-SMALLEST_INNER_FOLD = 1 << 17  # entries of a slice; below, Python costs more than it saves
+# Tiles read a slice many times over, so on a CPU a fold's slices are then this many times smaller.
+# If larger, there are more slices for Python to run; if smaller, they leave the nearer cache.
+_TILED_DIVISOR = 4
+# Slices of single states must have more entries than this. If larger, wide slices each build their
+# own gather indices; if smaller, Python takes longer than a slice's arithmetic.
+_SMALLEST_THIN_SLICE = 1 << 16
+# They may also take this much more work, as a logarithm, for the indices that they share. If
+# larger, they repeat more products than that saves; if smaller, they are passed over.
+_THIN_SLICE_SAVING = 0.15
+# The entries of a slice from which a fold may be an inner one. If larger, wide slices compute the
+# terms near i = j twice; if smaller, Python costs more than that. Set by hand, when the inner fold
+# was added for 2D O(2) at D = 48.
+SMALLEST_INNER_FOLD = 1 << 17
 
 Chunk = tuple[int, Segments]
 """Where a piece of an axis starts, and what it holds."""
@@ -34,8 +51,9 @@ Chunk = tuple[int, Segments]
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What a contraction and all its derivatives share. `chunks[label]` has the label's pieces.
+    """What a contraction and all its derivatives share.
 
+    chunks: the pieces of each label. A label with more than one is sliced.
     triangles: pairs of open labels (i, j) whose entries with i > j need not be computed.
     fold: two summed labels (i, j) whose terms with i > j are left out, and those with i < j
         counted twice. Usually both are sliced, and whole slices are left out.
@@ -65,7 +83,7 @@ class Plan:
         return sorted(every, key=lambda chunks: [segments for _, segments in chunks])
 
     def weight(self, chunks: tuple[Chunk, ...]) -> int:
-        """How often a slice counts. What lies above a fold stands for its image below it too."""
+        """How often a slice counts: under a fold twice if i < j, once if i = j, and else never."""
         if self.fold is None or self.fold[0] not in self.sliced:
             return 2 if self.inner_fold else 1
         i, j = (chunks[self.sliced.index(label)][0] for label in self.fold)
@@ -93,6 +111,7 @@ def find_program(
 
 
 def _path_by_halves(count: int, halves: int) -> list[Indices]:
+    """The path that contracts each half from its first term to its last, and then joins them."""
     path: list[Indices] = []
     for length in (halves, count - halves):
         for joined in range(length - 1):
@@ -130,7 +149,8 @@ def make_plan(
     room, shrink = budget / fill, _TILED_DIVISOR if tiled and is_host else 1
     folded = _fold_widths(program, sizes, fold, room / shrink)
     inner = False
-    # A fold into a few wide slices spares nothing of those on its diagonal, and shares no index.
+    # A slice on a fold's diagonal is computed whole, and wide slices share no gather index. So
+    # rather than cut the fold's labels into a few wide chunks, leave them whole and fold within.
     if modulus != 1 and any(1 < width < sizes[i] for i, width in folded.items()):
         entries = _thinnest_with(program, sizes, set(folded)) * fill
         if SMALLEST_INNER_FOLD <= entries <= budget / shrink:
@@ -158,12 +178,17 @@ def _fill(program: Program, charges: tuple[tuple[int, ...], ...], modulus: int) 
 
 
 def _large_values(program: Program, sizes: dict[int, int]) -> list[Indices]:
+    """The intermediate values that are larger than every input and output."""
     given = max(_volume(program.values[v], sizes) for v in program.inputs + program.outputs)
     return [value for value in program.values if _volume(value, sizes) > given]
 
 
 def _thinnest_with(program: Program, sizes: dict[int, int], whole: set[int]) -> float:
-    """The last product's larger factor, if of the labels that it sums only these stay whole."""
+    """The entries of the last product's larger factor, if it is sliced as finely as can be.
+
+    Of the labels that it sums, those in `whole` stay whole, and the others are cut into single
+    states. The result is infinite if it does not sum all of `whole`.
+    """
     x, y = (program.values[value] for value in program.steps[-1][1:])
     summed = labels_of(x) & labels_of(y)
     thin = sizes | dict.fromkeys(summed - whole, 1)
@@ -173,7 +198,7 @@ def _thinnest_with(program: Program, sizes: dict[int, int], whole: set[int]) -> 
 def _fold_widths(
     program: Program, sizes: dict[int, int], fold: Fold, budget: float
 ) -> dict[int, int]:
-    """The labels of a fold are cut first, and alike."""
+    """One width for the chunks of both labels of a fold, such that the values fit the budget."""
     if not (fold and (large := _large_values(program, sizes))):
         return {}
     excess = max(_volume(value, sizes) for value in large) / max(budget, 1)
@@ -186,7 +211,8 @@ def _slice_widths(
     """Narrow one label after another, the cheapest first, until the intermediate values fit.
 
     A label is cut as finely as is of use before the next is touched, since slices of few labels
-    share their structure, and so their layouts.
+    share their structure, and so their layouts. The `fixed` widths stay, and the `avoided` labels
+    are cut last.
     """
     widths, large = sizes | fixed, _large_values(program, sizes)
     while large:
@@ -208,7 +234,10 @@ def _slice_widths(
 def _thinned(
     program: Program, sizes: dict[int, int], widths: dict[int, int], fill: float
 ) -> dict[int, int]:
-    """Slices of single states, unless they are too small. Many of them share each gather index."""
+    """The widths with each sliced label cut into single states, if that pays; or else as given.
+
+    Such thin slices share their gather indices, but they must not be too small or repeat much work.
+    """
     thin = {label: 1 if widths[label] < size else size for label, size in sizes.items()}
     is_large = max(_volume(value, thin) for value in program.values) * fill > _SMALLEST_THIN_SLICE
     extra = _cost(program, sizes, thin) - _cost(program, sizes, widths)
@@ -233,6 +262,7 @@ def _segments(charges: tuple[int, ...], width: int, rounded: Callable[[float], i
 
 
 def _chunks(segments: Segments, width: int) -> list[Chunk]:
+    """Consecutive segments, gathered into chunks of at most `width` states."""
     chunks: list[Chunk] = [(0, ())]
     for segment in segments:
         start, held = chunks[-1]

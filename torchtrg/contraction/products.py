@@ -1,7 +1,15 @@
 """The product of two packed tensors: one matrix product for each total charge.
 
 This is where the arithmetic is done. Where a mirror symmetry makes half of the result redundant,
-each matrix is covered by rectangles that leave most of that half out.
+each matrix is covered by rectangles that leave most of that half out. Each is one call of `addmm_`:
+
+           j ->
+       i   a a a a a a
+       |   a a a a a a        Three strips, which form a staircase,
+       v   . . b b b b        cover all entries with i <= j.
+           . . b b b b
+           . . . . c c
+           . . . . c c
 """
 
 from __future__ import annotations
@@ -17,10 +25,11 @@ from torchtrg.contraction.layout import Packed, View
 from torchtrg.runtime.buffers import scratch
 from torchtrg.tensors.legs import reduced
 
+# About how many rows a tile of a triangle has. Larger tiles cover more of the redundant half, and
+# smaller matrix products run well below full speed. Set by hand; see the benchmark `steps`.
 TILE_ROWS = 128
-"""Matrix products with fewer rows than this run well below full speed."""
+# The same for the strips of a staircase, which are wide and so can do with fewer rows. Set by hand.
 STAIR_ROWS = 72
-"""The same for the strips of a staircase, which are wide."""
 
 Triangles = tuple[tuple[int, int], ...]
 """Pairs of open labels (i, j) for which only the entries with index i <= index j matter."""
@@ -30,6 +39,8 @@ _WHOLE: Sequence[Part] = [(None, None, None)]
 
 
 class Factor(NamedTuple):
+    """A packed tensor as one factor of a product, which may read its matrices transposed."""
+
     layout: Packed
     transposed: bool
 
@@ -44,10 +55,15 @@ class Factor(NamedTuple):
         return (len(rows), len(columns)), (down, across), start
 
     def name(self, charge: int) -> int:
+        """The layout's key for the matrix whose rows, as read here, have `charge`."""
         return self.layout.partner(charge) if self.transposed else charge
 
     def tiles(self, charge: int, triangles: Triangles, opposite: bool) -> list[tuple[range, range]]:
-        """The rectangles that cover the triangles, and perhaps the `opposite` ones; or none."""
+        """The rows and columns of rectangles that cover the entries with i <= j in all triangles.
+
+        With `opposite` they also cover those with i >= j in all of them. The list is empty if this
+        factor has both labels of no triangle.
+        """
         rows, columns, labels = self.layout.rows, self.layout.columns, self.layout.labels
         pairs = [(labels.index(i), labels.index(j)) for i, j in triangles if {i, j} <= set(labels)]
         if not pairs:
@@ -104,6 +120,7 @@ class Product(NamedTuple):
 
 @lru_cache(maxsize=2048)
 def product(x: Factor, y: Factor, result: Packed, triangles: Triangles, opposite: bool) -> Product:
+    """The calls that multiply tensors of these layouts. They are worked out once, and cached."""
     z = Factor(result, transposed=False)
     calls: list[tuple[View, View, View, bool]] = []
     blanks: list[slice] = []

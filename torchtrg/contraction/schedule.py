@@ -25,6 +25,9 @@ class Operation:
 
     load: pack input `place`. move, add: repack or sum `sources`. multiply: their product, which
     is a term of output `place` if there is one.
+
+    depends: the labels of all inputs that went into it; it changes when their chunks do.
+    last_reads: the registers that no later operation reads.
     """
 
     kind: Literal["load", "move", "add", "multiply"]
@@ -49,6 +52,12 @@ def schedule(program: Program) -> list[Operation]:
 
 
 class _Builder:
+    """Appends the operations of one product after another, reusing registers where it can.
+
+    `terms[value]` has the registers whose sum is a value, and `copies[value]` those that hold the
+    whole value, each in another form. `summed_at[label]` is the step that sums over a label.
+    """
+
     def __init__(self, program: Program) -> None:
         self.program = program
         self.operations: list[Operation] = []
@@ -103,6 +112,7 @@ class _Builder:
         return self.emit(Operation("move", form, source.depends, (register,)))
 
     def find(self, value: int, fits: Callable[[Indices], bool]) -> tuple[int, int] | None:
+        """A register of the value that has a side that `fits`; and that side, 0 or 1."""
         for register in self.registers(value):
             for side, indices in enumerate(self.operations[register].form):
                 if fits(indices):
@@ -114,6 +124,7 @@ class _Builder:
         return self.find(value, lambda side: labels_of(side) == shared)
 
     def axes(self, value: int, shared: frozenset[int]) -> Indices:
+        """The axes of a value, in the order of its most suitable register."""
         found = self.find_split(value, shared)
         registers = [found[0]] if found else self.registers(value)
         if not registers:
@@ -122,7 +133,10 @@ class _Builder:
         return rows + columns
 
     def matrix(self, value: int, order: list[int]) -> tuple[int, Indices, bool]:
-        """A register with the summed axes on one side; its free axes; whether they are columns."""
+        """The value as a matrix that has the summed labels on one side, in this `order`.
+
+        Returns its register, its other axes, and whether those are the columns.
+        """
         found = self.find(value, lambda side: list(map(abs, side)) == order)
         if found is None:
             axes = self.axes(value, frozenset(order))

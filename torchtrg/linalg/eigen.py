@@ -49,7 +49,7 @@ def _blocks(gram: Tensor, stacks: Stacks) -> Batches:
 def least_cut(
     gram: Tensor, space: Space, limit: int, context: Context, tolerance: float | None, margin: float
 ) -> Cut:
-    """That of `leading`, without the cost of its frame."""
+    """The cut that `leading` would make, found from the eigenvalues alone."""
     if len(space) <= limit and tolerance is None:
         return Cut(len(space))
     stacks, eps = stacked(space, gram.device), torch.finfo(gram.dtype).eps

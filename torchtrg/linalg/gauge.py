@@ -6,6 +6,10 @@ not see, so a run that starts from it does not depend on the gauge of its input.
 
 With G = exp(X) and X Hermitian, the squared norm is convex in X. Its gradient on a link is the
 imbalance Q_b - Q_f between the Gram matrices of the two ends, and Newton's method finds the zero.
+
+                  |                                 |
+    backward -- site -- forward     ->    -- G -- site -- 1/G --
+                  |                                 |
 """
 
 from __future__ import annotations
@@ -32,13 +36,22 @@ Gauge = list[tuple[Tensor, Tensor]]
 End = tuple[int, int]
 """The factor of the site tensor that has a leg, and the leg's axis there."""
 
+# All of these were set by hand, and tests/linalg/test_gauge.py exercises them.
+# The most Newton steps, and iterations within one. More cost time where no minimum exists, and
+# fewer leave a very skewed tensor unbalanced.
 _MOST_STEPS = 100
 _MOST_ITERATIONS = 200
+# The search stops at this imbalance over the squared norm. If larger, results depend on the gauge
+# of the input; if smaller, round-off keeps it from ever stopping.
 _IMBALANCE = 1e-14
-# States this much lighter than the heaviest are round-off, and stay as they are.
+# States this much lighter than the heaviest stay as they are. If larger, real states stay
+# unbalanced; if smaller, round-off is balanced as if it were weight.
 _LIGHT = 1e-14
-# A symmetry leaves the norm flat in some directions. This keeps derivatives finite along them.
+# A symmetry leaves the norm flat in some directions, and this keeps derivatives finite along them.
+# If larger, it biases the gauge's derivatives; if smaller, it lets round-off grow there.
 _DAMPING = 1e-6
+# Where no minimum exists, how near the least ln(norm^2) a gauge must come. If larger, the tensor
+# stays less balanced; if smaller, the gauge grows until derivatives lose their digits.
 _NEARLY_LEAST = 1e-4
 
 
@@ -89,7 +102,7 @@ class _Links:
         return _Links([factor.detach() for factor in self.factors], self.ends)
 
     def normalized(self) -> tuple[_Links, float]:
-        """With largest entries near 1, and the logarithm of the power of two that took."""
+        """Each factor divided by a power of two near its largest entry; and ln of their product."""
         powers = [math.frexp(float(factor.detach().abs().max()))[1] for factor in self.factors]
         factors = [f * 2.0**-power for f, power in zip(self.factors, powers, strict=True)]
         return _Links(factors, self.ends), sum(powers) * math.log(2)
@@ -138,10 +151,12 @@ class _Links:
 
 
 def _times(tensor: Tensor, axis: int, matrix: Tensor) -> Tensor:
+    """The tensor with one axis multiplied by a matrix, from the right."""
     return (tensor.movedim(axis, -1) @ matrix).movedim(-1, axis)
 
 
 def _overlap(ket: Tensor, bra: Tensor, axis: int) -> Tensor:
+    """The matrix of ket times conj(bra), summed over all their axes but this one."""
     return ket.movedim(axis, 0).flatten(1) @ bra.movedim(axis, 0).flatten(1).mH
 
 
@@ -150,7 +165,7 @@ def _composed(first: Gauge, second: Gauge) -> Gauge:
 
 
 def _least_norm(links: _Links, masks: list[Tensor]) -> tuple[Gauge, bool]:
-    """The gauge of least norm, and True.
+    """The gauge of least norm, and whether that norm is attained.
 
     Some tensors, such as triangular ones, near their least norm only as the gauge grows without
     end. They get the first gauge that comes close, and False.

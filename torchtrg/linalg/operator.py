@@ -18,6 +18,8 @@ from torchtrg.tensors.space import Space
 
 @dataclass(frozen=True)
 class Operator:
+    """The matrix that `terms` contract to, with the open labels in `rows` and `columns`."""
+
     terms: Sequence[Term]
     rows: Labels
     columns: Labels
@@ -52,11 +54,14 @@ class Operator:
 
     def apply(self, vectors: Tensor, leg: Leg) -> Tensor:
         """The product with columns that have the charges in `leg`."""
+        #  rows == terms == columns == block -- "vector"
         block = from_columns(vectors.to(self.dtype), self.domain.legs, leg)
         terms = [*self.terms, (block, [*self.columns, "vector"])]
         image = contract(terms, [*self.rows, "vector"], self.context).data
         return in_double(image.reshape(-1, len(leg)))
 
     def squared_norm(self) -> float:
+        #   .== rows ==    terms    == columns ==.
+        #   '== rows == conj(terms) == columns =='
         bra = conjugated(self.terms, {*self.rows, *self.columns})
         return float(contract([*self.terms, *bra], [], self.context).data.real)

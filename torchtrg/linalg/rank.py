@@ -20,8 +20,11 @@ from torch import Tensor
 from torchtrg.diagnostics import MultipletError, TruncationError
 
 Values = TypeVar("Values", float, Tensor)
+# The relative gap at which fourth derivatives are taken. A wider one costs more states, and across
+# a narrower one they grow without bound. Set by hand; the benchmark `binder` exercises it.
 WIDE_GAP = 0.3
-"""Across a relative gap this wide, even fourth derivatives of the kept states stay tame."""
+# The most states that a cut drops to reach its `margin`. More cost accuracy in the value, and fewer
+# leave narrow gaps, which spoil derivatives. Set by hand; see tests/linalg/test_decompositions.py.
 _STATES_FOR_MARGIN = 2
 _DOUBLE = torch.finfo(torch.float64).eps
 
@@ -32,11 +35,13 @@ class Cut:
 
     discarded: the share of the squared norm that was dropped.
     gap: 1 - (first dropped value) / (last kept value); 1 if nothing above round-off was dropped.
-    crossing: the weight of a sector's first dropped state over its squared gap, at most. States of
-        one sector mix as a coupling moves, and this measures how far that can bend ln Z.
+    crossing: the weight of a sector's first dropped state over its squared gap, in the sector
+        where that is largest. States of one sector mix as a coupling moves, and this measures how
+        much that can change the curvature of ln Z.
     crossing_gap: the gap of that sector.
     forgone: the share of the squared norm in states that the limit had room for, but that were
-        dropped with the rest of their multiplet. wanted: the limit that would hold all of it.
+        dropped with the rest of their multiplet.
+    wanted: the limit that would hold that whole multiplet.
     """
 
     rank: int
@@ -130,7 +135,10 @@ def choose_across(
     unseen: float = 0.0,
     **gaps: float,
 ) -> tuple[Cut, list[int]]:
-    """One cut through the joint spectrum of all sectors, and how many states each one keeps."""
+    """One cut through the joint spectrum of all sectors, and how many states each one keeps.
+
+    The options are those of `choose_rank`; `gaps` are its `margin` and `min_gap`.
+    """
     values = sorted(chain(*sectors), reverse=True)
     cut = choose_rank(values, limit, eps, tolerance, power=power, unseen=unseen, **gaps)
     counts = [bisect_right(sector, -values[cut.rank - 1], key=neg) for sector in sectors]

@@ -17,7 +17,10 @@ from torchtrg.linalg.linear import conjugate_gradients, self_adjoint
 from torchtrg.linalg.operator import Operator
 from torchtrg.tensors.legs import Charged, Leg
 
+# The relative residual of the solve. If larger, derivatives lose digits; if smaller, they take more
+# iterations. Set by hand, like the next; tests/linalg/test_decompositions.py exercises the solve.
 _TOLERANCE = 1e-7
+# If larger, a hopeless solve takes longer to fail; if smaller, one at a narrow gap fails too soon.
 _MOST_ITERATIONS = 300
 
 
@@ -45,10 +48,11 @@ class Resolvent:
         return self_adjoint(self._solve_with, columns, *constants)
 
     def outside(self, columns: Tensor) -> Tensor:
+        """The columns, without their part along the kept vectors."""
         return columns - self.kept @ (self.kept.mH @ columns)
 
     def estimate(self, columns: Tensor) -> Tensor:
-        """Exact if C vanishes beyond the vectors that are known."""
+        """The result from the known vectors alone, which is exact if C vanishes beyond them."""
         rest_s, along = self.rest_s[:, None], self.rest.mH @ columns
         beyond = self.outside(self.outside(columns) - self.rest @ along) / self.s**2
         return beyond + self.rest @ (along / ((self.s - rest_s) * (self.s + rest_s)))
@@ -72,7 +76,7 @@ class Resolvent:
         return solution
 
     def _solve_with(self, columns: Tensor, *constants: Tensor) -> Tensor:
-        """`solve` on the plain tensors that `torch.func` hands over for its wrapped ones."""
+        """`solve` on the plain tensors that `torch.func` passes in the place of its wrapped ones."""
         kept, s, rest, rest_s, *data = constants
         conserved = self.operator.context.conserved
         terms = [

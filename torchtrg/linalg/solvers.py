@@ -43,7 +43,7 @@ def singular_values(matrix: Tensor) -> Tensor:
 
 
 def eigenvalues(matrix: Tensor) -> Tensor:
-    """Those of `eigh`."""
+    """The eigenvalues of a Hermitian matrix, in descending order."""
     return _with_cpu_retry(lambda m: [torch.linalg.eigvalsh(m)], matrix)[0].flip(-1)
 
 
@@ -66,7 +66,7 @@ def positive_root(gram: Tensor, shift: Tensor) -> Tensor:
 
 
 def generic_vector(matrix: Tensor) -> Tensor:
-    """A fixed vector as long as the matrix, with no symmetry that would hide anything from it."""
+    """A fixed vector with an entry for each row, and with no symmetry of its own."""
     return _sines(len(matrix), matrix.dtype, matrix.device)
 
 
@@ -82,7 +82,10 @@ def phases(vectors: Tensor) -> Tensor:
 
 
 def to_host(spectra: Sequence[Tensor], counts: Sequence[int]) -> list[list[float]]:
-    """The first counts[i] values of each sector i, from batches of them, with one wait."""
+    """The first counts[i] values of each sector i as lists, from batches of spectra.
+
+    They are fetched together, so that the host waits for the device only once.
+    """
     flat = torch.cat([batch.flatten() for batch in spectra]) if spectra[1:] else spectra[0]
     values = iter(bare_list(flat.flatten()))
     shapes = (batch.shape for batch in spectra)

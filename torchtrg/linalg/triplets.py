@@ -21,11 +21,16 @@ from torchtrg.tensors.autodiff import in_double
 from torchtrg.tensors.space import shared_sectors
 from torchtrg.tensors.stacks import Batches, Stacks, stacked_alike
 
+# Any seed would do. It is fixed so that runs repeat.
 _SEED = 20221005
+# Vectors in each sector beyond its share. More make each iteration slower, and fewer need more
+# iterations. Set by hand, like those below; the benchmark `schemes` exercises them.
 _SPARE_VECTORS = 4
+# If larger, a hopeless iteration takes longer to fail; if smaller, a slow one fails too soon.
 _MOST_ITERATIONS = 60
+# The iteration stops at this residual, relative to the last kept singular value. If larger, the
+# kept vectors are less exact; if smaller, they take more iterations.
 _RESIDUAL = 1e-5
-"""A partial decomposition stops at this residual, relative to the last kept singular value."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,11 @@ def singular_triplets(operator: Operator, limit: int | None) -> Triplets:
 def _iterate(
     operator: Operator, rows: Stacks, columns: Stacks, sizes: list[int], limit: int
 ) -> Triplets:
-    """Seeded subspace iteration, which moves its vectors to the sectors that hold the weight."""
+    """Subspace iteration from seeded random vectors, in all sectors at once.
+
+    After each pass, `keeps` counts how many of the `limit` largest values each sector has, and
+    `shares` how many of twice as many. A sector's next vectors are its share and a few spare ones.
+    """
     data, adjoint = operator.terms[0][0].data, operator.adjoint()
     floor, random = noise_floor(torch.finfo(data.dtype).eps), np.random.default_rng(_SEED)
 
@@ -98,7 +107,7 @@ def _iterate(
 def _with_random_columns(
     vectors: Tensor, held: list[int], counts: list[int], random: np.random.Generator
 ) -> Tensor:
-    """With random columns where a sector is to have more than it holds."""
+    """The vectors, with random ones added where a sector has held[i] and needs counts[i]."""
     if all(count <= have for count, have in zip(counts, held, strict=True)):
         return vectors
     fresh = np.zeros((len(counts), vectors.shape[1], max(*counts, vectors.shape[2])))
@@ -110,6 +119,7 @@ def _with_random_columns(
 
 
 def _largest_residual(images: Tensor, found: Triplets, keeps: list[int]) -> float:
+    """The largest |C v - s u| among the kept triplets, given the `images` C v."""
     most = max(keeps)
     u, s = found.u[0][..., :most], found.s[0][:, None, :most]
     misfit = torch.addcmul(images[..., :most], u, s, value=-1)

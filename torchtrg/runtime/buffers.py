@@ -23,8 +23,13 @@ from torchtrg.runtime.memory import capacity
 from torchtrg.tensors.autodiff import is_tracked, is_transformed
 
 _trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+# How far a graph grows before the heap is trimmed. If larger, backprop holds more memory; if
+# smaller, it spends more time in page faults. Set by hand; see the benchmark `derivatives`.
 _BYTES_BETWEEN_TRIMS = 16 << 20
 _HUGE_PAGE = 2 << 20
+# The sizes from which `allocate` and `scratch` use buffers of whole huge pages, and reuse them. If
+# larger, fresh buffers cost page faults; if smaller, rounding up to pages wastes memory. Set by
+# hand; see the benchmark `steps`.
 _HUGE_PAGES_FROM_BYTES, _SCRATCH_REUSED_FROM_BYTES = 4 << 20, 1 << 20
 _NUMPY_TYPES = {
     torch.int32: "i4",
@@ -34,13 +39,19 @@ _NUMPY_TYPES = {
     torch.complex64: "c8",
     torch.complex128: "c16",
 }
+# The most that freed buffers may hold in all, and the most by which a new one exceeds its need. If
+# larger, more memory lies unused; if smaller, fewer buffers can be used again. Set by hand; see the
+# benchmark `steps`.
 _SPARE_BYTES, _MOST_HEADROOM = 512 << 20, 16 << 20
 _spares: dict[int, np.ndarray] = {}
 _keys, _allocated = itertools.count(), 0
 
 
 def allocate(like: Tensor, shape: Sequence[int], *, zeroed: bool = False) -> Tensor:
-    """Large CPU buffers are used again, or come from NumPy, which asks for huge pages."""
+    """A new tensor with the type and device of `like`.
+
+    A large one on a CPU reuses a freed buffer, or comes from NumPy, which asks for huge pages.
+    """
     size = math.prod(shape) * like.element_size()
     if not like.is_cpu or size < _HUGE_PAGES_FROM_BYTES:
         return like.new_zeros(shape) if zeroed else like.new_empty(shape)
@@ -61,6 +72,7 @@ def compacted(buffer: Tensor) -> Tensor:
 
 
 def _from_spares(dtype: torch.dtype, shape: Sequence[int], zeroed: bool, slack: float) -> Tensor:
+    """A tensor in a freed buffer of at most `slack` times its size, or else in a new one."""
     # In whole huge pages. Besides, BLAS rounds alike only on data that is aligned alike.
     size = math.prod(shape) * dtype.itemsize
     room = size + -size % _HUGE_PAGE + _HUGE_PAGE
@@ -75,7 +87,7 @@ def _from_spares(dtype: torch.dtype, shape: Sequence[int], zeroed: bool, slack: 
 
 
 def _take_spare(least: int, most: float) -> np.ndarray | None:
-    """The latest that fits, which may still be in a cache."""
+    """The most recently freed buffer that fits, since it may still be in a cache."""
     # Without a lock, since a finalizer can run within any line. Only one `pop` gets each buffer.
     for key, raw in reversed(_spares.copy().items()):
         if least <= len(raw) <= most and _spares.pop(key, None) is not None:
@@ -84,6 +96,7 @@ def _take_spare(least: int, most: float) -> np.ndarray | None:
 
 
 def _keep_spare(raw: np.ndarray, most_bytes: int) -> None:
+    """Keep a freed buffer, and drop the oldest ones beyond `most_bytes` in all."""
     _spares[next(_keys)], total = raw, 0
     for key, other in reversed(_spares.copy().items()):
         if (total := total + len(other)) > most_bytes:

@@ -13,7 +13,10 @@ _END: ContextVar[float] = ContextVar("end", default=math.inf)
 
 
 class OutOfTime(Exception):
-    """No ArithmeticError, since a search among phases takes those for one phase's failure."""
+    """The deadline has passed.
+
+    It is no ArithmeticError, since a search among phases takes one for the failure of one phase.
+    """
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Which of `torchrun`'s processes speaks and writes. It needs no torch to tell."""
+"""Which of `torchrun`'s processes prints and writes files. This does not import torch."""
 
 import os
 

@@ -18,6 +18,8 @@ import torch
 if sys.platform != "win32":
     import resource
 
+# Below this many bytes the system is not asked. If larger, a shortage may go unannounced; if
+# smaller, small steps pay for reading its limits. Set by hand; see the benchmark `small`.
 _SURELY_FITS = 1 << 26
 _OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _SHORTAGE = re.compile("DefaultCPUAllocator|can't allocate memory|not enough memory|bad_alloc")
@@ -55,7 +57,7 @@ def _cgroup_limits() -> Iterator[int]:
 
 @contextmanager
 def named_shortage() -> Iterator[None]:
-    """torch has an error for a GPU that is out of memory, but for a CPU only a message."""
+    """Turn a CPU's shortage of memory, for which torch has only a message, into its GPU error."""
     try:
         yield
     except RuntimeError as error:
@@ -71,7 +73,7 @@ def fits(size: int, device: torch.device) -> bool:
 
 
 def check_room(size: int, device: torch.device, what: str, remedy: str) -> None:
-    """`remedy` names what to lower."""
+    """Raise a MemoryError if `what` cannot have `size` bytes. `remedy` names what to lower."""
     if not fits(size, device):
         raise MemoryError(
             f"{what} needs about {size / 1e9:,.1f} GB, but {device} has "
@@ -82,7 +84,10 @@ def check_room(size: int, device: torch.device, what: str, remedy: str) -> None:
 def check_fits(
     needed: Callable[[int], int], bond_dim: int, device: torch.device, name: str = "bond_dim"
 ) -> None:
-    """`needed` gives the bytes of a run at any bond dimension, and `name` is that option's."""
+    """Raise a MemoryError, with the largest bond dimension that would fit, if this one does not.
+
+    `needed` gives the bytes of a run at any bond dimension, and `name` is the option that sets it.
+    """
     wanted = needed(bond_dim)
     if fits(wanted, device):
         return

@@ -18,12 +18,19 @@ from threading import Lock
 import psutil
 import torch
 
+# If larger, a run adapts late to a busy machine; if smaller, the system's coarse CPU times are
+# mostly noise. Set by hand, like the next; the benchmark `busy` exercises both.
 _SECONDS_BETWEEN_CHECKS = 0.2
+# How many of our cores other programs may use before the machine counts as busy. If larger, our
+# threads spin in their way; if smaller, they sleep on a free machine, and are slow to wake.
 _TOLERATED_CORES = 0.3
+# Enough entries that torch fills them with all its threads. Any larger number would do.
 _PARALLEL_FROM = 1 << 17
 
 
 class Monitor:
+    """Measures the CPU time of other programs, and keeps idle teams while there is too much."""
+
     def __init__(self) -> None:
         self._lock = Lock()
         self._last_check, self._used_by_others = -_SECONDS_BETWEEN_CHECKS, 0.0
@@ -47,7 +54,7 @@ class Monitor:
 
 
 def check() -> None:
-    """Call this often during a run."""
+    """Adapt to the machine's present load. It is cheap, so call it often during a run."""
     if sys.platform == "linux":
         _monitor.check()
 

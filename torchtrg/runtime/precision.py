@@ -30,7 +30,11 @@ def _guarded() -> Iterator[None]:
 
 
 class _Flags:
-    """They belong to the process, so the first run of any thread sets them, and the last resets."""
+    """Holds torch's flags for matrix products at full precision, while any run is under way.
+
+    The flags belong to the whole process. So the first run of any thread sets them, and the last
+    one to end restores them.
+    """
 
     def __init__(self) -> None:
         self._lock, self._runs = Lock(), 0

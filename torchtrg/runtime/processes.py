@@ -13,6 +13,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+# About how many entries of a tensor enter its checksum. More take longer, and fewer may miss a
+# difference between processes. Set by hand; see the benchmark `processes`.
 _SAMPLES = 4096
 _AT_WORK, _FINISHED, _FAILED = range(3)
 
@@ -31,7 +33,11 @@ class PeerFailed(RuntimeError):
 
 
 def sum_everywhere(parts: Sequence[Tensor], inputs: Sequence[Tensor]) -> None:
-    """Partial sums only add up if each process found the same frames, signs and all."""
+    """Replace each of `parts` by its sum over all processes.
+
+    That sum is right only if every process had the same `inputs`, down to the signs of its frames.
+    So their checksums are compared first.
+    """
     each = torch.stack([_checksum(tensor) for tensor in inputs])
     checksum = each @ torch.linspace(1, 2, len(each), dtype=each.dtype, device=each.device)
     if _synchronize(_AT_WORK, checksum) > torch.finfo(each.dtype).eps ** 0.5:
@@ -45,9 +51,10 @@ def sum_everywhere(parts: Sequence[Tensor], inputs: Sequence[Tensor]) -> None:
 
 @contextmanager
 def in_step(device: torch.device) -> Iterator[None]:
-    """For a shared run: an error on one process becomes `PeerFailed` on all, within a contraction.
+    """Around a shared run: an error on some processes alone raises `PeerFailed` on all of them.
 
-    One that all have at the same point, like a negative Z, stays what it is.
+    The others learn of it at their next shared contraction. An error that all have at the same
+    point, such as a negative Z, is raised as it is.
     """
     nothing = torch.zeros((), dtype=torch.float64, device=device)
     try:

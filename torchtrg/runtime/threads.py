@@ -18,6 +18,8 @@ import torch
 
 S = TypeVar("S")
 T = TypeVar("T")
+# With fewer slices, all threads work on one at a time. If larger, they wait for each other more; if
+# smaller, the groups get unequal work. Set by hand; see the benchmark `steps`.
 _FEWEST_SLICES = 6
 
 
@@ -45,7 +47,7 @@ def in_thread_groups(work: Callable[[S, Event], T], shares: Sequence[S]) -> list
 
 @lru_cache(maxsize=8)
 def _group_thread(number: int, threads: int) -> ThreadPoolExecutor:
-    """A lasting thread, whose operations use this many.
+    """The lasting thread that runs one group, and whose operations use this many `threads`.
 
     torch keeps a count for each thread, but setting one also sets what new threads start with. So
     it is set once, and that default is put back at once, from a thread that then ends.

@@ -28,6 +28,7 @@ def in_double(tensor: Tensor) -> Tensor:
 
 
 def is_transformed(tensor: Tensor) -> bool:
+    """Whether a transform of `torch.func` has wrapped this tensor."""
     return torch.func.debug_unwrap(tensor, recurse=False) is not tensor
 
 

@@ -22,9 +22,10 @@ _NOTHING = torch.zeros((), device="cpu")
 def uploaded(
     arrays: Sequence[NDArray[Any]], dtype: torch.dtype, device: torch.device
 ) -> list[Tensor]:
-    """The arrays as tensors, by one transfer. No mode of the caller's sticks to them.
+    """The arrays as tensors on a device, by one transfer.
 
-    It would to whatever is computed from them, even a view. So cache them only as they are.
+    They are made outside the caller's inference mode and `torch.func` transforms, and so are safe
+    to cache. Whatever is computed from them, even a view, is not.
     """
 
     def upload(_: Tensor) -> list[Tensor]:

@@ -71,12 +71,12 @@ class Leg:
         return shared_leg(self.charges, self.modulus, (0,) * len(self))
 
     def signs(self, mirrors: int) -> list[int]:
-        """Under the product of the mirrors whose bits are set."""
+        """The sign of each state under the product of the mirrors whose bits are set."""
         return [(-1) ** (parity & mirrors).bit_count() for parity in self.parities]
 
 
 shared_leg = lru_cache(maxsize=1024)(Leg)
-"""Equal legs as one object, which caches recognise at a glance."""
+"""Equal legs as one object, so that caches compare them by identity."""
 
 
 @lru_cache(maxsize=256)

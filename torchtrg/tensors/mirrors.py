@@ -52,6 +52,11 @@ def inversion_signs(
 def _factors(
     links: tuple[Leg, ...], axis: int, mirror: int, dtype: torch.dtype, device: torch.device
 ) -> list[Tensor]:
+    """What `completed` multiplies by, for the mirror that exchanges `axis` and the next one.
+
+    The first factor is 1 for i < j, 1/2 for i = j and 0 for i > j. The second is each entry's
+    parity.
+    """
     ones = np.ones((len(links[axis // 2]),) * 2)
     triangle = _along((np.triu(ones) + np.triu(ones, 1)) / 2, axis, 2 * len(links))
     signs = _product([pair for pair in _pair_signs(links, 1 << mirror) if pair.min() < 0])

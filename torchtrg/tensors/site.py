@@ -60,7 +60,7 @@ class Site:
         couplings move; as is a real one that exchanging the legs of all directions leaves alone.
     spin: (component, bond, bond), the operators that insert the spin between the two halves.
         A correlator has one at one end, and its transpose at the other.
-    is_liquid: frustration leaves it no order, but many frozen states that a boundary could pick.
+    is_liquid: frustration prevents order, but leaves many frozen states that a boundary could pick.
     """
 
     factors: tuple[Charged, ...]
@@ -228,6 +228,7 @@ def with_charges(
 
 
 def bare_site(tensor: Array) -> Site:
+    """The site of a user's tensor, without charges, and with the mirrors that its entries show."""
     tensor = checked_tensor(tensor)
     check_pairs(tensor.shape)
     scale = tensor.detach().abs().max()

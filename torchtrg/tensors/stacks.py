@@ -23,15 +23,21 @@ from torchtrg.tensors.space import Sector, Space, shared_sectors
 Batches = list[Tensor]
 """For each stack, a tensor whose first axis is the sector, and whose second is its padded basis."""
 Counts = Sequence[int]
-# Up to this many states, two products with the basis are quicker than a gather and its sums.
+# Up to this many states, a basis is applied as a matrix. If larger, those products outweigh a
+# gather; if smaller, tiny steps make more calls. Set by hand; see the benchmark `small`.
 _EXPLICIT_BASIS_UP_TO = 100
+# The multiplications that take as long as starting one more operation. If larger, stacks decompose
+# more padding; if smaller, there are more stacks. Set by hand, without a GPU; see the benchmarks
+# `small` and `launches`.
 _CPU_LAUNCH_FLOPS, _GPU_LAUNCH_FLOPS = 2e5, 3e7
 
 
 @dataclass(frozen=True)
 class _Stack:
-    """places, weights: (sector, term, state), as in a `Sector`. padding: (sector, state).
+    """The sectors in `span`, padded to the size of the largest.
 
+    places, weights: (sector, term, state), as in a `Sector`.
+    padding: (sector, state); 1 for a state that is only padding, and else 0.
     basis: the same vectors written out, (sector, state, place), if the space is small.
     """
 
@@ -43,7 +49,7 @@ class _Stack:
     basis: Tensor | None
 
     def combined(self, terms: Tensor, axis: int) -> Tensor:
-        """The weighted sum over an `axis` of terms, which that of the states follows."""
+        """Sum the one or two terms of each basis vector, on `axis`. The next axis is the state."""
         if terms.shape[axis] == 1 and not self.is_padded:
             return terms.squeeze(axis)
         shape = [len(terms), *[1] * (terms.ndim - 2)]
@@ -55,6 +61,8 @@ class _Stack:
 
 @dataclass(frozen=True, eq=False)
 class Stacks:
+    """Takes matrices from the basis of a space to batches of its sectors, and back again."""
+
     space: Space
     sectors: tuple[Sector, ...]
     stacks: tuple[_Stack, ...]
@@ -69,6 +77,7 @@ class Stacks:
         return self.sizes == [len(self.space)] and self.space.swap is None
 
     def leg(self, counts: Counts) -> Leg:
+        """The leg that has counts[i] states of sector i."""
         return _leg(self, tuple(counts))
 
     def blocks(self, matrix: Tensor, columns: Stacks | None = None) -> Batches:
@@ -125,7 +134,10 @@ class Stacks:
         return (part for batch in batches for part in batch.unbind())
 
     def with_padding_last(self, blocks: Batches) -> Batches:
-        """Hermitian blocks, whose padding is overwritten so that it has the lowest eigenvalues."""
+        """The Hermitian blocks, with a very negative diagonal written into their padding.
+
+        The padding then has the lowest eigenvalues, and so comes last in a descending spectrum.
+        """
         for stack, block in zip(self.stacks, blocks, strict=True):
             if stack.is_padded:
                 size = torch.linalg.vector_norm(block, dim=(1, 2))[:, None] + 1e-150
@@ -135,7 +147,7 @@ class Stacks:
 
 @lru_cache(maxsize=256)
 def stacked(space: Space, device: torch.device) -> Stacks:
-    """For square matrices."""
+    """The stacks of a space, for square matrices on it."""
     sectors = space.sectors()
     return _built(space, sectors, _runs(list(map(len, sectors)), device), device)
 
@@ -144,7 +156,10 @@ def stacked(space: Space, device: torch.device) -> Stacks:
 def stacked_alike(
     rows: Space, columns: Space, device: torch.device, in_one: bool = False
 ) -> tuple[Stacks, Stacks]:
-    """The sectors that two spaces share. `in_one` stack is best for a few vectors in each."""
+    """The stacks of the sectors that two spaces share, grouped alike, for matrices between them.
+
+    `in_one` puts all into one stack, which is best if each sector gets only a few vectors.
+    """
     pairs = shared_sectors(rows, columns)
     runs = [len(pairs)] if in_one else _runs([max(map(len, pair)) for pair in pairs], device)
     down, over = ([pair[side] for pair in pairs] for side in (0, 1))
@@ -216,7 +231,11 @@ def _picks(
 
 @lru_cache(maxsize=512)
 def _columns(of: Stacks, counts: tuple[int, ...]) -> list[tuple[Tensor, Tensor]]:
-    """For each stack: (sector, 1, 1, column), the place among all columns; and if there is one."""
+    """For each stack, two tables of the shape (sector, 1, 1, column).
+
+    The first has the place of a sector's column among the columns of all sectors. The second is 0
+    where the sector has fewer columns than that, and else 1.
+    """
     tables, firsts = [], np.cumsum(counts) - counts
     for stack in of.stacks:
         own = np.arange(max(counts[stack.span]))

@@ -96,6 +96,7 @@ class Truncator(nn.Module):
         }
 
     def _bare_frame(self, tensor: Modes, mode: int, matrix: Tensor) -> Frame:
+        """A user's matrix as a frame without quantum numbers, once it is checked."""
         value, size = matrix.detach(), len(tensor.space(mode))
         rank = value.shape[-1]
         fits = value.ndim == 2 and len(value) == size and 0 < rank <= tensor.limits[mode]
@@ -166,6 +167,7 @@ class Interlacing(Truncator):
 
 
 def _basis(tensor: Tensor, mode: int, frame: Frame | None) -> Tensor:
+    """The matrix that takes a mode of the core back to the states of the tensor."""
     if frame is None:
         return torch.eye(tensor.shape[mode], dtype=tensor.dtype, device=tensor.device)
     matrix = frame.matrix if frame.dual is None else frame.dual

@@ -10,6 +10,8 @@ from torchtrg.truncators.network import Frames
 from torchtrg.truncators.superq import superq
 from torchtrg.truncators.sweeping import Sweeping
 
+# The relaxations that are tried at each update. Each costs one contraction of the core, and fewer
+# may miss the one that converges. Set by hand; tests/truncators/test_truncators.py exercises them.
 _COARSE_OMEGAS = (1.0, 0.5, 0.25)
 
 

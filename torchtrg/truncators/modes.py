@@ -20,6 +20,8 @@ _NONE: Frames = MappingProxyType({})
 
 
 class _Gram(NamedTuple):
+    """A Gram matrix, with the mode and the frames on other modes that it was computed for."""
+
     mode: int
     frames: Frames
     matrix: Tensor

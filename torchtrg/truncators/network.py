@@ -24,8 +24,13 @@ from torchtrg.tensors.mirrors import INVERSION, completed, inversion_signs
 from torchtrg.tensors.space import Space, shared_space
 
 Frames = Mapping[int, Frame]
+# A tensor of up to this many entries is formed before its Gram matrix is taken. If larger, that
+# costs more flops than the network; if smaller, tiny tensors pay for a longer contraction. Set by
+# hand; see the benchmark `small`.
 _ALWAYS_FORMED = 1 << 16
-# With mirrors a fold halves the slices, but doubles the triangles; so it needs many slices.
+# The entries of a site from which a core with mirrors is folded too. A fold halves the slices but
+# doubles the triangles, so if smaller it slows down cores of few slices; if larger, big cores forgo
+# its saving. Set by hand; see the benchmark `steps`.
 SMALLEST_FOLDED = 1 << 20
 
 
@@ -65,6 +70,9 @@ class Network:
 
     def gram(self, mode: int, frames: Frames) -> Tensor:
         """The Gram matrix of one mode, with `frames` applied to the others."""
+        #  axes[mode] == terms == summed == conj(terms) == (axes[mode], "bra")
+        #
+        # `terms` include the frames, and `summed` has the labels of all other modes.
         terms, axes, _ = self._framed(frames)
         summed = [label for other, labels in enumerate(axes) if other != mode for label in labels]
         sizes = [len(frames[r].leg if r in frames else self.space(r)) for r in range(len(axes))]
@@ -90,6 +98,17 @@ class Network:
 
     def core(self, frames: Frames) -> Charged:
         """The tensor with `frames` applied; a mode without one is fused whole."""
+        # For two terms, and one direction with the modes r (backward) and r + 1 (forward):
+        #
+        #                       r
+        #                       |
+        #                conj(frames[r])
+        #       axes[r][0] /         \ axes[r][1]
+        #          -- terms[0] ----- terms[1] --
+        #   axes[r + 1][0] \         / axes[r + 1][1]
+        #                 frames[r + 1]
+        #                       |
+        #                     r + 1
         terms, axes, halves = self._framed(frames)
         whole = all(len(labels) == 1 for labels in axes)
         mirrors = self.mirrors if whole else {}
@@ -129,11 +148,17 @@ class Network:
         halves: int | None,
         triangles: Sequence[tuple[Hashable, Hashable]],
     ) -> Charged:
-        """The core from half its terms. The inversion exchanges two links between the halves."""
+        """The core from half the terms of its sum.
+
+        In the diagram of `core`, one half of the network is terms[0] with the backward frames, and
+        the other is terms[1] with the forward ones. The inversion exchanges two of the links
+        between them, axes[r + 1][0] and axes[r][1]. So only the terms with i <= j on these links
+        are summed, and the result is averaged with its image under the inversion.
+        """
         back = next(mode for mode, labels in enumerate(self.axes) if len(labels) == 2)
         fold = self.axes[back + 1][0], self.axes[back][1]
         frame, labels = terms[-1]
-        terms = [*terms[:-1], (frame.like(frame.data / 2), labels)]
+        terms = [*terms[:-1], (frame.like(frame.data / 2), labels)]  # the 1/2 of the average
         half = contract(terms, output, self.context, halves=halves, triangles=triangles, fold=fold)
         data = half.data
         first, second = inversion_signs(half.legs[::2], self._inversion, data.dtype, data.device)

@@ -21,9 +21,9 @@ class Sweeping(Truncator):
         self.max_sweeps = checks.whole_number("max_sweeps", max_sweeps)
 
     def best_of(self, tensor: Modes, start: Frames, sweep: Callable[[Frames], Frames]) -> Frames:
-        """The best frames on the way, so never worse than the start.
+        """Sweep from `start`, and return the best frames on the way, which may be `start` itself.
 
-        Derivatives run through the sweeps, and so are those of the number that is returned.
+        Derivatives run through the sweeps, so they are those of the frames that are returned.
         """
         decide, floor = tensor.context.decide, 4 * noise_floor(tensor.eps)
         best = frames = start
@@ -35,7 +35,8 @@ class Sweeping(Truncator):
                 best, least = frames, loss
             if decide(abs(loss - previous) <= self.tolerance * loss + floor):
                 break
-        # Later Gram matrices lack what the other frames removed, so their spectra understate it.
+        # A sweep's Gram matrices lack what the other frames removed, so their spectra understate
+        # the discarded weight. Each mode reports an equal share of the true loss instead.
         share = max(least, 0.0) / len(best)
         distinct = {id(f): replace(f, cut=replace(f.cut, discarded=share)) for f in best.values()}
         return {mode: distinct[id(frame)] for mode, frame in best.items()}

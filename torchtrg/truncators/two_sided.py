@@ -27,16 +27,24 @@ from torchtrg.tensors.stacks import stacked
 from torchtrg.truncators.modes import Modes, Pair
 from torchtrg.truncators.network import Frames
 
-# A truncator's own frame is the better one until it loses this many times the least possible.
+# A truncator's own frame stays until it loses this many times the least possible. If larger, frames
+# that miss what Z needs are kept; if smaller, good ones are replaced by oblique projectors, which
+# are slower. Set by hand; tests/linalg/test_gauge.py exercises it.
 _TOLERATED_LOSS = 10.0
-# Up to this many states, one decomposition is quicker than one for each sector.
+# Up to this many states, the test ignores the sectors. If larger, it decomposes large matrices
+# whole; if smaller, it makes many tiny decompositions. Set by hand; see the benchmark `small`.
 _SMALL = 100
-# Beyond this many states, a quick bound on the least loss is worth a try.
+# Beyond this many states, a quick bound on the least loss is tried first. It changes no decision.
+# If larger, more links pay for the exact value; if smaller, more pay for both. Set by hand; see the
+# benchmark `steps`.
 BOUND_FROM = 500
 
 
 def failing(tensor: Modes, frames: Frames, everywhere: bool) -> list[Pair]:
-    """The links whose frames lose far more than two-sided projectors would; or all that could."""
+    """The links whose frames lose far more than two-sided projectors would.
+
+    With `everywhere`, all links that are truncated and have neither a mirror nor such projectors.
+    """
     return [
         (b, f)
         for b, f in tensor.pairs
@@ -48,6 +56,11 @@ def failing(tensor: Modes, frames: Frames, everywhere: bool) -> list[Pair]:
 
 def biorthogonal(tensor: Modes, pair: Pair) -> tuple[Frame, Frame]:
     """The frames W and P of a link's backward and forward mode."""
+    #  "f" -- root_f^H -- root_b -- "b"   ~   "f" -- u -- middle -- v^H -- "b"
+    #
+    # With p = root_b v middle^(-1/2) and w = root_f u middle^(-1/2), the right side is
+    #
+    #  "f" -- root_f^H -- p -- w^H -- root_b -- "b"
     space, dtype = tensor.space(pair[0]), tensor.network.terms[0][0].data.dtype
     roots = []
     for mode in pair:
@@ -64,6 +77,7 @@ def biorthogonal(tensor: Modes, pair: Pair) -> tuple[Frame, Frame]:
 
 
 def _loses_too_much(tensor: Modes, pair: Pair, frames: Frames) -> bool:
+    """Whether a link's frames lose more than `_TOLERATED_LOSS` times the least possible."""
     if _ends_agree(tensor, pair):
         return False
     back, ahead = (in_double(tensor.gram(mode).detach()) for mode in pair)
@@ -77,11 +91,12 @@ def _loses_too_much(tensor: Modes, pair: Pair, frames: Frames) -> bool:
     parts = stacks.blocks(back), stacks.blocks(ahead), stacks.restrict(w), stacks.restrict(p)
     for *grams, down, up in zip(*parts, strict=True):
         root_b, root_f = map(solvers.positive_root, grams, shifts)
+        #  -- root_f^H -- root_b --   against   -- root_f^H -- up -- down^H -- root_b --
         overlap = root_f.mH @ root_b
         losses.append(torch.dist(overlap, (root_f.mH @ up) @ (down.mH @ root_b)) ** 2)
         overlaps.append(overlap)
     loss, rank = sum(losses), w.shape[1]
-    # Fewer rows have smaller singular values, and the heaviest nearly the same.
+    # Leaving out rows can only lower singular values, so the heaviest rows give a lower bound.
     heavy = map(_heavy_rows, overlaps)
     if len(space) > BOUND_FROM and loss <= _TOLERATED_LOSS * _tail(heavy, rank):
         return False
@@ -101,10 +116,12 @@ def _ends_agree(tensor: Modes, pair: Pair) -> bool:
 
 
 def _heavy_rows(blocks: Tensor) -> Tensor:
+    """The quarter of each block's rows that have the largest norms."""
     weights = torch.linalg.vector_norm(blocks, dim=2, keepdim=True)
     return blocks.take_along_dim(weights.topk(blocks.shape[1] // 4 + 1, dim=1).indices, 1)
 
 
 def _tail(batches: Iterable[Tensor], rank: int) -> Tensor:
+    """The sum of the squared singular values of all blocks, but for the `rank` largest."""
     values = torch.cat([solvers.singular_values(blocks).flatten() for blocks in batches])
     return values.sort(descending=True).values[rank:].square().sum()
