@@ -76,7 +76,7 @@ class Resolvent:
         return solution
 
     def _solve_with(self, columns: Tensor, *constants: Tensor) -> Tensor:
-        """`solve` on the plain tensors that `torch.func` passes in the place of its wrapped ones."""
+        """`solve` on the plain tensors that `torch.func` passes for its wrapped ones."""
         kept, s, rest, rest_s, *data = constants
         conserved = self.operator.context.conserved
         terms = [
