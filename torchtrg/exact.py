@@ -13,7 +13,8 @@ from torchtrg.schemes.shared.lattice import checked_shape, stand_in
 BETA_C = math.log(1 + math.sqrt(2)) / 2
 """The critical coupling of the square-lattice Ising model."""
 # The widest lattice whose modes are summed one by one. If larger, that takes more memory; if
-# smaller, the limit of infinite width is used where it is less exact near BETA_C. Set by hand.
+# smaller, the limit of infinite width is used where it is less exact near BETA_C. Set by hand;
+# tests/measure/test_critical.py goes beyond it.
 _MOST_MODES = 1 << 20
 
 
