@@ -1,6 +1,8 @@
 """The indices of a gather between two layouts, built on the device.
 
-The host works out tables for each half of the axes of the rows and of the columns, which are small.
+An index has an entry for each entry of a tensor, which is too many to work out on the host. So the
+axes of each side (the rows, or the columns) are split into a head and a tail. The host works out
+small tables for these, and the device combines them.
 """
 
 from __future__ import annotations
@@ -19,7 +21,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtrg.contraction.layout import FoldedFusion, Fusion, Packed, Segments, fusion, row_major
-from torchtrg.runtime.buffers import allocate, scratch
+from torchtrg.runtime.buffers import compacted, scratch
 from torchtrg.tensors.constants import uploaded
 from torchtrg.tensors.legs import reduced
 
@@ -27,13 +29,20 @@ Source = Packed | tuple[int, ...]
 """A packed layout, or the strides of a dense tensor in the order of the target's labels."""
 Strides = dict[int, int]
 Integers = NDArray[np.int64]
+# The caches of whole indices, and of the tables of one side. Larger ones hold on to memory, and
+# smaller ones build the same indices again at each step. Set by hand; the benchmark `steps`
+# exercises this file's constants in its rows for O(2).
 _INDEX_BYTES, _TABLE_BYTES = 256 << 20, 64 << 20
-# Copying a row costs as much as looking up this many entries.
-_ROW_PRICE = 8
+# Copying a row costs as much as looking up this many entries. If larger, equal rows are looked up
+# entry by entry; if smaller, short rows are copied one by one. Set by hand.
+_ROW_COST = 8
+# An index of up to this many entries is cached when first built. If larger, indices that serve once
+# take fresh memory; if smaller, more of them are built twice. Set by hand.
 _ALWAYS_KEPT = 1 << 18
 
 
 def _kept(size: int):  # type: ignore[no-untyped-def]
+    """A decorator that caches tensors, up to `size` bytes in all."""
     return cached(LRUCache(size, getsizeof=lambda table: table.nbytes), lock=Lock())
 
 
@@ -42,12 +51,13 @@ def gather_index(source: Source, target: Packed, device: torch.device) -> Tensor
 
     A large index is kept only once it is asked for again: fresh memory costs more than building it.
     """
-    is_passing = target.size > _ALWAYS_KEPT and next(_requests(source, target)) == 0
-    return (_index if is_passing else _kept_index)(source, target, device)
+    is_first_request = target.size > _ALWAYS_KEPT and next(_requests(source, target)) == 0
+    return (_index if is_first_request else _kept_index)(source, target, device)
 
 
 @lru_cache(maxsize=1024)
 def _requests(source: Source, target: Packed) -> Iterator[int]:
+    """A counter of how often this index has been asked for."""
     return count()
 
 
@@ -67,9 +77,8 @@ def _index(source: Source, target: Packed, device: torch.device) -> Tensor:
 
 @_kept(_INDEX_BYTES)
 def _kept_index(source: Source, target: Packed, device: torch.device) -> Tensor:
-    """A copy, since a scratch buffer can take several times the bytes that the cache counts."""
-    index = _index(source, target, device)
-    return allocate(index, index.shape).copy_(index) if index.is_cpu else index
+    """Compacted, since a scratch buffer can take several times the bytes that the cache counts."""
+    return compacted(_index(source, target, device))
 
 
 def _integer(largest: int) -> torch.dtype:
@@ -77,6 +86,7 @@ def _integer(largest: int) -> torch.dtype:
 
 
 def _matrices(target: Packed, buffer: Tensor) -> Iterator[tuple[range, range, Tensor]]:
+    """Each matrix of a buffer in the target's layout, with the ranges of its rows and columns."""
     for charge, (offset, height, width) in target.matrices.items():
         rows, columns = target.rows.rows[charge], target.columns.rows[target.partner(charge)]
         yield rows, columns, buffer.as_strided((height, width), (width, 1), offset)
@@ -96,17 +106,21 @@ def _places(target: Packed, strides: Strides, dtype: torch.dtype, device: torch.
 
 
 def _looked_up(table: Tensor, strides: Strides, target: Packed) -> Tensor:
-    """The table's entries at `_places`. Rows that come out equal are looked up once, and copied."""
+    """table[_places(target, strides)].
+
+    Rows that differ only in labels without a stride come out equal. Where that saves time, each
+    distinct row is looked up once, and then copied.
+    """
     (rows, labels), (columns, _) = target.sides
-    bearing = {n: size for n, size in zip(labels, rows.shape, strict=True) if n in strides}
-    shape, found = list(bearing.values()), scratch(table, target.size)
-    if math.prod(shape) * columns.size + _ROW_PRICE * rows.size > target.size:
+    varying = {n: size for n, size in zip(labels, rows.shape, strict=True) if n in strides}
+    shape, found = list(varying.values()), scratch(table, target.size)
+    if math.prod(shape) * columns.size + _ROW_COST * rows.size > target.size:
         places = _places(target, strides, table.dtype, table.device)
         return torch.index_select(table, 0, places, out=found)
-    numbering = dict(zip(bearing, row_major(shape), strict=True))
+    numbering = dict(zip(varying, row_major(shape), strict=True))
     numbers, across = _sides(target, numbering, strides, torch.int64, table.device)
-    reach = len(table) - sum((size - 1) * strides[label] for label, size in bearing.items())
-    starts = table.as_strided([*shape, reach], [*map(strides.__getitem__, bearing), 1])
+    reach = len(table) - sum((size - 1) * strides[label] for label, size in varying.items())
+    starts = table.as_strided([*shape, reach], [*map(strides.__getitem__, varying), 1])
     distinct = starts.gather(-1, across.expand(*shape, -1))
     for down, over, matrix in _matrices(target, found):
         block = distinct.as_strided((math.prod(shape), len(over)), (columns.size, 1), over.start)
@@ -117,6 +131,7 @@ def _looked_up(table: Tensor, strides: Strides, target: Packed) -> Tensor:
 def _sides(
     target: Packed, down: Strides, across: Strides, dtype: torch.dtype, device: torch.device
 ) -> list[Tensor]:
+    """The offset that `down` gives each row of the target, and that `across` gives each column."""
     return [
         _offsets(side, tuple(strides.get(label, 0) for label in labels), dtype, device)
         for (side, labels), strides in zip(target.sides, (down, across), strict=True)
@@ -150,9 +165,11 @@ def _offsets(
 
 @_kept(_TABLE_BYTES)
 def _positions(side: Fusion, device: torch.device) -> Tensor:
-    """For each multi-index in row-major order: its row, through all charges; and which charge.
+    """For each multi-index of a side, in row-major order: its row, and its sector.
 
-    Among the rows of one charge, those of an earlier cell of the head come first.
+    Rows are numbered through all sectors, and sectors in the order of their charges. Within a
+    sector the rows are sorted by the block of the head, then by the block of the tail, and then by
+    their place within these blocks.
     """
     if isinstance(side, FoldedFusion):
         return _folded_positions(side, device)
@@ -164,8 +181,8 @@ def _positions(side: Fusion, device: torch.device) -> Tensor:
     places = sectors, np.arange(len(sums))[:, None]
     counts[places] = np.multiply.outer(head.volumes, totals)
     firsts = (counts.cumsum().reshape(counts.shape) - counts)[places]
-    by_head = np.stack([firsts, sectors])[:, head.cell], head.volumes[head.cell, None]
-    by_tail = kind[tail.cell], earlier[tail.cell], tail.volumes[tail.cell], tail.within
+    by_head = np.stack([firsts, sectors])[:, head.block], head.volumes[head.block, None]
+    by_tail = kind[tail.block], earlier[tail.block], tail.volumes[tail.block], tail.within
     table, volume, within, kinds, before, size, inside = uploaded(
         [*by_head, head.within[:, None], *by_tail], torch.int64, device
     )
@@ -175,7 +192,7 @@ def _positions(side: Fusion, device: torch.device) -> Tensor:
 
 
 def _folded_positions(side: FoldedFusion, device: torch.device) -> Tensor:
-    """What the fold leaves out comes after the last row."""
+    """`_positions` for a folded side. The states that it leaves out come after the last row."""
     sectors = _positions(fusion(side.axes, side.modulus), device)[1]
     numbers = torch.arange(side.size, device=device)
     i, j = (numbers // row_major(side.shape)[axis] % side.shape[axis] for axis in side.pair)
@@ -189,9 +206,13 @@ def _middle(side: Fusion) -> int:
 
 
 class _Half(NamedTuple):
-    """For each state of some axes, its cell and its place in that; and two tables of the cells."""
+    """Tables for the head or the tail of a side's axes.
 
-    cell: Integers
+    For each state: its `block`, and its place `within` that block. For each block: its total
+    charge, and its number of states (`volumes`).
+    """
+
+    block: Integers
     within: Integers
     charges: Integers
     volumes: Integers
@@ -205,7 +226,7 @@ def _half(axes: tuple[Segments, ...]) -> _Half:
     segment = np.repeat(np.arange(len(sizes)), sizes)
     within = np.arange(len(segment)) - (sizes.cumsum() - sizes)[segment]
     return _Half(
-        np.add.outer(before.cell * len(sizes), segment).ravel(),
+        np.add.outer(before.block * len(sizes), segment).ravel(),
         (np.multiply.outer(before.within, sizes[segment]) + within).ravel(),
         np.add.outer(before.charges, charges).ravel(),
         np.multiply.outer(before.volumes, sizes).ravel(),
@@ -214,7 +235,11 @@ def _half(axes: tuple[Segments, ...]) -> _Half:
 
 @lru_cache(maxsize=1024)
 def _by_charge(axes: tuple[Segments, ...], modulus: int) -> tuple[Integers, ...]:
-    """The distinct charges, and which each cell has; the states of each, and before each cell."""
+    """The blocks of these axes, grouped by their total charge.
+
+    Returns the distinct charges; for each block, the number of its charge; for each charge, its
+    number of states; and for each block, the number of states in earlier blocks of its charge.
+    """
     half = _half(axes)
     charges, kind = np.unique(reduced(half.charges, modulus), False, True)
     counts = ((kind == np.arange(len(charges))[:, None]) * half.volumes).cumsum(1)

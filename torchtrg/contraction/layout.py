@@ -3,6 +3,16 @@
 With its axes grouped into rows and columns, a tensor that conserves charge is block diagonal: one
 matrix for each total charge of the rows. Those matrices are stored one after another in a flat
 buffer, without the zeros. This file does only the index arithmetic, and touches no data.
+
+Each axis is cut into segments of one charge, and a block is one segment of each axis. For two axes
+with the charges 0 and 1 under Z_2, fused into rows, and two more fused into columns:
+
+                 columns
+               00 11 01 10
+            00 a  b  .  .       The matrix of charge 0 has the blocks a to d,
+      rows  11 c  d  .  .       and that of charge 1 has e to h.
+            01 .  .  e  f       The buffer holds the first matrix row by row,
+            10 .  .  g  h       and then the second.
 """
 
 from __future__ import annotations
@@ -21,10 +31,12 @@ Segments = tuple[tuple[int, int], ...]
 """An axis as consecutive (charge, size) pieces."""
 Axes = tuple[tuple[int, Segments], ...]
 """Labelled axes."""
-Cell = tuple[int, ...]
+Block = tuple[int, ...]
 """One segment of each axis, by its number."""
 Window = tuple[list[int], int]
 """Strides and offset, as `as_strided` takes them."""
+View = tuple[tuple[int, int], tuple[int, int], int]
+"""The shape, strides and offset of a matrix within a flat buffer."""
 Fold = tuple[int, int] | None
 """Two summed labels whose exchange takes a contraction's result to its mirror image."""
 
@@ -42,31 +54,31 @@ def row_major(shape: list[int]) -> list[int]:
 
 
 class Fusion:
-    """Several axes as the rows (or columns) of matrices: sorted by charge, then cell by cell."""
+    """Several axes as the rows (or columns) of matrices: sorted by charge, then block by block."""
 
     def __init__(self, axes: tuple[Segments, ...], modulus: int) -> None:
         self.axes, self.modulus = axes, modulus
         self.shape = list(map(extent, axes))
         self.size = math.prod(self.shape)
-        states, self.cell_counts = _tally(axes, modulus)
+        states, self.block_counts = _counts(axes, modulus)
         self.rows = _consecutive({q: states[q] for q in sorted(states)})
         self.above: Counter[int] = Counter()  # none but in a fold
 
     @cached_property
-    def cells(self) -> dict[int, list[tuple[Cell, list[int], range]]]:
-        """The cells of each charge, with their shapes and their rows in that charge's matrix."""
-        every: list[tuple[int, Cell, list[int]]] = [(0, (), [])]
+    def blocks(self) -> dict[int, list[tuple[Block, list[int], range]]]:
+        """The blocks of each charge, with their shapes and their rows in that charge's matrix."""
+        every: list[tuple[int, Block, list[int]]] = [(0, (), [])]
         for segments in self.axes:
             every = [
-                (total + charge, (*cell, number), [*shape, size])
-                for total, cell, shape in every
+                (total + charge, (*block, number), [*shape, size])
+                for total, block, shape in every
                 for number, (charge, size) in enumerate(segments)
             ]
-        found: dict[int, list[tuple[Cell, list[int], range]]] = {q: [] for q in self.rows}
-        for total, cell, shape in every:
+        found: dict[int, list[tuple[Block, list[int], range]]] = {q: [] for q in self.rows}
+        for total, block, shape in every:
             own = found[reduced(total, self.modulus)]
             start = own[-1][2].stop if own else 0
-            own.append((cell, shape, range(start, start + math.prod(shape))))
+            own.append((block, shape, range(start, start + math.prod(shape))))
         return found
 
 
@@ -74,9 +86,10 @@ fusion = lru_cache(maxsize=2048)(Fusion)
 
 
 class FoldedFusion(Fusion):
-    """Only the rows with the states i <= j on a `pair` of axes. They have no cells.
+    """A side that keeps only the rows whose states on a `pair` of axes have i <= j.
 
-    Among the rows of a charge, the first `above` have i < j, and stand for their images too.
+    Among the rows of a charge, the first `above[charge]` have i < j, and stand for (j, i) too. The
+    rest have i = j. These rows do not form blocks, so they can only be moved by a gather.
     """
 
     def __init__(self, axes: tuple[Segments, ...], modulus: int, pair: tuple[int, int]) -> None:
@@ -87,7 +100,7 @@ class FoldedFusion(Fusion):
 
         def rows_from(diagonal: int) -> Counter[int]:
             pairs = Counter(sums[np.triu_indices(len(sums), diagonal)].tolist())
-            return Counter(_tally((*others, tuple(pairs.items())), modulus)[0])
+            return Counter(_counts((*others, tuple(pairs.items())), modulus)[0])
 
         self.above, held = rows_from(1), rows_from(0)
         self.rows = _consecutive({q: held[q] for q in self.rows})
@@ -110,29 +123,30 @@ def _consecutive(counts: dict[int, int]) -> dict[int, range]:
 
 def allowed_entries(axes: tuple[Segments, ...], modulus: int) -> int:
     """How many entries of a tensor with these axes conserve charge."""
-    return _tally(axes, modulus)[0].get(0, 0)
+    return _counts(axes, modulus)[0].get(0, 0)
 
 
 @lru_cache(maxsize=4096)
-def _tally(axes: tuple[Segments, ...], modulus: int) -> tuple[dict[int, int], dict[int, int]]:
-    """The states and the cells of each total charge."""
+def _counts(axes: tuple[Segments, ...], modulus: int) -> tuple[dict[int, int], dict[int, int]]:
+    """For each total charge of these axes: the number of states, and the number of blocks."""
     if not axes:
         return {0: 1}, {0: 1}
     states: dict[int, int] = {}
-    cells: dict[int, int] = {}
-    earlier_states, earlier_cells = _tally(axes[:-1], modulus)
+    blocks: dict[int, int] = {}
+    earlier_states, earlier_blocks = _counts(axes[:-1], modulus)
     for earlier, count in earlier_states.items():
         for charge, size in axes[-1]:
             total = reduced(earlier + charge, modulus)
             states[total] = states.get(total, 0) + count * size
-            cells[total] = cells.get(total, 0) + earlier_cells[earlier]
-    return states, cells
+            blocks[total] = blocks.get(total, 0) + earlier_blocks[earlier]
+    return states, blocks
 
 
 class Packed:
     """Where each matrix lies in the buffer. A matrix is named by the charge of its rows.
 
-    The charges of the rows and the columns add up to zero with `flux`, that of the slice itself.
+    The charges of the rows and of the columns, and `flux`, add up to zero. The flux is the charge
+    that the slice itself carries.
     A side that has both labels of the `fold` is folded.
     """
 
@@ -144,12 +158,13 @@ class Packed:
         self.modulus, self.flux = modulus, flux
         self.labels = [label for label, _ in rows + columns]
         self.matrices: dict[int, tuple[int, int, int]] = {}  # offset, height, width
-        self.size = self.cell_count = 0
+        self.size = self.block_count = 0
         for charge, down in self.rows.rows.items():
             if down and (across := self.columns.rows.get(partner := self.partner(charge))):
                 self.matrices[charge] = self.size, len(down), len(across)
                 self.size += len(down) * len(across)
-                self.cell_count += self.rows.cell_counts[charge] * self.columns.cell_counts[partner]
+                down_blocks = self.rows.block_counts[charge]
+                self.block_count += down_blocks * self.columns.block_counts[partner]
 
     def partner(self, charge: int) -> int:
         """The charge of the columns that go with these rows, or the other way round."""
@@ -162,7 +177,7 @@ class Packed:
         return [(self.rows, self.labels[:count]), (self.columns, self.labels[count:])]
 
     @cached_property
-    def diagonal(self) -> list[tuple[tuple[int, int], tuple[int, int], int]]:
+    def diagonal(self) -> list[View]:
         """The shape, strides and offset of the part of each folded matrix that has i = j."""
         found = []
         for charge, (offset, height, width) in self.matrices.items():
@@ -170,18 +185,18 @@ class Packed:
             found.append(((height - top, width - left), (width, 1), offset + top * width + left))
         return found
 
-    def cells(self) -> Iterator[tuple[Cell, list[int], Window]]:
-        """Every cell that conserves charge, with its shape and its place in the buffer."""
+    def blocks(self) -> Iterator[tuple[Block, list[int], Window]]:
+        """Every block that conserves charge, with its shape and its place in the buffer."""
         for charge, (offset, _, width) in self.matrices.items():
             columns = [
-                (cell, shape, row_major(shape), span.start)
-                for cell, shape, span in self.columns.cells[self.partner(charge)]
+                (block, shape, row_major(shape), span.start)
+                for block, shape, span in self.columns.blocks[self.partner(charge)]
             ]
-            for cell, shape, span in self.rows.cells[charge]:
+            for block, shape, span in self.rows.blocks[charge]:
                 strides = [stride * width for stride in row_major(shape)]
                 for other, tail, steps, start in columns:
                     window = strides + steps, offset + span.start * width + start
-                    yield cell + other, shape + tail, window
+                    yield block + other, shape + tail, window
 
 
 packed = lru_cache(maxsize=2048)(Packed)

@@ -1,7 +1,15 @@
 """The product of two packed tensors: one matrix product for each total charge.
 
 This is where the arithmetic is done. Where a mirror symmetry makes half of the result redundant,
-each matrix is covered by rectangles that leave most of that half out.
+each matrix is covered by rectangles that leave most of that half out. Each is one call of `addmm_`:
+
+           j ->
+       i   a a a a a a
+       |   a a a a a a        Three strips, which form a staircase,
+       v   . . b b b b        cover all entries with i <= j.
+           . . b b b b
+           . . . . c c
+           . . . . c c
 """
 
 from __future__ import annotations
@@ -13,24 +21,26 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchtrg.contraction.layout import Packed
+from torchtrg.contraction.layout import Packed, View
 from torchtrg.runtime.buffers import scratch
 from torchtrg.tensors.legs import reduced
 
+# About how many rows a tile of a triangle has. Larger tiles cover more of the redundant half, and
+# smaller matrix products run well below full speed. Set by hand; see the benchmark `steps`.
 TILE_ROWS = 128
-"""Matrix products with fewer rows than this run well below full speed."""
+# The same for the strips of a staircase, which are wide and so can do with fewer rows. Set by hand.
 STAIR_ROWS = 72
-"""The same for the strips of a staircase, which are wide."""
 
 Triangles = tuple[tuple[int, int], ...]
 """Pairs of open labels (i, j) for which only the entries with index i <= index j matter."""
-View = tuple[tuple[int, int], tuple[int, int], int]
 Part = tuple[range | None, range | None, range | None]
 """The rows, the summed states and the columns of one call; None for all of them."""
 _WHOLE: Sequence[Part] = [(None, None, None)]
 
 
 class Factor(NamedTuple):
+    """A packed tensor as one factor of a product, which may read its matrices transposed."""
+
     layout: Packed
     transposed: bool
 
@@ -45,24 +55,24 @@ class Factor(NamedTuple):
         return (len(rows), len(columns)), (down, across), start
 
     def name(self, charge: int) -> int:
+        """The layout's key for the matrix whose rows, as read here, have `charge`."""
         return self.layout.partner(charge) if self.transposed else charge
 
     def tiles(self, charge: int, triangles: Triangles, opposite: bool) -> list[tuple[range, range]]:
-        """The rectangles that cover the triangles, and perhaps the `opposite` ones; or none."""
-        rows, columns = self.layout.rows, self.layout.columns
-        pairs = [
-            (self.layout.labels.index(i), self.layout.labels.index(j))
-            for i, j in triangles
-            if {i, j} <= set(self.layout.labels)
-        ]
+        """The rows and columns of rectangles that cover the entries with i <= j in all triangles.
+
+        With `opposite` they also cover those with i >= j in all of them. The list is empty if this
+        factor has both labels of no triangle.
+        """
+        rows, columns, labels = self.layout.rows, self.layout.columns, self.layout.labels
+        pairs = [(labels.index(i), labels.index(j)) for i, j in triangles if {i, j} <= set(labels)]
         if not pairs:
             return []
-        # The rows' slowest axis can be cut into a staircase within a cell, at no cost in copies.
-        first_column = len(rows.axes)
-        stairs = (0, first_column) in pairs
+        # The rows' slowest axis can be cut into a staircase within a block, at no cost in copies.
+        stairs = (0, len(rows.axes)) in pairs
         tiles: list[tuple[range, range]] = []
-        across = columns.cells[self.layout.partner(self.name(charge))]
-        for head, [size, *_], down in rows.cells[self.name(charge)]:
+        across = columns.blocks[self.layout.partner(self.name(charge))]
+        for head, [size, *_], down in rows.blocks[self.name(charge)]:
             parts = min(max(len(down) // STAIR_ROWS, 1), size) if stairs else 1
             for start, stop in pairwise(size * part // parts for part in range(parts + 1)):
                 strip = down[len(down) // size * start : len(down) // size * stop]
@@ -83,7 +93,8 @@ class Factor(NamedTuple):
 class Product(NamedTuple):
     """z = x . y as views of the three buffers.
 
-    A call that is marked writes a whole matrix of z. The rest of z lies in `blanks`.
+    Each call has the views of x, y and z, and whether it writes a whole matrix of z. The other
+    matrices of z lie in `blanks`, which a new buffer must first set to zero.
     """
 
     calls: list[tuple[View, View, View, bool]]
@@ -109,7 +120,8 @@ class Product(NamedTuple):
 
 @lru_cache(maxsize=2048)
 def product(x: Factor, y: Factor, result: Packed, triangles: Triangles, opposite: bool) -> Product:
-    z = Factor(result, False)
+    """The calls that multiply tensors of these layouts. They are worked out once, and cached."""
+    z = Factor(result, transposed=False)
     calls: list[tuple[View, View, View, bool]] = []
     blanks: list[slice] = []
     for q, (offset, height, width) in result.matrices.items():

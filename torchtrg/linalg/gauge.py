@@ -6,6 +6,10 @@ not see, so a run that starts from it does not depend on the gauge of its input.
 
 With G = exp(X) and X Hermitian, the squared norm is convex in X. Its gradient on a link is the
 imbalance Q_b - Q_f between the Gram matrices of the two ends, and Newton's method finds the zero.
+
+                  |                                 |
+    backward -- site -- forward     ->    -- G -- site -- 1/G --
+                  |                                 |
 """
 
 from __future__ import annotations
@@ -20,6 +24,7 @@ from torch import Tensor
 
 from torchtrg.diagnostics import warn
 from torchtrg.linalg import solvers
+from torchtrg.linalg.implicit import joined, parted
 from torchtrg.linalg.linear import conjugate_gradients, self_adjoint
 from torchtrg.runtime.context import Context
 from torchtrg.tensors.autodiff import in_double, is_tracked, variation
@@ -31,13 +36,22 @@ Gauge = list[tuple[Tensor, Tensor]]
 End = tuple[int, int]
 """The factor of the site tensor that has a leg, and the leg's axis there."""
 
+# All of these were set by hand, and tests/linalg/test_gauge.py exercises them.
+# The most Newton steps, and iterations within one. More cost time where no minimum exists, and
+# fewer leave a very skewed tensor unbalanced.
 _MOST_STEPS = 100
 _MOST_ITERATIONS = 200
+# The search stops at this imbalance over the squared norm. If larger, results depend on the gauge
+# of the input; if smaller, round-off keeps it from ever stopping.
 _IMBALANCE = 1e-14
-# States this much lighter than the heaviest are round-off, and stay as they are.
+# States this much lighter than the heaviest stay as they are. If larger, real states stay
+# unbalanced; if smaller, round-off is balanced as if it were weight.
 _LIGHT = 1e-14
-# A symmetry leaves the norm flat in some directions. This keeps derivatives finite along them.
+# A symmetry leaves the norm flat in some directions, and this keeps derivatives finite along them.
+# If larger, it biases the gauge's derivatives; if smaller, it lets round-off grow there.
 _DAMPING = 1e-6
+# Where no minimum exists, how near the least ln(norm^2) a gauge must come. If larger, the tensor
+# stays less balanced; if smaller, the gauge grows until derivatives lose their digits.
 _NEARLY_LEAST = 1e-4
 
 
@@ -68,7 +82,8 @@ def balanced(site: Site, context: Context) -> Site:
     _warn_if_cancelled(given, gauge, links, site.log_scale.dtype)
     links, log_scale = links.normalized()
     if attained and any(map(is_tracked, links.factors)):
-        links = _follow(links, masks if site.conserved else [m | True for m in masks], context)
+        masks = masks if site.conserved else list(map(torch.ones_like, masks))
+        links = _with_derivatives(links, masks, context)
     factors = (
         factor.like(data.to(factor.data.dtype))
         for factor, data in zip(site.factors, links.factors, strict=True)
@@ -87,7 +102,7 @@ class _Links:
         return _Links([factor.detach() for factor in self.factors], self.ends)
 
     def normalized(self) -> tuple[_Links, float]:
-        """With largest entries near 1, and the logarithm of the power of two that took."""
+        """Each factor divided by a power of two near its largest entry; and ln of their product."""
         powers = [math.frexp(float(factor.detach().abs().max()))[1] for factor in self.factors]
         factors = [f * 2.0**-power for f, power in zip(self.factors, powers, strict=True)]
         return _Links(factors, self.ends), sum(powers) * math.log(2)
@@ -136,19 +151,21 @@ class _Links:
 
 
 def _times(tensor: Tensor, axis: int, matrix: Tensor) -> Tensor:
+    """The tensor with one axis multiplied by a matrix, from the right."""
     return (tensor.movedim(axis, -1) @ matrix).movedim(-1, axis)
 
 
 def _overlap(ket: Tensor, bra: Tensor, axis: int) -> Tensor:
+    """The matrix of ket times conj(bra), summed over all their axes but this one."""
     return ket.movedim(axis, 0).flatten(1) @ bra.movedim(axis, 0).flatten(1).mH
 
 
-def _then(first: Gauge, second: Gauge) -> Gauge:
+def _composed(first: Gauge, second: Gauge) -> Gauge:
     return [(b @ a, x @ y) for (a, x), (b, y) in zip(first, second, strict=True)]
 
 
 def _least_norm(links: _Links, masks: list[Tensor]) -> tuple[Gauge, bool]:
-    """The gauge of least norm, and True.
+    """The gauge of least norm, and whether that norm is attained.
 
     Some tensors, such as triangular ones, near their least norm only as the gauge grows without
     end. They get the first gauge that comes close, and False.
@@ -159,7 +176,7 @@ def _least_norm(links: _Links, masks: list[Tensor]) -> tuple[Gauge, bool]:
     # A tensor that has vanished is left for the scheme to report.
     for _ in range(_MOST_STEPS if links.squared_norm > 1e-200 else 0):
         imbalance = [part * mask for part, mask in zip(links.imbalance(), masks, strict=True)]
-        size = float(_flat(imbalance).abs().max()) / links.squared_norm
+        size = float(joined(imbalance).abs().max()) / links.squared_norm
         if size < _IMBALANCE:
             break
         newton = _newton_step(links, masks, imbalance, max(size, 1e-10), min(size**0.5, 0.1))
@@ -168,9 +185,9 @@ def _least_norm(links: _Links, masks: list[Tensor]) -> tuple[Gauge, bool]:
             break
         growth = trial.squared_norm / links.squared_norm
         # The share of the imbalance that is left falls to zero only where there is a minimum.
-        left_over = float(_flat(trial.imbalance()).abs().max()) / trial.squared_norm / size
+        left_over = float(joined(trial.imbalance()).abs().max()) / trial.squared_norm / size
         left_over *= size > 100 * _IMBALANCE
-        links, gauge = trial.normalized()[0], _then(gauge, step)
+        links, gauge = trial.normalized()[0], _composed(gauge, step)
         path.append((log_norm := log_norm + math.log(growth), gauge))
     if left_over < 0.05:
         return gauge, True
@@ -207,30 +224,26 @@ def _newton_step(
         sums.append((values + values[:, None]).clamp_min(0) + _LIGHT * values[0])
 
     def hermitian(parts: Sequence[Tensor]) -> Tensor:
-        return _flat([(x + x.mH) * mask / 2 for x, mask in zip(parts, masks, strict=True)])
+        return joined([(x + x.mH) * mask / 2 for x, mask in zip(parts, masks, strict=True)])
 
     def on_each_link(column: Tensor, power: int) -> Tensor:
         """The part of the Hessian within one link, S X + X S for S = Q_b + Q_f; or its inverse."""
-        triples = zip(_parts(column, masks), bases, sums, strict=True)
+        triples = zip(_per_link(column, masks), bases, sums, strict=True)
         return hermitian([u @ (u.mH @ x @ u * total**power) @ u.mH for x, u, total in triples])
 
     def hessian(column: Tensor) -> Tensor:
-        exact = 2 * hermitian(links.imbalance(links.slope(_parts(column, masks))))
+        exact = 2 * hermitian(links.imbalance(links.slope(_per_link(column, masks))))
         return exact + damping * on_each_link(column, 1)
 
     step, _ = conjugate_gradients(
         hessian, lambda r: on_each_link(r, -1), -hermitian(imbalance), tolerance, _MOST_ITERATIONS
     )
-    return _parts(step, masks)
+    return _per_link(step, masks)
 
 
-def _flat(parts: Sequence[Tensor]) -> Tensor:
-    return torch.cat([part.flatten() for part in parts])
-
-
-def _parts(column: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-    pieces = column.split([part.numel() for part in like])
-    return [piece.view(part.shape) for piece, part in zip(pieces, like, strict=True)]
+def _per_link(column: Tensor, masks: Sequence[Tensor]) -> list[Tensor]:
+    """A vector that `joined` made of one matrix for each link, as those matrices again."""
+    return parted(column, [(mask.shape, column.dtype) for mask in masks])
 
 
 def _line_search(
@@ -249,28 +262,26 @@ def _line_search(
     return links, []
 
 
-def _follow(links: _Links, masks: list[Tensor], context: Context) -> _Links:
+def _with_derivatives(links: _Links, masks: list[Tensor], context: Context) -> _Links:
     """Keep the tensor balanced as its couplings move. Each pass makes one more order exact."""
     ends, count = links.ends, len(links.factors)
 
     def solve(column: Tensor, *constants: Tensor) -> Tensor:
         fixed, where = _Links(list(constants[:count]), ends), list(constants[count:])
-        return _flat(_newton_step(fixed, where, _parts(column, where), _DAMPING, 1e-10))
+        return joined(_newton_step(fixed, where, _per_link(column, where), _DAMPING, 1e-10))
 
     constants = [*links.detach().factors, *masks]
     for _ in range(context.order):
-        column = self_adjoint(solve, variation(_flat(links.imbalance())), *constants)
+        column = self_adjoint(solve, variation(joined(links.imbalance())), *constants)
         # Any matrix with its exact inverse is a gauge, so 1 + X serves as well as exp(X).
-        near = [
-            x + torch.eye(len(x), dtype=x.dtype, device=x.device) for x in _parts(column, masks)
-        ]
+        near = [x + torch.diag(x.new_ones(len(x))) for x in _per_link(column, masks)]
         links = links.regauged([(matrix, torch.linalg.inv(matrix)) for matrix in near])
     return links
 
 
 def _warn_if_cancelled(given: _Links, gauge: Gauge, found: _Links, dtype: torch.dtype) -> None:
     """The round-off of the input grows by as much as its entries cancel in the new gauge."""
-    if len(given.factors) == 2:  # halves come from a model, which builds them in a fair gauge
+    if len(given.factors) == 2:  # halves come from a model, which builds them well conditioned
         return
     sizes = _Links([given.factors[0].detach().abs()], given.ends)
     bound = sizes.regauged([(matrix.abs(), inverse.abs()) for matrix, inverse in gauge])

@@ -18,13 +18,19 @@ from torchtrg.linalg import solvers
 from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.rank import noise_floor
 from torchtrg.tensors.autodiff import in_double
+from torchtrg.tensors.space import shared_sectors
 from torchtrg.tensors.stacks import Batches, Stacks, stacked_alike
 
+# Any seed would do. It is fixed so that runs repeat.
 _SEED = 20221005
+# Vectors in each sector beyond its share. More make each iteration slower, and fewer need more
+# iterations. Set by hand, like those below; the benchmark `schemes` exercises them.
 _SPARE_VECTORS = 4
+# If larger, a hopeless iteration takes longer to fail; if smaller, a slow one fails too soon.
 _MOST_ITERATIONS = 60
+# The iteration stops at this residual, relative to the last kept singular value. If larger, the
+# kept vectors are less exact; if smaller, they take more iterations.
 _RESIDUAL = 1e-5
-"""A partial decomposition stops at this residual, relative to the last kept singular value."""
 
 
 @dataclass(frozen=True)
@@ -46,12 +52,7 @@ class Triplets:
 def singular_triplets(operator: Operator, limit: int | None) -> Triplets:
     """All triplets of a small matrix; of a large one, about twice as many as `limit`."""
     device = operator.terms[0][0].data.device
-    across = {(s.charge, s.parity): len(s) for s in operator.domain.sectors()}
-    sizes = [
-        min(len(sector), across[key])
-        for sector in operator.range.sectors()
-        if (key := (sector.charge, sector.parity)) in across
-    ]
+    sizes = [min(map(len, pair)) for pair in shared_sectors(operator.range, operator.domain)]
     is_partial = bool(limit and sum(sizes) > max(6 * limit, 128))
     rows, columns = stacked_alike(operator.range, operator.domain, device, is_partial)
     if limit and is_partial:
@@ -64,7 +65,11 @@ def singular_triplets(operator: Operator, limit: int | None) -> Triplets:
 def _iterate(
     operator: Operator, rows: Stacks, columns: Stacks, sizes: list[int], limit: int
 ) -> Triplets:
-    """Seeded subspace iteration, which moves its vectors to the sectors that hold the weight."""
+    """Subspace iteration from seeded random vectors, in all sectors at once.
+
+    After each pass, `keeps` counts how many of the `limit` largest values each sector has, and
+    `shares` how many of twice as many. A sector's next vectors are its share and a few spare ones.
+    """
     data, adjoint = operator.terms[0][0].data, operator.adjoint()
     floor, random = noise_floor(torch.finfo(data.dtype).eps), np.random.default_rng(_SEED)
 
@@ -76,37 +81,33 @@ def _iterate(
     trial, held = in_double(data.new_zeros(len(sizes), max(columns.sizes), 0)), [0] * len(sizes)
     for _ in range(_MOST_ITERATIONS):
         counts = [min(size, n + _SPARE_VECTORS) for size, n in zip(sizes, shares, strict=True)]
-        trial = _topped_up(trial, held, counts, random)
+        trial = _with_random_columns(trial, held, counts, random)
         images = image(operator, trial, counts, columns, rows)
         if found is not None:
             worst = _largest_residual(images, found, keeps)
             if operator.context.decide(worst <= _RESIDUAL * cutoff + 4 * floor * scale):
                 return found
         basis = torch.linalg.qr(images).Q
-        trial, s, turn = solvers.svd(image(adjoint, basis, counts, rows, columns))
+        trial, s, rotation = solvers.svd(image(adjoint, basis, counts, rows, columns))
         spectra, held = solvers.to_host([s], counts), counts
         joint = sorted((value for part in spectra for value in part), reverse=True)
         scale, cutoff, reach = (joint[min(i, len(joint) - 1)] for i in (0, limit - 1, 2 * limit))
-        keeps, shares = operator.context.decide(
-            tuple(
-                [sum(value >= max(bound, floor * scale) for value in part) for part in spectra]
-                for bound in (cutoff, reach)
-            )
-        )
+        keeps = [sum(value >= max(cutoff, floor * scale) for value in part) for part in spectra]
+        shares = [sum(value >= max(reach, floor * scale) for value in part) for part in spectra]
+        keeps, shares = operator.context.decide((keeps, shares))
         ends = [part[-1] for part, size in zip(spectra, sizes, strict=True) if len(part) < size]
-        found = Triplets(
-            rows, columns, [basis @ turn], [s], [trial], spectra, max(ends, default=0.0)
-        )
+        beyond = max(ends, default=0.0)
+        found = Triplets(rows, columns, [basis @ rotation], [s], [trial], spectra, beyond)
     raise TruncationError(
         "the singular values at the cut lie too close together to be told apart; "
         "choose another bond dimension"
     )
 
 
-def _topped_up(
+def _with_random_columns(
     vectors: Tensor, held: list[int], counts: list[int], random: np.random.Generator
 ) -> Tensor:
-    """With random columns where a sector is to have more than it holds."""
+    """The vectors, with random ones added where a sector has held[i] and needs counts[i]."""
     if all(count <= have for count, have in zip(counts, held, strict=True)):
         return vectors
     fresh = np.zeros((len(counts), vectors.shape[1], max(*counts, vectors.shape[2])))
@@ -118,9 +119,9 @@ def _topped_up(
 
 
 def _largest_residual(images: Tensor, found: Triplets, keeps: list[int]) -> float:
+    """The largest |C v - s u| among the kept triplets, given the `images` C v."""
     most = max(keeps)
-    misfit = torch.addcmul(
-        images[..., :most], found.u[0][..., :most], found.s[0][:, None, :most], value=-1
-    )
+    u, s = found.u[0][..., :most], found.s[0][:, None, :most]
+    misfit = torch.addcmul(images[..., :most], u, s, value=-1)
     residuals = solvers.to_host([torch.linalg.vector_norm(misfit, dim=1)], keeps)
     return max(value for part in residuals for value in part)

@@ -13,6 +13,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+# About how many entries of a tensor enter its checksum. More take longer, and fewer may miss a
+# difference between processes. Set by hand; see the benchmark `processes`.
 _SAMPLES = 4096
 _AT_WORK, _FINISHED, _FAILED = range(3)
 
@@ -31,10 +33,14 @@ class PeerFailed(RuntimeError):
 
 
 def sum_everywhere(parts: Sequence[Tensor], inputs: Sequence[Tensor]) -> None:
-    """Partial sums only add up if each process found the same frames, signs and all."""
-    marks = torch.stack([_fingerprint(tensor) for tensor in inputs])
-    mark = marks @ torch.linspace(1, 2, len(marks), dtype=marks.dtype, device=marks.device)
-    if _meet(_AT_WORK, mark) > torch.finfo(marks.dtype).eps ** 0.5:
+    """Replace each of `parts` by its sum over all processes.
+
+    That sum is right only if every process had the same `inputs`, down to the signs of its frames.
+    So their checksums are compared first.
+    """
+    each = torch.stack([_checksum(tensor) for tensor in inputs])
+    checksum = each @ torch.linspace(1, 2, len(each), dtype=each.dtype, device=each.device)
+    if _synchronize(_AT_WORK, checksum) > torch.finfo(each.dtype).eps ** 0.5:
         raise PeerFailed(
             "the processes hold different tensors, so they cannot share a contraction; give them "
             "the same input, kind of device and number of threads"
@@ -45,9 +51,10 @@ def sum_everywhere(parts: Sequence[Tensor], inputs: Sequence[Tensor]) -> None:
 
 @contextmanager
 def in_step(device: torch.device) -> Iterator[None]:
-    """For a shared run: an error on one process becomes `PeerFailed` on all, within a contraction.
+    """Around a shared run: an error on some processes alone raises `PeerFailed` on all of them.
 
-    One that all have at the same point, like a negative Z, stays what it is.
+    The others learn of it at their next shared contraction. An error that all have at the same
+    point, such as a negative Z, is raised as it is.
     """
     nothing = torch.zeros((), dtype=torch.float64, device=device)
     try:
@@ -56,16 +63,20 @@ def in_step(device: torch.device) -> Iterator[None]:
         raise
     except Exception as error:
         try:
-            _meet(_FAILED, nothing)
+            _synchronize(_FAILED, nothing)
         except RuntimeError:
             raise PeerFailed(f"process {dist.get_rank()} failed alone: {error}") from error
         raise
-    _meet(_FINISHED, nothing)
+    _synchronize(_FINISHED, nothing)
 
 
-def _meet(status: int, mark: Tensor) -> float:
-    """How far the processes' marks differ. Whatever each is doing, it waits here with the rest."""
-    own = torch.stack([mark.double(), torch.full_like(mark, status, dtype=torch.float64)])
+def _synchronize(status: int, checksum: Tensor) -> float:
+    """Wait for all processes, and return how far their checksums differ.
+
+    Every process makes this same call whether it is at work, has finished or has failed. So none
+    waits for ever, and all raise `PeerFailed` if their statuses differ.
+    """
+    own = torch.stack([checksum.double(), torch.full_like(checksum, status, dtype=torch.float64)])
     extremes = torch.cat([own, -own])
     dist.all_reduce(extremes, op=dist.ReduceOp.MAX)
     spread, disagreement = extremes.view(2, -1).sum(0).tolist()
@@ -74,7 +85,7 @@ def _meet(status: int, mark: Tensor) -> float:
     return float(spread)
 
 
-def _fingerprint(tensor: Tensor) -> Tensor:
+def _checksum(tensor: Tensor) -> Tensor:
     sample = tensor.reshape(-1)[:: (tensor.numel() // _SAMPLES) | 1].real
     weights = torch.linspace(1, 2, len(sample), dtype=sample.dtype, device=sample.device)
     return sample @ weights / sample.norm().clamp_min(torch.finfo(sample.dtype).tiny)

@@ -18,6 +18,8 @@ import torch
 
 S = TypeVar("S")
 T = TypeVar("T")
+# With fewer slices, all threads work on one at a time. If larger, they wait for each other more; if
+# smaller, the groups get unequal work. Set by hand; see the benchmark `steps`.
 _FEWEST_SLICES = 6
 
 
@@ -31,12 +33,9 @@ def in_thread_groups(work: Callable[[S, Event], T], shares: Sequence[S]) -> list
     if len(shares) == 1:
         return [work(shares[0], stop)]
 
-    def group(share: S) -> T:
-        with torch.no_grad():
-            return work(share, stop)
-
+    without_graph = torch.no_grad()(work)  # each thread has its own grad mode
     groups = [
-        _leader(number, threads).submit(copy_context().run, group, share)
+        _group_thread(number, threads).submit(copy_context().run, without_graph, share, stop)
         for number, share in enumerate(shares)
     ]
     try:
@@ -47,19 +46,19 @@ def in_thread_groups(work: Callable[[S, Event], T], shares: Sequence[S]) -> list
 
 
 @lru_cache(maxsize=8)
-def _leader(number: int, threads: int) -> ThreadPoolExecutor:
-    """A lasting thread, whose operations use this many.
+def _group_thread(number: int, threads: int) -> ThreadPoolExecutor:
+    """The lasting thread that runs one group, and whose operations use this many `threads`.
 
     torch keeps a count for each thread, but setting one also sets what new threads start with. So
     it is set once, and that default is put back at once, from a thread that then ends.
     """
-    leader = ThreadPoolExecutor(1, f"torchtrg-{number}")
-    default = leader.submit(torch.get_num_threads).result()
-    leader.submit(torch.set_num_threads, threads).result()
+    thread = ThreadPoolExecutor(1, f"torchtrg-{number}")
+    default = thread.submit(torch.get_num_threads).result()
+    thread.submit(torch.set_num_threads, threads).result()
     with ThreadPoolExecutor(1) as passing:
         passing.submit(torch.set_num_threads, default)
-    return leader
+    return thread
 
 
 if hasattr(os, "register_at_fork"):  # a child has none of the threads
-    os.register_at_fork(after_in_child=_leader.cache_clear)
+    os.register_at_fork(after_in_child=_group_thread.cache_clear)

@@ -9,28 +9,35 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import accumulate, pairwise, starmap
+from itertools import accumulate, islice, pairwise, starmap
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchtrg.tensors.autodiff import off_graph
-from torchtrg.tensors.constants import uploaded, worth_of_a_launch
-from torchtrg.tensors.legs import Leg
-from torchtrg.tensors.space import Sector, Space
+from torchtrg.tensors.constants import uploaded
+from torchtrg.tensors.legs import Leg, shared_leg
+from torchtrg.tensors.space import Sector, Space, shared_sectors
 
 Batches = list[Tensor]
 """For each stack, a tensor whose first axis is the sector, and whose second is its padded basis."""
 Counts = Sequence[int]
-# Up to this many states, two products with the basis are quicker than a gather and its sums.
-_WRITTEN_OUT = 100
+# Up to this many states, a basis is applied as a matrix. If larger, those products outweigh a
+# gather; if smaller, tiny steps make more calls. Set by hand; see the benchmark `small`.
+_EXPLICIT_BASIS_UP_TO = 100
+# The multiplications that take as long as starting one more operation. If larger, stacks decompose
+# more padding; if smaller, there are more stacks. Set by hand, without a GPU; see the benchmarks
+# `small` and `launches`.
+_CPU_LAUNCH_FLOPS, _GPU_LAUNCH_FLOPS = 2e5, 3e7
 
 
 @dataclass(frozen=True)
 class _Stack:
-    """places, weights: (sector, term, state), as in a `Sector`. padding: (sector, state).
+    """The sectors in `span`, padded to the size of the largest.
 
+    places, weights: (sector, term, state), as in a `Sector`.
+    padding: (sector, state); 1 for a state that is only padding, and else 0.
     basis: the same vectors written out, (sector, state, place), if the space is small.
     """
 
@@ -42,7 +49,7 @@ class _Stack:
     basis: Tensor | None
 
     def combined(self, terms: Tensor, axis: int) -> Tensor:
-        """The weighted sum over an `axis` of terms, which that of the states follows."""
+        """Sum the one or two terms of each basis vector, on `axis`. The next axis is the state."""
         if terms.shape[axis] == 1 and not self.is_padded:
             return terms.squeeze(axis)
         shape = [len(terms), *[1] * (terms.ndim - 2)]
@@ -54,6 +61,8 @@ class _Stack:
 
 @dataclass(frozen=True, eq=False)
 class Stacks:
+    """Takes matrices from the basis of a space to batches of its sectors, and back again."""
+
     space: Space
     sectors: tuple[Sector, ...]
     stacks: tuple[_Stack, ...]
@@ -68,6 +77,7 @@ class Stacks:
         return self.sizes == [len(self.space)] and self.space.swap is None
 
     def leg(self, counts: Counts) -> Leg:
+        """The leg that has counts[i] states of sector i."""
         return _leg(self, tuple(counts))
 
     def blocks(self, matrix: Tensor, columns: Stacks | None = None) -> Batches:
@@ -94,9 +104,9 @@ class Stacks:
             if counts is None:
                 found.append(stack.combined(matrix[stack.places], 1))
             else:
-                columns, is_real = _columns(self, tuple(counts))[number]
+                columns, is_present = _columns(self, tuple(counts))[number]
                 rows = matrix[stack.places[..., None], columns]
-                found.append(stack.combined(rows, 1) * is_real[:, 0])
+                found.append(stack.combined(rows, 1) * is_present[:, 0])
         return found
 
     def embed(self, vectors: Batches, stops: Counts, starts: Counts | None = None) -> Tensor:
@@ -123,8 +133,11 @@ class Stacks:
         """A padded view for each sector."""
         return (part for batch in batches for part in batch.unbind())
 
-    def sunk(self, blocks: Batches) -> Batches:
-        """Hermitian blocks, whose padding is overwritten so that it has the lowest eigenvalues."""
+    def with_padding_last(self, blocks: Batches) -> Batches:
+        """The Hermitian blocks, with a very negative diagonal written into their padding.
+
+        The padding then has the lowest eigenvalues, and so comes last in a descending spectrum.
+        """
         for stack, block in zip(self.stacks, blocks, strict=True):
             if stack.is_padded:
                 size = torch.linalg.vector_norm(block, dim=(1, 2))[:, None] + 1e-150
@@ -134,7 +147,7 @@ class Stacks:
 
 @lru_cache(maxsize=256)
 def stacked(space: Space, device: torch.device) -> Stacks:
-    """For square matrices."""
+    """The stacks of a space, for square matrices on it."""
     sectors = space.sectors()
     return _built(space, sectors, _runs(list(map(len, sectors)), device), device)
 
@@ -143,9 +156,11 @@ def stacked(space: Space, device: torch.device) -> Stacks:
 def stacked_alike(
     rows: Space, columns: Space, device: torch.device, in_one: bool = False
 ) -> tuple[Stacks, Stacks]:
-    """The sectors that two spaces share. `in_one` stack is best for a few vectors in each."""
-    across = {(s.charge, s.parity): s for s in columns.sectors()}
-    pairs = [(s, across[key]) for s in rows.sectors() if (key := (s.charge, s.parity)) in across]
+    """The stacks of the sectors that two spaces share, grouped alike, for matrices between them.
+
+    `in_one` puts all into one stack, which is best if each sector gets only a few vectors.
+    """
+    pairs = shared_sectors(rows, columns)
     runs = [len(pairs)] if in_one else _runs([max(map(len, pair)) for pair in pairs], device)
     down, over = ([pair[side] for pair in pairs] for side in (0, 1))
     return _built(rows, down, runs, device), _built(columns, over, runs, device)
@@ -158,45 +173,45 @@ def _runs(sizes: list[int], device: torch.device) -> list[int]:
         run = [*runs[-1], size]
         waste = len(run) * max(run) ** 3 - sum(n**3 for n in run)
         # A decomposition takes about ten times n^3, and a stack about as many operations.
-        if waste <= worth_of_a_launch(device):
+        if waste <= (_CPU_LAUNCH_FLOPS if device.type == "cpu" else _GPU_LAUNCH_FLOPS):
             runs[-1] = run
         else:
             runs.append([size])
     return list(map(len, runs))
 
 
+def _tables(sectors: list[Sector], written: int) -> list[np.ndarray]:
+    """The places, weights, padding and basis of a `_Stack`. The basis has `written` places."""
+    shape = len(sectors), len(sectors[0].places), max(map(len, sectors))
+    places, weights = np.zeros(shape), np.zeros(shape)
+    for number, sector in enumerate(sectors):
+        places[number, :, : len(sector)] = sector.places
+        weights[number, :, : len(sector)] = sector.weights
+    basis = np.zeros((shape[0], shape[2], written))
+    if written:
+        owner, _, state = np.indices(shape)
+        np.add.at(basis, (owner, state, places.astype(int)), weights)
+    return [places, weights, weights[:, 0] == 0, basis]
+
+
 def _built(space: Space, sectors: list[Sector], runs: list[int], device: torch.device) -> Stacks:
-    spans = [slice(*ends) for ends in pairwise(accumulate(runs, initial=0))]
-    tables, is_small = [], len(space) <= _WRITTEN_OUT
+    """Stacks of runs[0], runs[1], ... sectors. All their tables go to the device at once."""
+    spans = list(starmap(slice, pairwise(accumulate(runs, initial=0))))
+    written = len(space) if len(space) <= _EXPLICIT_BASIS_UP_TO else 0
+    tables = [table for span in spans for table in _tables(sectors[span], written)]
+    parts, stacks = iter(uploaded(tables, torch.float64, device)), []
     for span in spans:
-        shape = len(sectors[span]), len(sectors[0].places), max(map(len, sectors[span]))
-        places, weights = np.zeros(shape), np.zeros(shape)
-        for number, sector in enumerate(sectors[span]):
-            places[number, :, : len(sector)] = sector.places
-            weights[number, :, : len(sector)] = sector.weights
-        basis = np.zeros((shape[0], shape[2], len(space) if is_small else 0))
-        if is_small:
-            owner, _, state = np.indices(shape)
-            np.add.at(basis, (owner, state, places.astype(int)), weights)
-        tables += [places, weights, weights[:, 0] == 0, basis]
-    parts = uploaded(tables, torch.float64, device)
-    stacks = (
-        _Stack(
-            span,
-            off_graph(Tensor.long, parts[i]),
-            parts[i + 1],
-            parts[i + 2],
-            bool(tables[i + 2].any()),
-            parts[i + 3] if is_small else None,
-        )
-        for span, i in zip(spans, range(0, len(parts), 4), strict=True)
-    )
+        places, weights, padding, basis = islice(parts, 4)
+        places, is_padded = off_graph(Tensor.long, places), len(set(map(len, sectors[span]))) > 1
+        stacks.append(_Stack(span, places, weights, padding, is_padded, basis if written else None))
     return Stacks(space, tuple(sectors), tuple(stacks))
 
 
 @lru_cache(maxsize=512)
 def _leg(of: Stacks, counts: tuple[int, ...]) -> Leg:
-    return of.space.leg(of.sectors, counts)
+    states = [s for s, count in zip(of.sectors, counts, strict=True) for _ in range(count)]
+    charges, parities = tuple(s.charge for s in states), tuple(s.parity for s in states)
+    return shared_leg(charges, of.space.legs[0].modulus, parities)
 
 
 @lru_cache(maxsize=512)
@@ -216,11 +231,15 @@ def _picks(
 
 @lru_cache(maxsize=512)
 def _columns(of: Stacks, counts: tuple[int, ...]) -> list[tuple[Tensor, Tensor]]:
-    """For each stack: (sector, 1, 1, column), the place among all columns; and if there is one."""
+    """For each stack, two tables of the shape (sector, 1, 1, column).
+
+    The first has the place of a sector's column among the columns of all sectors. The second is 0
+    where the sector has fewer columns than that, and else 1.
+    """
     tables, firsts = [], np.cumsum(counts) - counts
     for stack in of.stacks:
         own = np.arange(max(counts[stack.span]))
-        is_real = own < np.array(counts[stack.span])[:, None, None, None]
-        tables += [(firsts[stack.span, None, None, None] + own) * is_real, is_real]
+        is_present = own < np.array(counts[stack.span])[:, None, None, None]
+        tables += [(firsts[stack.span, None, None, None] + own) * is_present, is_present]
     parts = uploaded(tables, torch.int64, of.stacks[0].places.device)
     return list(zip(parts[::2], parts[1::2], strict=True))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ from torchtrg.runtime.context import Context
 from torchtrg.runtime.precision import full_precision
 from torchtrg.tensors.autodiff import in_double
 from torchtrg.tensors.legs import Charged, Leg
-from torchtrg.tensors.site import Site, check_pairs, checked_tensor
+from torchtrg.tensors.site import Array, Site, check_pairs, checked_tensor
 from torchtrg.truncators.frames import cut_by
 from torchtrg.truncators.modes import Modes
 from torchtrg.truncators.network import Network
@@ -91,11 +91,12 @@ class Truncator(nn.Module):
                 f"{sorted(tensor.limits)}, but it has {sorted(chosen)}"
             )
         return {
-            mode: frame if isinstance(frame, Frame) else self._adopt(tensor, mode, frame)
+            mode: frame if isinstance(frame, Frame) else self._bare_frame(tensor, mode, frame)
             for mode, frame in chosen.items()
         }
 
-    def _adopt(self, tensor: Modes, mode: int, matrix: Tensor) -> Frame:
+    def _bare_frame(self, tensor: Modes, mode: int, matrix: Tensor) -> Frame:
+        """A user's matrix as a frame without quantum numbers, once it is checked."""
         value, size = matrix.detach(), len(tensor.space(mode))
         rank = value.shape[-1]
         fits = value.ndim == 2 and len(value) == size and 0 < rank <= tensor.limits[mode]
@@ -109,7 +110,7 @@ class Truncator(nn.Module):
 
     def forward(
         self,
-        tensor: Any,
+        tensor: Array,
         ranks: Sequence[int],
         *,
         tolerance: float | None = None,
@@ -154,7 +155,19 @@ class Truncator(nn.Module):
         return Tucker(core * scale, frames, residual / torch.linalg.vector_norm(unit))
 
 
+class Interlacing(Truncator):
+    """A truncator whose later frames may see the tensor as the earlier ones have truncated it."""
+
+    def __init__(self, *, interlaced: bool = False) -> None:
+        super().__init__()
+        self.interlaced = interlaced
+
+    def extra_repr(self) -> str:
+        return "interlaced=True" if self.interlaced else ""
+
+
 def _basis(tensor: Tensor, mode: int, frame: Frame | None) -> Tensor:
+    """The matrix that takes a mode of the core back to the states of the tensor."""
     if frame is None:
         return torch.eye(tensor.shape[mode], dtype=tensor.dtype, device=tensor.device)
     matrix = frame.matrix if frame.dual is None else frame.dual

@@ -13,7 +13,7 @@ from torchtrg.contraction import contract
 from torchtrg.diagnostics import Diagnostic
 from torchtrg.linalg.gauge import balanced
 from torchtrg.models.shared.inputs import ModelLike, site_of
-from torchtrg.runtime import crowding
+from torchtrg.runtime import oversubscription
 from torchtrg.runtime.memory import check_fits
 from torchtrg.runtime.precision import full_precision
 from torchtrg.schemes import diagnostics, lattice
@@ -135,7 +135,7 @@ class BlockingScheme(BaseScheme):
 
     def advance(self, state: State) -> State:
         """One `step`, at full precision, with a note of what closing a boundary has left."""
-        crowding.make_room()
+        oversubscription.check()
         tools = self._tools(state)
         with full_precision(state.log_scale.dtype):
             after = self.step(state, tools)

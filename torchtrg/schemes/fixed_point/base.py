@@ -21,7 +21,7 @@ from torchtrg.environments.planes import Plane
 from torchtrg.environments.sweeps import Limit
 from torchtrg.models import Model
 from torchtrg.models.shared.inputs import ModelLike, site_of
-from torchtrg.runtime import crowding
+from torchtrg.runtime import oversubscription
 from torchtrg.schemes.fixed_point.format3 import migrated
 from torchtrg.schemes.fixed_point.search import Branch, Iterate, Search, Solver
 from torchtrg.schemes.lattice import Shape
@@ -136,7 +136,7 @@ class FixedPointScheme(BaseScheme):
         return self._off_graph(state, begun)
 
     def advance(self, state: FixedPointState) -> FixedPointState:
-        crowding.make_room()
+        oversubscription.check()
         search, entry, settled = self._off_graph(state, lambda _, s: state.search.advanced(s))
         ln_z = entry.ln_z / state.layers + float(state.log_scale.detach().real)
         entry = replace(entry, ln_z=ln_z / state.cell)
