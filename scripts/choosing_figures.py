@@ -7,6 +7,7 @@ import warnings
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
+from typing import cast
 
 import click
 from benchmarks.large import SLAB
@@ -20,12 +21,15 @@ from torchtrg import (
     AccuracyWarning,
     Oblique,
     Projective,
+    State,
     SuperQ,
+    Tools,
     Xie,
     observables,
 )
 from torchtrg.exact import BETA_C, kaufman
 from torchtrg.models import O2, Model
+from torchtrg.runtime.context import Context
 from torchtrg.studies.plots import MARKERS, new_figure, save_figure, use_time_axis
 
 SWEEPS = 3
@@ -115,10 +119,9 @@ def local_error(case: System, scheme: HOTRG) -> float:
     reference = HOTRG(scheme.bond_dim, order=scheme.order, symmetry=scheme.truncator.keeps_mirrors)
     flow = reference.flow(case.model, (64,) * len(case.shape))
     before, after = islice(flow, 4, 6)
-    state, (site,) = before.state, before.state.tensors.values()
-    product = scheme.product(
-        state, scheme.tools(state), after.record[-1].direction or 0, (site, site)
-    )
+    state, (site,) = cast(State, before.state), before.state.tensors.values()
+    tools = Tools(Context(), scheme.bond_dim, None)
+    product = scheme.product(state, tools, after.record[-1].direction or 0, (site, site))
     frames = scheme.truncator.choose(product)
     if any(frame.dual is not None for frame in frames.values()):
         return math.nan  # an oblique projector is not meant to approximate M

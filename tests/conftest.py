@@ -1,7 +1,10 @@
 import os
+import warnings
 
 import pytest
 import torch
+
+from torchtrg import AccuracyWarning
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
@@ -46,3 +49,16 @@ def always_blocked(monkeypatch):
     yield
     plan.make_plan.cache_clear()
     products.product.cache_clear()
+
+
+@pytest.fixture(autouse=True)
+def allowed_diagnostics(request):
+    """`@pytest.mark.allows(code, ...)` lets these checks fail. Any other warning is an error."""
+    allowed = {code for mark in request.node.iter_markers("allows") for code in mark.args}
+    if not allowed:
+        yield
+        return
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        yield
+    assert [w.message for w in caught if w.message.diagnostic.code not in allowed] == []

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 if (_link := Path(__file__).with_name("models")).is_file():
     # A clone without symbolic links has a text file in the place of the link to ../models.
-    __path__.append(str(_link.parents[1]))
+    __path__.append(str(_link.parents[1]))  # noqa: F405
 
 
 def __getattr__(name: str) -> Any:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtrg.schemes.shared.lattice import checked_shape, stand_in
+from torchtrg.schemes.lattice import checked_shape, stand_in
 
 BETA_C = math.log(1 + math.sqrt(2)) / 2
 """The critical coupling of the square-lattice Ising model."""

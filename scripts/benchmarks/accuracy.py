@@ -11,7 +11,7 @@ from benchmarks.tools import Rows
 from torchtrg import ATRG, HOTRG, TRG, AccuracyWarning, critical, observables, spectrum
 from torchtrg.exact import BETA_C
 from torchtrg.linalg.rank import WIDE_GAP
-from torchtrg.measure.observables import METHODS
+from torchtrg.measure.methods import METHODS
 from torchtrg.models import O2, Ising
 from torchtrg.studies import Study, estimate, scan
 from torchtrg.studies.exact_values import exact_value

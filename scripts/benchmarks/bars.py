@@ -16,7 +16,8 @@ import torch
 from benchmarks.references import Reference, references
 from benchmarks.tools import Rows, least_time, timed
 from torchtrg import AccuracyWarning, converge, observables
-from torchtrg.measure.accuracy.routes import routes
+from torchtrg.measure.accuracy.trials import Trials
+from torchtrg.scheme_table import preferred
 
 _SECONDS = {2: 3, 3: 10, 4: 10}
 _TARGETS = {
@@ -107,9 +108,9 @@ def targets(device: str) -> Rows:
     for title, rtol in _TARGETS.items():
         model, shape = known[title].model().to(device), known[title].shape
         truth = {n: value for n, (value, _) in known[title].truth.items()}
-        route, names = next(routes(shape, None, {}))[0], list(truth)
-        for size in itertools.count(route.first):
-            run = partial(observables, model, route.build(size), shape, names)
+        lead, names = Trials.of(preferred(shape)[0][0], shape), list(truth)
+        for size in itertools.count(lead.traits.sizes.first):
+            run = partial(observables, model, lead.scheme(size), shape, names)
             values, single = timed(run)
             if all(abs(values[n].item() / value - 1) <= rtol for n, value in truth.items()):
                 break

@@ -18,13 +18,12 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.steps import full_states
 from benchmarks.tools import Rows, isolated, system, timed
-from torchtrg import ATRG, HOTRG
+from torchtrg import ATRG, HOTRG, BaseScheme
 from torchtrg.contraction import einsum
 from torchtrg.contraction.einsum import slice_bytes
 from torchtrg.contraction.plan import make_plan
 from torchtrg.runtime import buffers
 from torchtrg.runtime.context import Context
-from torchtrg.schemes import Scheme
 from torchtrg.studies import read_results
 
 LAUNCH_SECONDS, WAIT_SECONDS, GPU_FLOPS = 1e-5, 5e-4, 5e12
@@ -60,7 +59,7 @@ def launches(device: str) -> Rows:
         yield [name, f"{type(scheme).__name__}({scheme.bond_dim}){order}", *figures, *times]
 
 
-def _counted(name: str, scheme: Scheme) -> list[float]:
+def _counted(name: str, scheme: BaseScheme) -> list[float]:
     from benchmarks.second_device import counts
 
     states = full_states(scheme, name, "emulated:0")

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from benchmarks.tools import Rows, timed
+from benchmarks.tools import PLANE, SPACE, Rows, timed
 from torchtrg import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS, critical, observables
 from torchtrg.models import O3, GrossNeveu, Ising, ZNGauge
 
-PLANE, SPACE = (math.inf,) * 2, (math.inf,) * 3
 TRIANGULAR = Ising(math.log(3) / 4, lattice="triangular")
 HONEYCOMB = Ising(math.log(2 + math.sqrt(3)) / 2, lattice="honeycomb")
 DENSE = {"density": 0.2673186, "condensate": 0.6367954}

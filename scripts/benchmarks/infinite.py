@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import csv
 import warnings
-from math import inf
 from pathlib import Path
 from typing import Any
 
-from benchmarks.tools import Rows, isolated, timed
-from torchtrg import CTMRG, AccuracyWarning, BoundaryPEPS, Scheme, critical, observables
+from benchmarks.tools import PLANE, SPACE, Rows, isolated, timed
+from torchtrg import CTMRG, AccuracyWarning, BaseScheme, BoundaryPEPS, critical, observables
 from torchtrg.exact import BETA_C
 from torchtrg.models import O2, Ising, Model
 from torchtrg.studies.exact_values import exact_value
 
 KNOWN = Path(__file__).parents[2] / "tests" / "data" / "infinite_values.csv"
-PLANE, SPACE = (inf, inf), (inf, inf, inf)
 CUBIC_BETA_C = 0.221654626
 HEADER = ["system", "scheme", "deviation", "seconds"]
 
@@ -80,7 +78,7 @@ def _known(model: Model) -> dict[str, float]:
 
 def _row(
     model: Model,
-    scheme: Scheme,
+    scheme: BaseScheme,
     shape: tuple[float, ...],
     known: dict[str, Any],
     relative: list[str],

@@ -6,15 +6,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from benchmarks.tools import HUGE, Rows, isolated, system, timed
-from torchtrg import ATRG, HOTRG, observables
+from torchtrg import ATRG, HOTRG, BaseScheme, observables
 from torchtrg.exact import BETA_C, onsager
 from torchtrg.models import O2, Ising, Model
-from torchtrg.schemes import Scheme
 
 # From worm Monte Carlo, as in tests/data/reference_values.csv
 CUBE = {"energy": -1.323753, "density": 0.069045}
 SLAB = {"energy": -1.079066, "density": 0.042476}
-Case = tuple[Model, Scheme, Sequence[int], dict[str, float]]
+Case = tuple[Model, BaseScheme, Sequence[int], dict[str, float]]
 
 
 def cases() -> dict[str, Case]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -14,15 +13,15 @@ from torch import Tensor
 
 import torchtrg
 from benchmarks.second_device import DEVICE, HOST
+from benchmarks.tools import PLANE, SPACE
 from torchtrg import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS, SuperQ, Trainable, models, observables
 from torchtrg.contraction import plan
-from torchtrg.measure.observables import METHODS
+from torchtrg.measure.methods import METHODS
 from torchtrg.models import O2, Ising
 from torchtrg.studies.catalog import TRUNCATORS
 from torchtrg.truncators import network, two_sided
 
 Case = Callable[[torch.device], list[Tensor]]
-PLANE, SPACE = (math.inf,) * 2, (math.inf,) * 3
 FIRST, SECOND = ["ln_z", "energy"], ["ln_z", "energy", "specific_heat"]
 MODELS = [
     Ising(-0.4, 1.5),
@@ -77,7 +76,7 @@ def cases() -> Iterator[tuple[str, Case]]:
         yield f"{name}, ising", measured(Ising(0.4), HOTRG(3, truncator()), (2, 4))
         yield f"{name}, explicit", partial(truncated, truncator())
     for scheme in (HOTRG(5, slice_bytes=4096), TRG(5), ATRG(5)):
-        for method in (m for m in METHODS if m != "impurity" or scheme.can_freeze_frames):
+        for method in (m for m in METHODS if m != "impurity" or isinstance(scheme, HOTRG)):
             case = measured(charged, scheme, (4, 4), ["energy"], method=method)
             yield f"{type(scheme).__name__}, {method}", case
     yield "an inner fold", measured(O2(0.9, 0.4, n_max=2), HOTRG(8, slice_bytes=8192), (8, 4))

@@ -13,11 +13,11 @@ from torch.overrides import TorchFunctionMode
 from benchmarks import baseline
 from benchmarks.steps import full_states
 from benchmarks.tools import TEMPERATURES, Rows, system, timed
-from torchtrg import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS, Scheme
+from torchtrg import ATRG, CTMRG, HOTRG, TRG, BaseScheme, BoundaryPEPS
 from torchtrg.exact import BETA_C, onsager
 
 SIDES = {2: 2**20, 3: 64, 4: 16}
-BOND_DIMS: dict[int, dict[type[Scheme], tuple[int, ...]]] = {
+BOND_DIMS: dict[int, dict[type[BaseScheme], tuple[int, ...]]] = {
     2: {HOTRG: (16, 24, 32), TRG: (16, 24, 28, 40, 60), ATRG: (24, 40), CTMRG: (16, 32)},
     3: {HOTRG: (6, 8, 10), ATRG: (8, 12, 16, 24, 32), BoundaryPEPS: (2, 3)},
     4: {HOTRG: (3, 4), ATRG: (4, 8, 12)},

@@ -11,12 +11,10 @@ import torch
 
 from benchmarks import baseline
 from benchmarks.tools import Rows, isolated, matmul_rate, system, timed
-from torchtrg import HOTRG, observables
-from torchtrg.schemes import Scheme
-from torchtrg.schemes.shared.snapshot import Snapshot
+from torchtrg import HOTRG, BaseScheme, Snapshot, observables
 
 
-def full_states(scheme: Scheme, name: str, device: str) -> Iterator[Snapshot]:
+def full_states(scheme: BaseScheme, name: str, device: str) -> Iterator[Snapshot]:
     """The states of a flow whose every link has the bond dimension, but for a multiplet."""
     model = system(name, device)
     for state in scheme.flow(model, (2**20,) * model.dim):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import math
 import multiprocessing
 import resource
 import sys
@@ -21,6 +22,7 @@ from torchtrg.models import O2, Ising, Model
 T = TypeVar("T")
 Rows = Iterator[list[str]]
 HUGE = (2**20, 2**20)
+PLANE, SPACE = (math.inf,) * 2, (math.inf,) * 3
 TEMPERATURES = {2: 1 / BETA_C, 3: 4.5115232, 4: 6.65035}
 
 

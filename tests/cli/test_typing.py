@@ -17,9 +17,10 @@ from command_line import torchtrg
 from helpers import BETA_C, ENVIRONMENT, close, python
 
 from torchtrg.cli import main
-from torchtrg.measure.observables import METHODS
+from torchtrg.measure.methods import METHODS
 from torchtrg.measure.quantities import QUANTITIES
 from torchtrg.models import O2, Ising, Phi4, Potts
+from torchtrg.scheme_table import SCHEMES
 from torchtrg.studies import Study, catalog, values
 from torchtrg.studies.scan import SHARES
 
@@ -48,7 +49,7 @@ def test_spellings_of_one_run(command):
 def test_h_alone_is_help_and_lists_every_name():
     text = torchtrg("scan -h").stdout
     assert text == torchtrg("scan --help").stdout != torchtrg("-h").stdout
-    for name in [*catalog.SCHEMES, *catalog.TRUNCATORS, *QUANTITIES, *METHODS, *SHARES]:
+    for name in [*SCHEMES, *catalog.TRUNCATORS, *QUANTITIES, *METHODS, *SHARES]:
         assert name in text
 
 

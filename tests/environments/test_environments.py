@@ -4,14 +4,22 @@ import pytest
 import torch
 from helpers import close, rand
 
-from torchtrg.environments.unit_cell import UnitCell
 from torchtrg.environments.corners import Environment
-from torchtrg.environments.momentum import settled
+from torchtrg.environments.momentum import converged
 from torchtrg.environments.planes import Layers, Whole
 from torchtrg.environments.sweeps import Limit
+from torchtrg.environments.unit_cell import UnitCell
 from torchtrg.linalg.implicit import gmres, quadratic
 
-CELLS = [UnitCell(1, 1), UnitCell(1, 2), UnitCell(1, 4), UnitCell(2, 1), UnitCell(2, 2), UnitCell(2, 4), UnitCell(4, 4)]
+CELLS = [
+    UnitCell(1, 1),
+    UnitCell(1, 2),
+    UnitCell(1, 4),
+    UnitCell(2, 1),
+    UnitCell(2, 2),
+    UnitCell(2, 4),
+    UnitCell(4, 4),
+]
 
 
 @pytest.mark.parametrize("cell", CELLS, ids=str)
@@ -32,7 +40,7 @@ def test_layers_act_as_their_whole_tensor(dtype):
     values = []
     for plane in (Layers(ket, bra, arms), Whole(whole.reshape(8, 8, 8, 8))):
         start = Environment.of_boundary(cell, boundary.view(4, *plane.link))
-        values.append(settled(start, plane, Limit(6), 1e-13, 50)[0].environment.kappa(plane))
+        values.append(converged(start, plane, Limit(6), 1e-13, 50)[0].kappa(plane))
     assert values[0].item() == close(values[1], rel=1e-11)
 
 

@@ -4,11 +4,11 @@ import math
 
 import pytest
 import torch
-from helpers import BETA_C, TRUNCATORS, assert_matches, close, coarse, each, leaf, rand
+from helpers import BETA_C, TRUNCATORS, assert_matches, close, coarse, each, flagged, leaf, rand
 from random_models import transfer_matrix_ln_z
 from reference import hard_cases
 
-from torchtrg import ATRG, HOTRG, TRG, AccuracyWarning, SuperQ, observables, with_charges
+from torchtrg import ATRG, HOTRG, TRG, SuperQ, observables, with_charges
 from torchtrg.exact import kaufman
 from torchtrg.models import O2, Clock, Ising, Potts, SpinModel
 from torchtrg.truncators import two_sided
@@ -194,5 +194,5 @@ def test_the_quick_bound_on_a_links_loss_changes_no_decision(model, monkeypatch)
 
 def test_a_gauge_that_has_cost_the_input_its_digits_is_flagged():
     gauge = torch.tensor([[1, 1], [1, 1.002]], dtype=torch.float64)
-    with pytest.warns(AccuracyWarning, match="skewed a gauge"):
+    with flagged("skewed_gauge"):
         HOTRG(8)(regauged(Ising(0.4)(), gauge, gauge), (16, 16))

@@ -8,21 +8,31 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import PLANE, SPACE, close, enumerated, leaf
+from helpers import PLANE, SPACE, close, enumerated, flagged, leaf
 from reference import cases, infinite_values
 
-from torchtrg import ATRG, CTMRG, HOTRG, TRG, AccuracyWarning, Oblique, converge
+from torchtrg import (
+    ATRG,
+    CTMRG,
+    HOTRG,
+    TRG,
+    Oblique,
+    Observables,
+    Record,
+    Sizes,
+    Step,
+    converge,
+    observables,
+)
 from torchtrg.exact import kaufman
-from torchtrg.measure.accuracy import climb
-from torchtrg.measure.accuracy.climb import Climb
-from torchtrg.measure.accuracy.converge import Target, pursue
-from torchtrg.measure.accuracy.error_bars import Estimate, Ladder, Rung, reconciled
+from torchtrg.measure.accuracy.converge import to_target
+from torchtrg.measure.accuracy.error_bars import estimate, reconciled
 from torchtrg.measure.accuracy.notation import with_bar
-from torchtrg.measure.accuracy.routes import routes
-from torchtrg.measure.methods import by_what_fits
-from torchtrg.measure.problem import Problem
+from torchtrg.measure.accuracy.planning import History, Target
+from torchtrg.measure.accuracy.trials import Trial, Trials
 from torchtrg.models import O2, Ising, Potts
 from torchtrg.runtime import deadline
+from torchtrg.schemes.error_models import Estimate, Sample, without_loss
 
 EPS = torch.finfo(torch.float64).eps
 ONSAGER = {"energy": -1.10607920374579, "specific_heat": 0.861698356830764}
@@ -104,7 +114,7 @@ def test_a_bare_tensor_single_precision_and_complex_couplings():
 
 
 def test_running_out_of_time_is_said():
-    with pytest.warns(AccuracyWarning, match=r"nothing shows the error of ln_z.*raise max_seconds"):
+    with flagged("no_error_bar", match="ln_z.*raise max_seconds"):
         found = converge(Ising(0.44), (64, 64), ["ln_z"], rtol=1e-9, max_seconds=1e-6)
     assert not found.converged and found.uncertainty["ln_z"] == math.inf
     assert str(found).endswith("(?)")
@@ -118,7 +128,7 @@ def test_a_run_past_its_deadline_is_given_up():
 
 
 def test_round_off_is_a_limit():
-    with pytest.warns(AccuracyWarning, match="round-off allows no more"):
+    with flagged("rtol_not_met", match="round-off"):
         assert not converge(Ising(0.4), (4, 4), ["energy"], rtol=1e-16).converged
 
 
@@ -135,7 +145,7 @@ def interrupting(after):
 
 def test_ctrl_c_gives_the_best_so_far():
     arguments = Ising(0.4), (16, 16), ["ln_z"]
-    with pytest.warns(AccuracyWarning, match="interrupted"):
+    with flagged("rtol_not_met", match="interrupted"):
         found = converge(*arguments, rtol=1e-12, scheme=TRG, progress=interrupting(3))
     assert len(found.runs) == 3 and not found.converged
     assert abs(found["ln_z"] - kaufman(0.4, (16, 16))) < found.uncertainty["ln_z"] < 1e-5
@@ -163,43 +173,69 @@ def test_bad_input_is_named(options, words):
 
 
 def test_the_next_run_fits_the_time_that_is_left():
-    route = next(routes((16, 16), None, {}))[0]
-    climb = Climb(route, None, None, None, tried=20)
     run = converge(O2(0.1), (2, 2), ["ln_z"], scheme=TRG).runs[0]
-    climb.trials = [replace(run, scheme=TRG(n), seconds=(n / 20) ** 5) for n in (11, 15, 20)]
-    assert climb.next_size(math.inf, 1000) == round(20 * route.stride)
-    assert 20 < climb.next_size(1.5, 1000) < round(20 * route.stride)
+    finished = tuple(replace(run, scheme=TRG(n), seconds=(n / 20) ** 5) for n in (11, 15, 20))
+    trials = replace(Trials.of(TRG, (16, 16)), finished=finished, tried=20)
+    sizes = trials.traits.sizes
+    assert trials.next_size(math.inf, 1000) == round(20 * sizes.stride)
+    assert 20 < trials.next_size(1.5, 1000) < round(20 * sizes.stride)
     for seconds in (4, 6, 8):
-        assert seconds / 1.5 < (climb.next_size(math.inf, seconds) / 20) ** 5 < seconds
-    # Less than a stride shows nothing, so it bets that the least one will just fit.
-    assert climb.next_size(math.inf, 3) == route.after(20, 0)
-    assert climb.next_size(math.inf, 1) is None
+        assert seconds / 1.5 < (trials.next_size(math.inf, seconds) / 20) ** 5 < seconds
+    # Less than a stride shows nothing, so it hopes that the least one will just fit.
+    assert trials.next_size(math.inf, 3) == sizes.after(20, 0)
+    assert trials.next_size(math.inf, 1) is None
+
+
+def history_of(runs, rtol=1e-4, diagnostics=(), **changes):
+    """TRG's trials, from (bond_dim, value, loss) of each, at a second apiece."""
+    finished = []
+    for size, value, loss in runs:
+        values = Observables(ln_z=torch.tensor(value, dtype=torch.float64))
+        values.record = Record([Step(0, (size,), loss, 1.0, 0.0, heaviest=loss)])
+        finished.append(Trial(TRG(size), values, 1.0, diagnostics))
+    trials = replace(Trials.of(TRG, (16, 16)), finished=tuple(finished), tried=size, **changes)
+    return History(Target(rtol, 600), (trials,))
+
+
+def test_each_reason_to_stop_follows_from_the_runs_so_far():
+    falling = [(6, 1.01, 1e-3), (9, 1.001, 1e-4), (13, 1.0001, 1e-5)]
+    assert history_of(falling, rtol=1e-2).next_run(100) == "converged"
+    assert history_of(falling).next_run(100)[1] > 13
+    assert history_of(falling, rtol=1e-2, diagnostics=("any",)).next_run(100)[1] > 13
+    assert history_of(falling).next_run(0.1) == "time"
+    assert history_of(falling, failures=(MemoryError(),)).next_run(100) == "failed"
+    assert history_of([(6, 1.0, 0.0), (9, 1.0, 0.0)], rtol=1e-16).next_run(100) == "round_off"
+    unknown = replace(TRG(2).traits((16, 16)), error_model=None)
+    assert history_of(falling, rtol=1e-2, traits=unknown).next_run(100) == "no_error_model"
+    assert history_of(falling, traits=unknown).next_run(100)[1] > 13
 
 
 def test_a_check_that_ends_on_an_outlier_goes_on_in_place_of_the_lead(monkeypatch):
     """The specific heat of HOTRG(15) is off by 1e-3 here, and that of its neighbours by 6e-5."""
-    now, measure = [0.0], climb.measure
+    now = [0.0]
 
-    def timed(problem, *given):
-        assert problem.scheme.bond_dim < 30, "the lead goes on, though it is right"
-        is_lead = isinstance(problem.scheme, TRG)
-        now[0] += 1 if is_lead else 0.01 if problem.scheme.bond_dim < 15 else 0.6
-        return measure(problem, *given)
+    class Check(HOTRG):
+        def traits(self, shape):
+            return replace(super().traits(shape), sizes=Sizes(7, 1.48, 6))
 
-    monkeypatch.setattr(climb, "measure", timed)
+    def timed(scheme):
+        assert scheme.bond_dim < 30, "the lead goes on, though it is right"
+        now[0] += 1 if isinstance(scheme, TRG) else 0.01 if scheme.bond_dim < 15 else 0.6
+        return observables(Ising(0.42), scheme, (32, 32), ["specific_heat"])
+
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
-    lead, check = next(routes((32, 32), None, {}))
-    choices = iter([[lead, replace(check, first=7, stride=1.48)]])
-    problem = Problem(Ising(0.42), HOTRG(1), (32, 32), None)
-    found = pursue(problem, ["specific_heat"], Target(1e-6, 600), choices, by_what_fits)
+    choices = [[TRG, lambda size: Check(size, Oblique())]]
+    found = to_target(Target(1e-6, 600), (32, 32), choices, timed)
     checks = [run.bond_dim for run in found.runs if isinstance(run.scheme, HOTRG)]
     assert checks == [7, 10, 15, 19]
     exact = torch.func.hessian(kaufman)(torch.tensor(0.42, dtype=torch.float64), (32, 32))
     assert_within_bars(found, {"specific_heat": 0.42**2 * exact}, 1e-6)
 
 
-def estimated(rungs, kind=HOTRG, dim=2):
-    return Ladder("energy", kind, (16,) * dim, [Rung(*rung) for rung in rungs], EPS).estimate()
+def estimated(runs, kind=HOTRG, dim=2):
+    samples, shape = [Sample(*run) for run in runs], (16,) * dim
+    model = without_loss if samples[0].loss is None else kind(2).traits(shape).error_model
+    return estimate("energy", model, shape, samples, EPS)
 
 
 @pytest.mark.parametrize("has_loss", [True, False])

@@ -2,10 +2,10 @@ import math
 
 import pytest
 import torch
-from helpers import BETA_C, close, leaf
+from helpers import BETA_C, close, flagged, leaf
 from reference import cases
 
-from torchtrg import ATRG, HOTRG, TRG, AccuracyWarning, Trainable, critical, spectrum
+from torchtrg import ATRG, HOTRG, TRG, Trainable, critical, spectrum
 from torchtrg.exact import kaufman, onsager
 from torchtrg.models import O2, Clock, Ising, Potts, SixVertex
 
@@ -83,7 +83,7 @@ def test_no_bracket_is_given_where_no_symmetry_can_break(model, coupling, messag
 
 def test_a_bracket_inside_a_critical_phase_is_flagged():
     """The six-state clock model is critical from beta = 1.1 to 1.4, and has no transition there."""
-    with pytest.warns(AccuracyWarning, match="a whole phase is critical"):
+    with flagged("critical_phase"):
         critical(Clock(1.0, q=6), HOTRG(16), (1.25, 1.5), width=0.04)
 
 

@@ -2,11 +2,11 @@ import math
 
 import pytest
 import torch
-from helpers import TRUNCATORS, assert_matches, close, coarse, each, enumerated, leaf
+from helpers import TRUNCATORS, assert_matches, close, coarse, each, enumerated, flagged, leaf
 from torch.autograd import forward_ad
 from torch.func import grad, hessian, jacfwd, jacrev, jvp
 
-from torchtrg import ATRG, HOTRG, TRG, AccuracyWarning, observables
+from torchtrg import ATRG, HOTRG, TRG, observables
 from torchtrg.exact import kaufman
 from torchtrg.models import O2, Ising, Potts
 
@@ -140,7 +140,7 @@ def test_second_derivatives_keep_their_digits_on_a_huge_lattice():
 
 
 @coarse
-@pytest.mark.filterwarnings("ignore:a cut of step 0")
+@pytest.mark.allows("heavy_cut")
 @pytest.mark.parametrize("beta", [1e-6, 1e-3, 0.1, 2, 10, 50])
 def test_every_observable_is_finite_and_sane(beta):
     ising = observables(Ising(beta), HOTRG(8), (64, 64))
@@ -209,5 +209,5 @@ def test_observables_work_with_gradients_switched_off(mode, method):
 
 
 def test_a_near_crossing_is_reported():
-    with pytest.warns(AccuracyWarning, match="specific_heat is 1.587.*but 1.607.*nearly cross"):
+    with flagged("crossing", match="specific_heat is 1.587.*but 1.607"):
         observables(Ising(0.45), HOTRG(16), (256, 256), "specific_heat")

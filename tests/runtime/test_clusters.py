@@ -10,14 +10,14 @@ import torch
 from click.testing import CliRunner
 from filelock import SoftFileLease
 
-from torchtrg import converge
+from torchtrg import converge, selftest
 from torchtrg.cli import main
 from torchtrg.contraction.indices import gather_index
 from torchtrg.contraction.layout import packed
 from torchtrg.linalg import solvers
 from torchtrg.models import Ising
 from torchtrg.runtime import buffers, memory
-from torchtrg.studies import Study, scan, selftest
+from torchtrg.studies import Study, scan
 from torchtrg.studies.catalog import find_device
 from torchtrg.studies.files import locks
 

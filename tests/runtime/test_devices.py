@@ -44,7 +44,7 @@ def test_the_other_entry_points_ignore_the_defaults_too(request):
     assert results() == expected
 
 
-@pytest.mark.filterwarnings("ignore::torchtrg.AccuracyWarning")
+@pytest.mark.allows("XX")
 def test_the_infinite_schemes_ignore_the_defaults(request):
     def results():
         values = []

@@ -7,7 +7,7 @@ import torch
 from helpers import ROOT, python
 
 from torchtrg import models
-from torchtrg.schemes import NAMED
+from torchtrg.scheme_table import SCHEMES
 
 
 @pytest.mark.skipif(torch.__version__ < "2.10", reason="it needs a backend written in Python")
@@ -17,6 +17,6 @@ def test_the_emulated_device_matches_the_cpu_and_rejects_a_misplaced_tensor():
     found = dict(map(json.loads, process.stdout.splitlines()))
     assert "two devices" in found.pop("misplaced")
     assert {n: d for n, d in found.items() if isinstance(d, str) or not d <= 1e-12} == {}
-    kinds = {*models.__all__, *(kind.__name__ for kind in NAMED.values())}
+    kinds = {*models.__all__, *(entry.title for entry in SCHEMES.values())}
     untried = {kind for kind in kinds if not any(kind in name for name in found)}
     assert untried == {"Model", "SpinModel", "TensorModel", "FermionModel"}

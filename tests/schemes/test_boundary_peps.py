@@ -4,10 +4,10 @@ import math
 
 import pytest
 import torch
-from helpers import PLANE, SPACE, assert_matches, close, rand
+from helpers import PLANE, SPACE, assert_matches, close, flagged, rand
 from reference import infinite_values
 
-from torchtrg import CTMRG, AccuracyWarning, BoundaryPEPS, correlator, observables
+from torchtrg import CTMRG, BoundaryPEPS, correlator, observables
 from torchtrg.exact import onsager
 from torchtrg.models import O2, Clock, Ising, Phi4, Potts, SpinModel
 
@@ -25,7 +25,7 @@ def test_ising_above_its_transition_against_the_series():
 def test_ising_at_its_transition_has_a_good_ln_z_and_a_flagged_order():
     scheme, model = BoundaryPEPS(3).following(), Ising(BETA_C, dim=3)
     assert 0 < infinite_values("ising", beta=BETA_C, dim=3)["ln_z"] - scheme(model, SPACE) < 3e-6
-    with pytest.warns(AccuracyWarning, match="order is so weak"):
+    with flagged("weak_order"):
         observables(model, scheme, SPACE, "spontaneous_magnetization")
 
 
@@ -43,9 +43,8 @@ def test_o2_below_its_onset_has_no_density():
 
 
 def test_o2_above_its_onset_is_close_and_flagged_with_two_states():
-    with pytest.warns(AccuracyWarning) as doubts:
+    with flagged("small_bond"):
         found = observables(O2(0.45, 0.5, dim=3), BoundaryPEPS(2), SPACE, ["energy", "density"])
-    assert any("no room" in str(doubt.message) for doubt in doubts)
     assert_matches(found, infinite_values("o2", beta=0.45, mu=0.5, dim=3), rel=3e-2)
 
 
@@ -120,7 +119,7 @@ def test_a_point_starts_from_its_neighbour():
     assert {step.ranks[0] for step in warm.record if step.phase == 0} == {3}
 
 
-@pytest.mark.filterwarnings("ignore:the order is so weak")
+@pytest.mark.allows("weak_order")
 def test_a_neighbour_without_order_does_not_hold_a_point_on_its_saddle():
     scheme = BoundaryPEPS(2).following()
     found = [
@@ -135,20 +134,19 @@ def test_the_correlation_length_of_a_plane_and_where_it_is_too_long():
     assert_matches(
         observables(model, BoundaryPEPS(2), SPACE, "correlation_length"), expected, rel=1e-2
     )
-    with pytest.warns(AccuracyWarning, match="too short"):
+    with flagged("correlation_length"):
         observables(Ising(0.2, dim=3), BoundaryPEPS(2), SPACE, "correlation_length")
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])
 def test_a_small_environment_is_flagged_and_never_exploited(size):
-    with pytest.warns(AccuracyWarning) as doubts:
+    with flagged("small_environment"):
         found = BoundaryPEPS(3, environment_dim=size)(Ising(BETA_C, dim=3), SPACE)
-    assert any("environment is too small" in str(doubt.message) for doubt in doubts)
     assert found < infinite_values("ising", beta=BETA_C, dim=3)["ln_z"]
 
 
 def test_a_run_that_is_cut_short_says_so():
-    with pytest.warns(AccuracyWarning, match="has not converged"):
+    with flagged("not_converged"):
         BoundaryPEPS(2, max_iterations=2)(Ising(0.21, dim=3), SPACE)
 
 

@@ -4,11 +4,11 @@ import math
 
 import pytest
 import torch
-from helpers import BETA_C, PLANE, SPACE, assert_matches, close, leaf, rand
+from helpers import BETA_C, PLANE, SPACE, assert_matches, close, flagged, leaf, rand
 from random_models import infinite_outcomes, strip_ln_z
 from reference import hard_cases, infinite_values
 
-from torchtrg import CTMRG, HOTRG, TRG, AccuracyWarning, correlator, critical, observables
+from torchtrg import CTMRG, HOTRG, TRG, correlator, critical, observables
 from torchtrg.exact import kaufman, onsager
 from torchtrg.models import O2, Clock, Ising, Phi4, Potts, SixVertex, SpinModel
 from torchtrg.studies.exact_values import exact_value
@@ -56,13 +56,13 @@ def test_ising_correlators(beta, direction):
 def test_at_the_transition_ln_z_is_good_and_the_order_is_flagged():
     scheme = CTMRG(32).following()
     assert scheme(Ising(BETA_C), PLANE).item() == close(onsager(BETA_C), abs=3e-9)
-    with pytest.warns(AccuracyWarning, match="spontaneous_magnetization is .* in a smaller"):
+    with flagged("drift", match="spontaneous_magnetization"):
         observables(Ising(BETA_C), scheme, PLANE, "spontaneous_magnetization")
 
 
 @pytest.mark.parametrize("model", [O2(1.2, n_max=2), SixVertex()], ids=["o2", "ice"])
 def test_the_correlation_length_of_a_critical_phase_is_flagged(model):
-    with pytest.warns(AccuracyWarning, match="is that of the truncation"):
+    with flagged("correlation_length"):
         observables(model, CTMRG(12), PLANE, "correlation_length")
 
 
@@ -91,10 +91,9 @@ def test_o2_below_its_onset_has_no_density_and_no_order():
 
 
 def test_a_plane_never_breaks_a_continuous_symmetry():
-    with pytest.warns(AccuracyWarning) as doubts:
+    with flagged("spin_waves"):
         found = observables(O2(1.2, n_max=2), CTMRG(8), PLANE, ["magnetization", "susceptibility"])
     assert found["magnetization"] == 0
-    assert "susceptibility is infinite" in str(doubts[0].message)
 
 
 @pytest.mark.parametrize(
@@ -154,7 +153,7 @@ def test_complex_couplings_continue_onsager():
 
 
 def test_on_a_line_of_zeros_the_two_phases_are_flagged():
-    with pytest.warns(AccuracyWarning, match="another phase"):
+    with flagged("two_phases"):
         observables(Ising(0.3, 1j), CTMRG(8), PLANE, "magnetization")
 
 
@@ -183,7 +182,7 @@ def test_the_stable_side_of_a_first_order_transition_from_either_neighbour():
         found = observables(model, scheme, PLANE, ["energy", "spontaneous_magnetization"])
         assert found["energy"].item() == close(-1.6643 if shift > 0 else -0.9682, abs=0.03)
         assert (found["spontaneous_magnetization"] > 0.8) == (shift > 0)
-    with pytest.warns(AccuracyWarning, match="another phase has the same ln Z"):
+    with flagged("two_phases"):
         observables(Potts(transition, q=10), scheme, PLANE, "energy")
 
 
@@ -267,17 +266,16 @@ def test_critical_finds_the_onset_of_the_magnetization():
 
 
 @pytest.mark.parametrize(
-    ("model", "scheme", "message"),
+    ("model", "scheme", "code"),
     [
-        (Ising(0.44), CTMRG(8, max_sweeps=6), "has not converged"),
-        (Potts(1.2, q=20), CTMRG(8), "environment is too small"),
-        (O2(1.0), CTMRG(16, link_dim=3), "raise link_dim"),
+        (Ising(0.44), CTMRG(8, max_sweeps=6), "not_converged"),
+        (Potts(1.2, q=20), CTMRG(8), "small_environment"),
+        (O2(1.0), CTMRG(16, link_dim=3), "link_cut"),
     ],
 )
-def test_a_doubtful_run_says_so(model, scheme, message):
-    with pytest.warns(AccuracyWarning) as doubts:
+def test_a_doubtful_run_says_so(model, scheme, code):
+    with flagged(code):
         scheme(model, PLANE)
-    assert any(message in str(doubt.message) for doubt in doubts)
 
 
 def test_memory_does_not_grow_with_the_sweeps():
@@ -330,9 +328,8 @@ def test_blocking_finds_the_magnetization_that_a_vanishing_field_leaves():
     )
     # ln Z has long settled when a field this weak makes up its mind.
     assert observables(Ising(0.5, -1e-9), HOTRG(8), PLANE, "magnetization")["magnetization"] < -0.91
-    with pytest.warns(AccuracyWarning) as doubts:
+    with flagged("ordered_susceptibility"):
         observables(Ising(0.6), HOTRG(4), PLANE, "susceptibility")
-    assert "cannot resolve the susceptibility" in str(doubts[0].message)
 
 
 def test_blocking_takes_a_strip_and_a_chain():

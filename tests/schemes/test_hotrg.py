@@ -49,7 +49,7 @@ def test_o2_against_the_worm(case):
 
 
 @coarse
-@pytest.mark.filterwarnings("ignore:.*raise the bond dimension to 5")  # D = 4 parts a doublet
+@pytest.mark.allows("multiplet")  # D = 4 parts a doublet
 @pytest.mark.parametrize("bond_dim", range(3, 21))
 def test_o2_has_no_density_without_chemical_potential(bond_dim):
     found = observables(O2(1.0), HOTRG(bond_dim), (256, 256), ["density", "number_susceptibility"])

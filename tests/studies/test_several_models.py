@@ -12,8 +12,6 @@ from torchtrg.models import O2, Clock
 from torchtrg.studies import Results, Study, compare, estimate, plot, read_results, scan
 from torchtrg.studies.exact_values import exact_value
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchtrg.AccuracyWarning")
-
 
 def clocks(**settings):
     usual = {"q": "3,5", "beta": "0.5,0.7", "mu": 0.2, "n_max": 2, "shape": "2x2", "bond_dim": 25}

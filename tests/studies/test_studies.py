@@ -16,11 +16,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import close, coarse
+from helpers import close, coarse, flagged
 from reference import DATA
 
 import torchtrg
-from torchtrg import HOTRG, AccuracyWarning, observables
+from torchtrg import HOTRG, observables
 from torchtrg.models import O2, Ising
 from torchtrg.studies import Results, Study, compare, estimate, plot, read_results, scan
 from torchtrg.studies.exact_values import exact_value
@@ -236,10 +236,10 @@ def test_files_of_format_1_still_open(finished, tmp_path):
         assert [row["density"] for row in old.rows] == pytest.approx(
             [r["density"] for r in finished.rows], rel=1e-10
         )
-        with pytest.warns(AccuracyWarning, match="6 of 6 rows predate"):
+        with flagged("outdated", match="6 of 6 rows predate"):
             assert scan(small(), tmp_path / name) == old
     seen = []
-    with pytest.warns(AccuracyWarning, match="1 of 1 rows predate"):
+    with flagged("outdated", match="1 of 1 rows predate"):
         results = scan(long_run(), tmp_path / "run.csv", progress=lambda done, _: seen.append(done))
     (row,) = results.rows
     assert seen[0] > 0.5
@@ -263,7 +263,7 @@ def test_outdated_rows_are_computed_again_on_request_and_none_is_lost(name, fini
     with pytest.raises(KeyboardInterrupt):
         scan(small(), path, recompute=True, progress=lambda done, _: done < 2 or interrupt())
     assert len(read_results(path).rows) == 6
-    with pytest.warns(AccuracyWarning, match="5 of 6 rows predate.*--recompute"):
+    with flagged("outdated", match="5 of 6 rows predate.*--recompute"):
         scan(small(), path)
     again = scan(small(), path, recompute=True).rows
     assert [row["density"] for row in again] == [row["density"] for row in finished.rows]
@@ -274,7 +274,7 @@ def test_an_outdated_row_outlives_a_failure_to_compute_it_again(tmp_path, monkey
     shutil.copy(DATA / "format1" / "scan.csv", path := tmp_path / "scan.csv")
     before = [row["density"] for row in read_results(path).rows]
     monkeypatch.setattr(HOTRG, "entries", lambda *_: (10**15, 0))
-    with pytest.warns(AccuracyWarning, match="6 of 6 rows predate"):
+    with flagged("outdated", match="6 of 6 rows predate"):
         scan(small(), path, recompute=True)
     assert [row["density"] for row in read_results(path).rows] == before
     assert "again failed: this run needs" in read_results(path).rows[0]["message"]
@@ -325,7 +325,7 @@ def test_a_single_run_has_an_error_bar_only_if_it_lost_nothing():
     assert discarded < 1e-13 and uncertainty is None
 
 
-def test_a_doubt_reaches_the_results_file_and_leaves_no_error_bar(tmp_path):
+def test_a_diagnostic_reaches_the_results_file_and_leaves_no_error_bar(tmp_path):
     study = Study("potts", beta=2.5, q=20, shape="64x64", bond_dim="8,16", observables="ln_z")
     scan(study, tmp_path / "scan.csv")
     (row,) = estimate(read_results(tmp_path / "scan.csv")).rows

@@ -6,9 +6,10 @@ import shutil
 
 import pytest
 from command_line import torchtrg
+from helpers import flagged
 from reference import DATA
 
-from torchtrg.measure.accuracy import climb
+from torchtrg.measure.accuracy.trials import Trials
 from torchtrg.studies import Study, compare, estimate, plot, read_results, scan
 from torchtrg.studies.exact_values import exact_value
 
@@ -35,14 +36,14 @@ def test_run_gives_json_and_takes_a_scheme():
 
 
 def test_ctrl_c_prints_the_best_so_far_and_stops_a_scan(monkeypatch):
-    run = climb.Climb.run
+    with_run = Trials.with_run
 
-    def interrupted(self, size):
-        if len(self.trials) == 2:
+    def interrupted(self, *arguments):
+        if len(self.finished) == 2:
             raise KeyboardInterrupt
-        run(self, size)
+        return with_run(self, *arguments)
 
-    monkeypatch.setattr(climb.Climb, "run", interrupted)
+    monkeypatch.setattr(Trials, "with_run", interrupted)
     options = "ising --beta 0.4 --shape 16x16 --observables ln_z --rtol 1e-12"
     result = torchtrg(f"run {options}", status=130)
     assert re.search(r"ln_z +0\.879\d+\(\d+\)", result.stdout) and "interrupted" in result.stderr
@@ -81,7 +82,7 @@ def test_a_scan_to_an_accuracy_of_format_2_still_opens_and_extends():
 def test_a_file_of_format_1_keeps_its_format_as_it_grows():
     old = read_results(shutil.copy(DATA / "format1" / "scan.csv", "."))
     settings = {"mu": "-0.2:0.4:3", "shape": "4x4", "bond_dim": "3,5,7", "observables": "density"}
-    with pytest.warns(match="predate"):
+    with flagged("outdated"):
         new = scan(Study("o2", beta=0.9, **settings), "scan.csv")
     assert new == read_results("scan.csv") and new.columns == old.columns
     assert all(row in new.rows for row in old.rows) and {row["format"] for row in new.rows} == {1}

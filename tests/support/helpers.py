@@ -1,15 +1,17 @@
 import itertools
 import math
 import os
+import re
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
-from torchtrg import HOOI, HOSVD, ISQ, Oblique, Projective, SuperQ, Xie
+from torchtrg import HOOI, HOSVD, ISQ, AccuracyWarning, Oblique, Projective, SuperQ, Xie
 
 ROOT = Path(__file__).parents[2]
 BETA_C = math.log(1 + math.sqrt(2)) / 2
@@ -34,9 +36,17 @@ TRUNCATORS = ORTHOGONAL | {"oblique": Oblique()}
 
 
 # For tests of the machinery, which run at bond dimensions too small for the physics.
-coarse = pytest.mark.filterwarnings(
-    "ignore:the early cuts drop", "ignore:.*states nearly cross", "ignore:.*currents around"
-)
+coarse = pytest.mark.allows("heavy_cuts", "crossing", "stiffness")
+
+
+@contextmanager
+def flagged(*codes, match=""):
+    """The block must fail these checks, with a message that matches. It may fail others too."""
+    with pytest.warns(AccuracyWarning) as caught:
+        yield caught
+    found = [w.message.diagnostic for w in caught if w.category is AccuracyWarning]
+    assert set(codes) <= {each.code for each in found}, found
+    assert any(re.search(match, str(each)) for each in found if each.code in codes), found
 
 
 def each(truncators):

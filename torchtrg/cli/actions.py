@@ -22,22 +22,22 @@ from torchtrg.cli.display import (
     shown,
 )
 from torchtrg.cli.messages import say
-from torchtrg.runtime.leader import is_leader
 from torchtrg.diagnostics import report
 from torchtrg.measure.observables import Observables
+from torchtrg.runtime.leader import is_leader
 from torchtrg.schemes.record import Iteration
+from torchtrg.selftest import machine, outcomes, speeds
 from torchtrg.studies import Results, Study, catalog, values
 from torchtrg.studies.compare import reference_name
 from torchtrg.studies.evaluate import Interrupted, evaluate
 from torchtrg.studies.files.results import Row
 from torchtrg.studies.files.suffixes import check_results_name, figure_paths
-from torchtrg.studies.text import key
 from torchtrg.studies.files.versions import outdated_rows
 from torchtrg.studies.plots import plot_errors
 from torchtrg.studies.ranks import joined
-from torchtrg.selftest import machine, outcomes, speeds
 from torchtrg.studies.study import NO_TRUNCATOR, Point
 from torchtrg.studies.study_file import read_study_file
+from torchtrg.studies.text import key
 
 _SOME_FAILED = 3
 _MOST_MESSAGES = 10

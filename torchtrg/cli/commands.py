@@ -20,7 +20,9 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 _RECOMPUTE = click.option(
     "--recompute", is_flag=True, help="Compute again the rows that an outdated version wrote."
 )
-_SCHEME = click.option("--scheme", help="The file.py[:Class] of your own scheme, for its error bars.")
+_SCHEME = click.option(
+    "--scheme", help="The file.py[:Class] of your own scheme, for its error bars."
+)
 _INTERRUPTED = 130
 _EXPECTED = ValueError, TypeError, ArithmeticError, MemoryError, OSError, RuntimeError
 

@@ -36,7 +36,12 @@ def described(study: Study, point: Point) -> str:
     options |= {"method": point["method"]} | study.shared
     arguments["anisotropy"] = options.pop("anisotropy")
     unsaid = (None, NO_TRUNCATOR)
-    for name in ("arguments", "source", "observables", *(["order"] * (point["truncator"] in unsaid))):
+    for name in (
+        "arguments",
+        "source",
+        "observables",
+        *(["order"] * (point["truncator"] in unsaid)),
+    ):
         del options[name]
 
     scheme = point["scheme"]

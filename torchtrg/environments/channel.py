@@ -23,11 +23,11 @@ import torch
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 from torch import Tensor
 
-from torchtrg.environments.unit_cell import UnitCell
 from torchtrg.environments.corners import Environment
 from torchtrg.environments.momentum import Round, rounds
 from torchtrg.environments.planes import Plane, pick
 from torchtrg.environments.sweeps import Limit, truncated
+from torchtrg.environments.unit_cell import UnitCell
 
 Impurities = tuple[Plane, Plane]
 """The plane with one component of the spin inserted, for either end of a correlator."""
@@ -76,7 +76,9 @@ def correlators(
         plain, *inserted = (pick(left / scale, cell.beside) for left in (plain, *inserted))
         plain = crossed(plain, plane)
         if distance in wanted:
-            ends = (crossed(left, last) for left, (_, last) in zip(inserted, impurities, strict=True))
+            ends = (
+                crossed(left, last) for left, (_, last) in zip(inserted, impurities, strict=True)
+            )
             found[distance] = sum(map(closed, ends)) / closed(plain)
         inserted = [crossed(left, plane) for left in inserted]
     # The right of a view that has turned three times is the second direction.

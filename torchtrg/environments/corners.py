@@ -18,8 +18,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtrg.environments.unit_cell import UnitCell
 from torchtrg.environments.planes import Corner, Plane, pick
+from torchtrg.environments.unit_cell import UnitCell
 from torchtrg.linalg.rank import Cut
 
 _SAVED = "corners", "edges", "kept", "probes", "spectra"

@@ -23,11 +23,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtrg.environments.unit_cell import UnitCell
 from torchtrg.environments.belief import Messages, propagated
 from torchtrg.environments.corners import Environment
 from torchtrg.environments.planes import Layers, Plane, Whole
 from torchtrg.environments.sweeps import resized
+from torchtrg.environments.unit_cell import UnitCell
 from torchtrg.linalg import solvers
 
 # Belief propagation's symmetric state is taken after this many iterations and one more. Later it
@@ -42,7 +42,7 @@ _SAME_VALUE, _ROUND_OFF = 1e-8, 2e-14
 _MOST_PHASES = 3
 # The least probability that a cut gives a spin's state, so that none is lost for good.
 _RAREST = 1e-12
-# The share of a new bond state. Less is slow to grow, and more spoils the state that it starts from.
+# The share of a new bond state. Less is slow to grow, and more spoils the state it starts from.
 _NEW_WEIGHT = 0.03
 
 

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtrg.environments.unit_cell import UnitCell
 from torchtrg.environments.belief import in_phase, propagated, unit
 from torchtrg.environments.corners import Environment
 from torchtrg.environments.planes import in_views
+from torchtrg.environments.unit_cell import UnitCell
 
 _SEED = 19350703
 # More iterations cost time on every run; with fewer, a phase near its transition is missed.

@@ -12,8 +12,8 @@ from torchtrg.schemes.lattice import checked_shape, infinite
 from torchtrg.schemes.protocol import BaseScheme, Run
 from torchtrg.schemes.record import Progress
 
-# Beyond this share of the rate, the extrapolation is no correction but a guess. Set by hand, so that
-# the critical phases of O(2) and square ice are flagged, and Ising 0.03 off its transition is not.
+# Beyond this share of the rate, the extrapolation is no correction but a guess. Set by hand: the
+# critical phases of O(2) and square ice are flagged, and Ising 0.03 off its transition is not.
 _MOST_EXTRAPOLATED = 0.3
 # By what share, and by how much in any case, a correlator may differ in another environment. Less
 # would flag good values at large distances. Set by hand, and checked by the tests of correlators.
@@ -72,8 +72,12 @@ def correlator(
         impurities = insert(model, sides)
         run = scheme.run(model, sides, progress=progress)
         assert run.solution is not None
-        solutions = filter(None, [run.solution, *run.solution.competitors(), run.solution.coarser()])
-        values, *others = (s.correlator(impurities, steps, plane.index(direction)) for s in solutions)
+        solutions = filter(
+            None, [run.solution, *run.solution.competitors(), run.solution.coarser()]
+        )
+        values, *others = (
+            s.correlator(impurities, steps, plane.index(direction)) for s in solutions
+        )
     for other in others:
         apart = (values - other).abs() > _AGREEMENT * values.abs() + _NEGLIGIBLE
         if apart.any():

@@ -50,7 +50,9 @@ class Passes:
     save: Callable[[dict[str, TaylorState]], None] = lambda states: None
 
 
-def by_forward_mode(problem: Problem, orders: Orders, saved: Passes | None = None) -> Differentiated:
+def by_forward_mode(
+    problem: Problem, orders: Orders, saved: Passes | None = None
+) -> Differentiated:
     saved = saved or Passes()
     passes = dict(orders) or {NO_COUPLING: 0}
     scheme, derivatives, done = problem.scheme, {}, 0

@@ -78,13 +78,17 @@ class Problem:
         return torch.zeros((), dtype=dtype, device=device)
 
     def first_state(self, shifts: Mapping[str, Tensor]) -> RunState:
-        return protocol.first_state(self.scheme, self._shifted(shifts), self.shape, None, self.start)
+        return protocol.first_state(
+            self.scheme, self._shifted(shifts), self.shape, None, self.start
+        )
 
     def run(self, shifts: Mapping[str, Tensor]) -> Run:
         """A run without its checks, which `observables` makes once for all its runs."""
         flow = self.scheme.flow(self._shifted(shifts), self.shape, start=self.start)
         last = protocol.last_of(flow, self.progress).state
-        return Run(protocol.ln_z_per_site(self.scheme, last), last.record, self.scheme.solution(last))
+        return Run(
+            protocol.ln_z_per_site(self.scheme, last), last.record, self.scheme.solution(last)
+        )
 
     def derivative_range(self, name: str, order: int) -> tuple[float, float]:
         if name == TILT:  # a variance of currents, if the weights are positive as they are for mu
@@ -99,4 +103,6 @@ class Problem:
         model = self.model.with_couplings(**moved) if moved else self.input
         if TILT not in shifts:
             return model
-        return site_of(model, self.scheme.bond_dim, self.scheme.derivative_order).tilted(shifts[TILT])
+        return site_of(model, self.scheme.bond_dim, self.scheme.derivative_order).tilted(
+            shifts[TILT]
+        )

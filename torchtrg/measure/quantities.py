@@ -83,8 +83,9 @@ def _entropy(p: Derivatives) -> Tensor:
 
 def _binder(p: Derivatives) -> Tensor:
     """1 - <M^4> / (3 <M^2>^2), with the moments from the cumulants of M, in double precision."""
-    cumulants = (x.cdouble() if x.is_complex() else x.double() for x in p.by_coupling["h"])
-    k1, k2, k3, k4 = (x / float(p.volume) ** k for k, x in enumerate(cumulants))
+    from torchtrg.tensors.autodiff import in_double
+
+    k1, k2, k3, k4 = (in_double(p.d("h", k)) / float(p.volume) ** (k - 1) for k in (1, 2, 3, 4))
     fourth = k4 + 4 * k3 * k1 + 3 * k2**2 + 6 * k2 * k1**2 + k1**4
     return (1 - fourth / (3 * (k2 + k1**2) ** 2)).to(p.z.dtype)
 
@@ -100,7 +101,9 @@ QUANTITIES = {
     "free_energy": Quantity("free energy $f$", {"beta": 0}, lambda p: -p.z / p.beta),
     "energy": _linear("energy $e$", {"beta": 1}, lambda p: -p.d("beta")),
     "entropy": Quantity("entropy $s$", {"beta": 1}, _entropy),
-    "specific_heat": _linear("specific heat $c$", {"beta": 2}, lambda p: p.beta**2 * p.d("beta", 2)),
+    "specific_heat": _linear(
+        "specific heat $c$", {"beta": 2}, lambda p: p.beta**2 * p.d("beta", 2)
+    ),
     "magnetization": _linear("magnetization $m$", {"beta": 0, "h": 1}, lambda p: p.d("h") / p.beta),
     "susceptibility": _linear(
         r"susceptibility $\chi$", {"beta": 0, "h": 2}, lambda p: p.d("h", 2) / p.beta
@@ -121,7 +124,10 @@ QUANTITIES = {
     ),
     "binder": Quantity("Binder cumulant $U_4$", {"beta": 0, "h": 4}, _binder, "never"),
     "helicity_modulus": _linear(
-        r"helicity modulus $\Upsilon$", {"beta": 0, TILT: 2}, lambda p: p.d(TILT, 2) / p.beta, "never"
+        r"helicity modulus $\Upsilon$",
+        {"beta": 0, TILT: 2},
+        lambda p: p.d(TILT, 2) / p.beta,
+        "never",
     ),
     "spontaneous_magnetization": _linear(
         "spontaneous magnetization $m_0$", {"beta": 0, "h": 1}, lambda p: p.d("h") / p.beta, "never"

@@ -129,7 +129,7 @@ def blocks(model: ModelLike, dim: int, scheme: BaseScheme, largest: int) -> Iter
     """The flow at its cubic blocks, of side 1, 2, 4, ..., `largest`."""
     shape = (4 * largest,) * dim
     if scheme.traits(shape).transfer_matrix:
-        for snapshot in scheme.with_options(Request(cubes=True)).flow(model, shape):
+        for snapshot in scheme.with_options(request=Request(cubes=True)).flow(model, shape):
             if len(snapshot.record) % dim == 0:
                 yield snapshot
                 if snapshot.sides[0] == 4:

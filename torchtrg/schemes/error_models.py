@@ -165,7 +165,7 @@ def without_loss(series: Series) -> Estimate:
 
 
 def _in_a_plane(series: Series, safety: float) -> tuple[Estimate, float]:
-    """The estimate of blocking in one or two dimensions, and the loss of the run that it is from."""
+    """The estimate of blocking up to two dimensions, and the loss of the run that it is from."""
     samples = _without_outlier(series.samples, 1, 0.75)
     loss = samples[-1].loss or 0
     # A single difference can be small by chance, so then only a loss that is gone shortens it.

@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 import inspect
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -29,6 +29,7 @@ from torchtrg.schemes.solution import Solution
 from torchtrg.schemes.state import RunState
 from torchtrg.schemes.traits import Traits
 
+_signature: Callable[[Any], inspect.Signature] = cache(inspect.signature)
 Twist = Sequence[float | Tensor] | Tensor | None
 
 
@@ -197,14 +198,14 @@ class BaseScheme(nn.Module):
         other.last_solution = deque(self.last_solution, maxlen=1)
         return other
 
-    def with_options(self, request: Request | None = None, **options: Any) -> Self:
+    def with_options(self, **options: Any) -> Self:
         """A copy with other values of some options. It shares the parameters, but does not follow.
 
         Raises:
             ValueError: The scheme has no option of that name.
         """
         other = copy.copy(self)
-        other.request, other.last_solution = request or self.request, deque(maxlen=0)
+        other.request, other.last_solution = options.pop("request", self.request), deque(maxlen=0)
         for name, value in options.items():
             checks.known("option", name, options_of(type(self)))
             object.__setattr__(other, name, value)
@@ -388,16 +389,15 @@ def context_of(scheme: BaseScheme, conserved: bool) -> Context:
     )
 
 
-@cache
-def options_of(kind: type[BaseScheme]) -> dict[str, Any]:
+def options_of(kind: type) -> dict[str, Any]:
     """The named arguments of a scheme's constructor and of its bases', with their defaults."""
     bases = (base for base in reversed(kind.__mro__) if issubclass(base, BaseScheme))
-    parameters = (p for base in bases for p in inspect.signature(base).parameters.values())
+    parameters = (p for base in bases for p in _signature(base).parameters.values())
     return {p.name: p.default for p in parameters if p.kind is not p.VAR_KEYWORD}
 
 
 def at_size(kind: Callable[..., BaseScheme], bond_dim: int, **options: Any) -> BaseScheme:
     """A scheme at a bond dimension, also if its constructor takes no arguments."""
-    if inspect.signature(kind).parameters:
+    if _signature(kind).parameters:
         return kind(bond_dim, **options)
     return kind().with_options(bond_dim=bond_dim, **options)

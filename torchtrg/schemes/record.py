@@ -74,7 +74,7 @@ class Step:
 
     @staticmethod
     def restored(fields: Mapping[str, Any]) -> Step:
-        """From `dataclasses.asdict`, by way of JSON. The fields are public, and so keep their names."""
+        """From `dataclasses.asdict`, by way of JSON. The fields are public, so their names last."""
         own = {"link_discarded" if n == "cramped" else n: value for n, value in fields.items()}
         own["ranks"] = tuple(own["ranks"])
         return Iteration(**own) if "residual" in own else Step(**own)
@@ -134,7 +134,7 @@ class Record(tuple[Step, ...]):
 
     @property
     def weighted_loss(self) -> float:
-        """What the heaviest cut of each step k dropped, times the 2^-k with which it enters ln Z."""
+        """What the heaviest cut of each step k dropped, times its weight 2^-k in ln Z, summed."""
         return math.fsum(math.ldexp(step.heaviest, -k) for k, step in enumerate(self))
 
     def __str__(self) -> str:

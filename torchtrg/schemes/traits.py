@@ -65,7 +65,7 @@ class Traits:
     """
 
     steps: int | None = None
-    sizes: Sizes = Sizes()  # noqa: RUF009 (immutable)
+    sizes: Sizes = Sizes()
     error_model: ErrorModel | None = None
     loss: Callable[[Record], float] = attrgetter("weighted_loss")
     exact_without_loss: bool = True

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
 
@@ -81,7 +80,7 @@ def evaluate(
         "gap": min((step.gap for step in run.record.lasting), default=1.0),
         "seconds": time.perf_counter() - began,
         "status": "ok",
-        "message": ". ".join(dict.fromkeys(map(str, messages))) or None,
+        "message": ". ".join(dict.fromkeys(messages)) or None,
     }
     if is_interrupted:
         raise Interrupted(row, run)
@@ -89,13 +88,14 @@ def evaluate(
 
 
 @contextmanager
-def _messages() -> Iterator[list[Any]]:
+def _messages() -> Iterator[list[str]]:
     """Our diagnostics, and what solvers and models warn of. The caller gets those warnings too."""
-    messages: list[Any] = []
+    messages: list[str] = []
     try:
-        with warnings.catch_warnings(record=True) as caught, collected() as messages:
+        with warnings.catch_warnings(record=True) as caught, collected() as diagnostics:
             warnings.simplefilter("always", AccuracyWarning)
             yield messages
+        messages += map(str, diagnostics)
     finally:
         for w in {str(w.message): w for w in caught}.values():
             if issubclass(w.category, UserWarning | RuntimeWarning):
@@ -120,7 +120,9 @@ def _method(name: str, saved: Passes | None) -> Method:
         if problem.traits.steps is None:
             is_long = saved is not None  # no telling how long, so let it be saved
         else:
-            is_long = problem.scheme.stored_entries(problem.input, problem.shape) > _LONG_RUN_ENTRIES
+            is_long = (
+                problem.scheme.stored_entries(problem.input, problem.shape) > _LONG_RUN_ENTRIES
+            )
         resumes = saved is not None and saved.states
         return (forward if is_long or resumes or not orders else by_backprop)(problem, orders)
 

@@ -90,7 +90,9 @@ def plot_errors(results: Results, out: str | os.PathLike[str]) -> list[Path]:
             xs, errors = [p[1] for p in shown], [max(p[2], 1e-16) for p in shown]
             axes.plot(xs, errors, marker=MARKERS[number % len(MARKERS)], mfc="none", label=label)
         axes.set(
-            xlabel=labels.label(x), ylabel=f"relative error of {labels.observable_label(name)}", yscale="log"
+            xlabel=labels.label(x),
+            ylabel=f"relative error of {labels.observable_label(name)}",
+            yscale="log",
         )
         axes.set_title(f"against {reference_name(results, name)}", fontsize="medium")
         if place % 2:

@@ -115,7 +115,9 @@ def _row(
     begun = {"versions": VERSIONS}
     if path is not None:
         checkpoint = Checkpoint(path, blank_row(study, point))
-        saved = checkpoint.passes(study.scheme(point), study.device, ranks.leads or not together, recompute)
+        saved = checkpoint.passes(
+            study.scheme(point), study.device, ranks.leads or not together, recompute
+        )
         earlier = checkpoint.seconds
         begun = {"versions": checkpoint.versions}
         steps = [len(series.state.record) for series in saved.states.values()]

@@ -96,7 +96,9 @@ class Study:
         self.device = catalog.find_device(str(given["device"]))
         self.symmetry = values.boolean("symmetry", given["symmetry"])
         self.order = _order(given["order"])
-        self.tolerance = _optional(given["tolerance"], lambda x: checks.share("tolerance", values.number(x)))
+        self.tolerance = _optional(
+            given["tolerance"], lambda x: checks.share("tolerance", values.number(x))
+        )
         self.anisotropy = _optional(given["anisotropy"], _factors)
         self.slice_bytes = _optional(given["slice_bytes"], lambda x: values.whole("slice_bytes", x))
         self.out = _optional(given["out"], lambda x: Path(str(x).strip()))
@@ -150,8 +152,8 @@ class Study:
         """The settings that change results but are the same at every point."""
         names = ("observables", "order", "tolerance", "symmetry", "anisotropy", "dtype")
         arguments = [name for name in self.axes if name != "shape"] or None
-        files = (*self.sources, *self.schemes.values())
-        digests = "/".join(each.digest for each in files if each.digest) or None
+        files = [s.digest for s in self.sources] + [s.digest for s in self.schemes.values()]
+        digests = "/".join(filter(None, files)) or None
         shared = {name: getattr(self, name) for name in names}
         if self.target is not None:
             shared |= asdict(self.target)
@@ -196,7 +198,9 @@ class Study:
         model = source.build(
             arguments, len(point["shape"]), self.device, catalog.DTYPES[self.dtype]
         )
-        return Problem(model, self.scheme(point).with_options(distributed=distributed), point["shape"])
+        return Problem(
+            model, self.scheme(point).with_options(distributed=distributed), point["shape"]
+        )
 
     def _take_schemes(self, given: dict[str, Any]) -> None:
         """Set the schemes, their truncators, their bond dimensions and their own options."""
@@ -212,13 +216,17 @@ class Study:
             raise ValueError("with rtol or max_seconds, give one scheme and truncator, or none")
         entries = (scheme_table.SCHEMES.get(name, scheme_table.Entry("")) for name in self.schemes)
         usual, bond_dims = min(entry.usual_bond_dim for entry in entries), given["bond_dim"]
-        self.bond_dims = values.wholes_or_ranges("bond_dim", usual if bond_dims is None else bond_dims)
+        self.bond_dims = values.wholes_or_ranges(
+            "bond_dim", usual if bond_dims is None else bond_dims
+        )
         wholes = (name for name in scheme_table.OPTIONS if given[name] is not None)
         self.options = {name: values.whole(name, given[name]) for name in wholes}
         for name in (*self.options, *["truncator"] * bool(given["truncator"])):
             if not any(_uses(each.kind, name) for each in found):
                 takers = (n for n in scheme_table.SCHEMES if _uses(scheme_table.class_of(n), name))
-                raise ValueError(f"only the scheme {next(takers)} takes {name}; leave one of them out")
+                raise ValueError(
+                    f"only the scheme {next(takers)} takes {name}; leave one of them out"
+                )
         for name in (*self._common_options, *["order"] * (self.order != "auto")):
             if not any(_uses(each.kind, name) for each in found):
                 warn_caller(UserWarning(f"no scheme of this study uses {name}; leave it out"))

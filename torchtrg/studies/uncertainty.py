@@ -46,7 +46,9 @@ def estimate(results: Results) -> Results:
         for methods in points.values():
             sound = [[run for run in runs if not run["message"]] for _, runs in methods]
             for place, (row, runs) in enumerate(methods):
-                rest = [_estimate(results, r, name) for r in sound[:place] + sound[place + 1 :] if r]
+                rest = [
+                    _estimate(results, r, name) for r in sound[:place] + sound[place + 1 :] if r
+                ]
                 row[name], bar = error_bars.reconciled(_estimate(results, runs, name), rest)
                 row[f"{name}_uncertainty"] = bar if bar < math.inf else None
     return Results(rows)
@@ -63,6 +65,8 @@ def _estimate(results: Results, runs: list[Row], name: str) -> Estimate:
     lost = last["discarded"] ** (0.5 if last["truncator"] == NO_TRUNCATOR else 1)
     is_exact = lost < _NOTHING * eps and not last["message"] and traits.exact_without_loss
     has_loss = all(run["format"] > 1 for run in runs)
-    samples = [Sample(run["bond_dim"], run[name], run["loss"] if has_loss else None) for run in runs]
+    samples = [
+        Sample(run["bond_dim"], run[name], run["loss"] if has_loss else None) for run in runs
+    ]
     model = traits.error_model if has_loss else without_loss
     return error_bars.estimate(name, model, shape, samples, eps, is_exact)

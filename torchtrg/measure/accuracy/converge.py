@@ -28,7 +28,7 @@ from torchtrg.schemes.record import Progress
 
 Builder = Callable[[int], BaseScheme]
 """Makes a scheme at a bond dimension."""
-# A run may outlast `max_seconds` by a tenth, since one that is given up just before its end is lost.
+# A run may outlast `max_seconds` by a tenth, since one given up just before its end is lost.
 _GRACE = 1.1
 
 
@@ -145,7 +145,9 @@ def to_target(
 
 
 def _first_run(
-    choices: Sequence[Sequence[Builder]], shape: Shape, measured: Callable[[BaseScheme], Observables]
+    choices: Sequence[Sequence[Builder]],
+    shape: Shape,
+    measured: Callable[[BaseScheme], Observables],
 ) -> tuple[Trials, ...]:
     """The trials of the first choice that takes the model, once its lead has finished one run."""
     for choice in choices:

@@ -19,7 +19,7 @@ from torchtrg.schemes.protocol import BaseScheme
 from torchtrg.schemes.traits import Traits
 
 # A run is tried if it should take up to this many times the time that is left, since costs are
-# hard to foresee. More wastes time on runs that the deadline ends. Set on the benchmark `deadlines`.
+# hard to foresee. More wastes time on runs that time out. Set on the benchmark `deadlines`.
 _OPTIMISM = 1.5
 # Each failure raises the size by a half, so these reach a multiplet five times the first size.
 _MOST_FAILURES = 4

@@ -15,12 +15,12 @@ from torchtrg.runtime.context import Context
 from torchtrg.schemes.blocking import boundary_conditions
 from torchtrg.schemes.blocking.base import BlockingScheme
 from torchtrg.schemes.blocking.closing import rescaled
-from torchtrg.schemes.lattice import Shape, cyclic_directions
-from torchtrg.schemes.error_models import of_blocking
-from torchtrg.schemes.traits import Traits
 from torchtrg.schemes.blocking.state import State
-from torchtrg.schemes.record import Step
 from torchtrg.schemes.blocking.tools import Tools
+from torchtrg.schemes.error_models import of_blocking
+from torchtrg.schemes.lattice import Shape, cyclic_directions
+from torchtrg.schemes.record import Step
+from torchtrg.schemes.traits import Traits
 from torchtrg.tensors.legs import Charged, Leg, Term
 from torchtrg.tensors.site import Site, backward, forward, link_labels
 from torchtrg.tensors.space import Space
@@ -150,7 +150,9 @@ class ATRG(BlockingScheme):
         ends = ("a", "m"), ("m", "a")
         ring: list[Term] = [
             (tensor, [n for nu in every for n in (ends[i] if nu == direction else _across(nu, i))])
-            for i, tensor in enumerate(boundary_conditions.ring(block, block, every, state, direction))
+            for i, tensor in enumerate(
+                boundary_conditions.ring(block, block, every, state, direction)
+            )
         ]
         across = [nu for nu in every if nu != direction]
         fat = [_across(nu, i)[end] for end in (0, 1) for i in (0, 1) for nu in across]

@@ -156,12 +156,16 @@ class BlockingScheme(BaseScheme):
 
     def save(self, state: State) -> dict[str, Any]:
         lists = {"sides": state.sides, "mirrors": state.mirrors, "search": state.search}
-        return lists | {"version": _VERSION, "conserved": state.conserved, "boundary": state.boundary}
+        return lists | {
+            "version": _VERSION,
+            "conserved": state.conserved,
+            "boundary": state.boundary,
+        }
 
     def restore(self, state: RunState, saved: Mapping[str, Any]) -> State:
         checks.check_version(saved, _VERSION)
         return State(
-            **vars(state) | {"search": saved.get("search")},
+            **vars(replace(state, search=saved.get("search"))),
             sides=tuple(saved["sides"]),
             conserved=saved["conserved"],
             mirrors=tuple(saved["mirrors"]),

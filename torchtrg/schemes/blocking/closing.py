@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchtrg.diagnostics import TruncationError
 from torchtrg.schemes.blocking import boundary_conditions
-from torchtrg.schemes.lattice import infinite
 from torchtrg.schemes.blocking.state import State
+from torchtrg.schemes.lattice import infinite
 from torchtrg.schemes.protocol import Twist
 from torchtrg.tensors.autodiff import in_double, is_tracked
 from torchtrg.tensors.legs import Leg, Term

@@ -15,13 +15,13 @@ from torchtrg.runtime.memory import check_fits
 from torchtrg.schemes.blocking import boundary_conditions, odd_sides
 from torchtrg.schemes.blocking.base import BlockingScheme
 from torchtrg.schemes.blocking.closing import rescaled
-from torchtrg.schemes.lattice import Shape, cyclic_directions, halvings
-from torchtrg.schemes.error_models import of_blocking
-from torchtrg.schemes.traits import Sizes, Traits
 from torchtrg.schemes.blocking.state import State
+from torchtrg.schemes.blocking.tools import Tools
+from torchtrg.schemes.error_models import of_blocking
+from torchtrg.schemes.lattice import Shape, cyclic_directions, halvings
 from torchtrg.schemes.record import Step
 from torchtrg.schemes.state import SITE
-from torchtrg.schemes.blocking.tools import Tools
+from torchtrg.schemes.traits import Sizes, Traits
 from torchtrg.tensors.autodiff import in_double
 from torchtrg.tensors.legs import Charged, Labels, Term
 from torchtrg.tensors.mirrors import INVERSION
@@ -116,7 +116,10 @@ class HOTRG(BlockingScheme):
         site = self.truncator.prepare(site, state.shape)
         whole, directions = site.whole(), list(range(site.dim))
         for nu in (nu for nu in range(site.dim) if state.shape[nu] == 1):
-            whole, axis = boundary_conditions.applied(whole, directions, state, nu), 2 * directions.index(nu)
+            whole, axis = (
+                boundary_conditions.applied(whole, directions, state, nu),
+                2 * directions.index(nu),
+            )
             data = whole.data.diagonal(0, axis, axis + 1).sum(-1)
             whole = Charged(data, whole.legs[:axis] + whole.legs[axis + 2 :])
             directions.remove(nu)
@@ -200,7 +203,9 @@ class HOTRG(BlockingScheme):
         return self.order if isinstance(self.order, tuple) and not self.request.cubes else None
 
     def _adapts(self, shape: Sequence[int]) -> bool:
-        by_default = self.order == "auto" and len(shape) > 2 and not self.truncator.needs_fixed_order
+        by_default = (
+            self.order == "auto" and len(shape) > 2 and not self.truncator.needs_fixed_order
+        )
         return (self.order == "adaptive" or by_default) and not self.request.cubes
 
     def _check_step_fits(self, state: State, direction: int, limit: int) -> None:

@@ -18,12 +18,12 @@ from torchtrg.schemes.blocking import boundary_conditions
 from torchtrg.schemes.blocking.base import BlockingScheme
 from torchtrg.schemes.blocking.closing import rescaled
 from torchtrg.schemes.blocking.state import State
+from torchtrg.schemes.blocking.tools import Tools
 from torchtrg.schemes.error_models import of_trg
 from torchtrg.schemes.lattice import Shape
-from torchtrg.schemes.traits import Traits
 from torchtrg.schemes.record import Step
 from torchtrg.schemes.state import SITE
-from torchtrg.schemes.blocking.tools import Tools
+from torchtrg.schemes.traits import Traits
 from torchtrg.tensors.legs import Charged, Leg, Term
 from torchtrg.tensors.site import Site, link_labels
 
@@ -138,7 +138,9 @@ class TRG(BlockingScheme):
         direction = state.sides.index(2)
         block = contract(self.block(state), link_labels([0, 1]), context)
         block = block.permute([2, 3, 0, 1]) if direction else block
-        first, second = boundary_conditions.ring(block, block, [direction, 1 - direction], state, direction)
+        first, second = boundary_conditions.ring(
+            block, block, [direction, 1 - direction], state, direction
+        )
         ring = contract([(first, "amdu"), (second, "maDU")], "dDuU", context).fused([2, 2])
         single = Leg.of([0], ring.legs[0].modulus)
         site = Charged(ring.data[None, None], (single, single, *ring.legs))

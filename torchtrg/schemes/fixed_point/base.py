@@ -58,7 +58,7 @@ class Impurities(NamedTuple):
 
 @dataclass(frozen=True)
 class FixedPointState(RunState):
-    """The model's tensors, which never change and are in the graph, and a `Search`, which is not."""
+    """The model's tensors, which are in the graph, and a `Search`, which is not."""
 
     @property
     def sides(self) -> tuple[int, ...]:
@@ -201,7 +201,7 @@ class FixedPoint(Solution):
 
     def coarser(self) -> FixedPoint | None:
         branch = self.search.coarser()
-        return branch and replace(self, search=Search((branch,)))
+        return None if branch is None else replace(self, search=Search((branch,)))
 
     def diagnose(self, model: ModelLike, found: Tensors) -> Iterable[Diagnostic]:
         return self.scheme.diagnose_observables(model, found, self.search.branches[0])
@@ -210,7 +210,9 @@ class FixedPoint(Solution):
         size, layer = self.solver.stages[-1].limit.states, self._layer({})
         return off_graph(lambda _: channel.slowest_decay(*layer, size), layer[0].corners)
 
-    def correlator(self, impurities: Impurities, distances: Sequence[int], direction: int) -> Tensor:
+    def correlator(
+        self, impurities: Impurities, distances: Sequence[int], direction: int
+    ) -> Tensor:
         ends = [(self._layer(first)[1], self._layer(last)[1]) for first, last in impurities.ends]
         square = self._layer(impurities.square)[1]
         return channel.correlators(*self._layer({}), ends, square, distances, direction)

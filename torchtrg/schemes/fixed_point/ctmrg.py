@@ -48,11 +48,11 @@ _TOO_SMALL, _SLAB_LOSS = 1e-4, 0.03
 
 
 class CTMRG(FixedPointScheme):
-    """Corner transfer matrices, for any tensor on an infinite plane, and for slabs of three sides.
+    """Corner transfer matrices, for any tensor on an infinite plane, and for slabs.
 
     Four corners and four edges stand for the plane around a site. They grow, row by row, and are
-    cut back to `bond_dim` states, until they have converged. Off a critical point the result is exact
-    to round-off. A sweep takes O(D^3 d^2 + D^2 d^4) time, for d states on a link.
+    cut back to `bond_dim` states, until they converge. Off a critical point the result is exact to
+    round-off. A sweep takes O(D^3 d^2 + D^2 d^4) time, for d states on a link.
 
     The run looks for the stable phase itself, also where its order doubles the cell. In an ordered
     phase the result is that of one pure state. It computes in double precision.

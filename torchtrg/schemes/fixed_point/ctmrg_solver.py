@@ -66,7 +66,7 @@ class CTMRGSolver:
             converged=stopping.has_converged(history),
             stop=stopping.reason_to_stop(history, is_last_size, self.budget),
         )
-        # ln Z is stationary, so it has far less to go than local averages once it is seen to settle.
+        # ln Z is stationary, so once it is seen to settle it has less to go than local averages.
         seen = 10 * abs(ln_z - before.ln_z) + now.residual**2 if before.sweeps else math.inf
         unsettled = min(now.residual, seen)
         work, error = Work(last, history), unsettled + 10 * discarded + 1e-13

@@ -67,7 +67,9 @@ class Report(NamedTuple):
         return self.is_stationary or self.failed or (self.gain < 0 and self.gradient < self.noise)
 
 
-def reason_to_stop(history: Sequence[Report], is_last_size: bool, max_iterations: int) -> str | None:
+def reason_to_stop(
+    history: Sequence[Report], is_last_size: bool, max_iterations: int
+) -> str | None:
     """Why to stop after these steps, or None to go on. The first report is that of the start.
 
     A bond dimension that is not the last only starts the next, so it stops once it has converged.

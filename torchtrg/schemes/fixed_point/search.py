@@ -169,7 +169,8 @@ class Search:
             }
 
         branches = [
-            [b.number, *(it and save(it) for it in (b.now, b.before, b.root))] for b in self.branches
+            [b.number, *(it and save(it) for it in (b.now, b.before, b.root))]
+            for b in self.branches
         ]
         starts = list(map(save, self.warm_starts))
         return {"version": solver.version, "branches": branches, "warm_starts": starts}

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchtrg.linalg.eigen import Frame
+from torchtrg.linalg.rank import is_apart
 from torchtrg.runtime.context import Context
 from torchtrg.runtime.memory import check_fits
-from torchtrg.linalg.rank import is_apart
 from torchtrg.schemes.lattice import Shape
 from torchtrg.schemes.record import Record, Step
 from torchtrg.tensors.autodiff import bare_list
@@ -38,7 +38,7 @@ def trimmed(
         ordered = weights.sort(descending=True).values
         count = min(max(int((ordered > lightest).sum()), _ALWAYS_KEPT), most or size)
         # A multiplet goes whole, unless it is about as heavy as the heaviest state.
-        is_kept = is_apart(weights, ordered[count] if count < size else -1)
+        is_kept = is_apart(weights, ordered[count] if count < size else -ordered[0])
         is_kept |= weights > ordered[0] / 2
         kept = context.decide([n for n, keep in enumerate(bare_list(is_kept)) if keep])
         if len(kept) < size:

@@ -30,7 +30,7 @@ from torchtrg.studies.text import scratch_for, write_atomically
 from torchtrg.tensors.legs import Charged, Leg
 
 FORMAT = 4
-# Saving after every short step would take longer than the steps; a kill loses at most this much more.
+# Saving after every short step would take longer than the steps. A kill loses this much more.
 SECONDS_BETWEEN_SAVES = 1.0
 _ARRAY = "search/"
 

@@ -19,8 +19,8 @@ from torchtrg.studies import values
 from torchtrg.studies.catalog import find_scheme, is_file
 from torchtrg.studies.files.spellings import Spellings
 from torchtrg.studies.files.suffixes import check_results_name
-from torchtrg.studies.text import key, read_text, write_atomically
 from torchtrg.studies.study import NUMERICS
+from torchtrg.studies.text import key, read_text, write_atomically
 
 FORMAT = 2
 """Format 1 lacks the column `loss`, and has one model, no empty cells and no accuracy to meet."""
@@ -55,7 +55,9 @@ class Results:
     def inputs(self) -> list[str]:
         """The columns that say which point a row is."""
         numerics = ["method"] if self.has_target else NUMERICS
-        return ["model", *_listed(self.rows[0], "arguments"), "shape", *numerics] if self.rows else []
+        return (
+            ["model", *_listed(self.rows[0], "arguments"), "shape", *numerics] if self.rows else []
+        )
 
     @property
     def has_target(self) -> bool:

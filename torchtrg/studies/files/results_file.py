@@ -22,9 +22,9 @@ from torchtrg.studies.files.results import (
 )
 from torchtrg.studies.files.spellings import Spellings
 from torchtrg.studies.files.suffixes import check_results_name
-from torchtrg.studies.text import key, write_atomically
 from torchtrg.studies.files.versions import VERSIONS, is_outdated
 from torchtrg.studies.study import Point, Study
+from torchtrg.studies.text import key, write_atomically
 
 _SHORTENED = 1e-4
 

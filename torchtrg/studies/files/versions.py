@@ -31,5 +31,5 @@ def outdated_rows(rows: Sequence[Mapping[str, Any]]) -> Iterator[Diagnostic]:
             "repulsive couplings, skewed gauges, large multiplets, the Binder cumulant, the "
             "helicity modulus and the susceptibility of an ordered phase, and "
             "they were not checked for such errors. They are kept as they are",
-            "to compute them again, scan with --recompute, or recompute=True in Python"
+            "to compute them again, scan with --recompute, or recompute=True in Python",
         )

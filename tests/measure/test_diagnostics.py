@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import assert_matches, close, leaf
+from helpers import assert_matches, close, flagged, leaf
 from random_models import draw, exact, outcomes
 from reference import hard_cases
 
-from torchtrg import ATRG, HOTRG, TRG, AccuracyWarning, Truncator, observables, spectrum
+from torchtrg import ATRG, HOTRG, TRG, Truncator, observables, spectrum
 from torchtrg.models import O2, Clock, Ising, Phi4, Potts, SpinModel
 from torchtrg.tensors.site import bare_site
 
@@ -44,17 +44,16 @@ def test_the_bounds_of_a_bare_tensor():
 
 @each_scheme
 def test_a_multiplet_larger_than_the_bond_dimension(kind):
-    with pytest.warns(AccuracyWarning) as caught:
+    with flagged("multiplet", "bounds", match="bond dimension to 20") as caught:
         kind(16)(Potts(2.5, q=20), (64, 64))
-    assert "raise the bond dimension to 20" in messages(caught)
     assert "make it at least 5.000" in messages(caught)
     assert caught[0].filename == __file__
     assert kind(20)(Potts(2.5, q=20), (64, 64)).item() == close(5.0016 + math.log(20) / 4096, 2e-4)
 
 
-def test_a_multiplet_that_weighs_little_is_no_doubt_but_a_spectrum_needs_it():
+def test_a_multiplet_that_weighs_little_is_not_flagged_but_a_spectrum_needs_it():
     assert HOTRG(16)(Potts(0.3, q=20), (64, 64)).item() == close(3.0304191, abs=1e-5)
-    with pytest.warns(AccuracyWarning, match="multiplet"):
+    with flagged("multiplet"):
         spectrum(Potts(2.5, q=20), HOTRG(16), 8)
 
 
@@ -66,17 +65,13 @@ class Second(Truncator):
 
 
 def test_a_bad_truncation_breaks_the_bounds():
-    with pytest.warns(AccuracyWarning) as caught:
+    with flagged("heavy_cut", "bounds", "range", match="energy came out as"):
         observables(Ising(0.3, 1.0), HOTRG(1, Second()), (8, 8), ["energy", "magnetization"])
-    assert "a cut of step 0 dropped" in messages(caught)
-    assert "ln Z per site came out as" in messages(caught)
-    assert "energy came out as" in messages(caught)
 
 
 def test_a_lattice_that_frustrates_a_strong_order():
-    with pytest.warns(AccuracyWarning) as caught:
+    with flagged("cancellation"):
         HOTRG(16)(Ising(-8), (3, 3))
-    assert "frustrates" in messages(caught)
 
 
 @each_scheme
@@ -96,9 +91,8 @@ def test_the_energy_at_a_very_high_temperature(kind, beta, dtype):
     ],
 )
 def test_round_off_is_not_passed_off_as_a_result(model, name, method):
-    with pytest.warns(AccuracyWarning) as caught:
+    with flagged("round_off"):
         observables(model, ATRG(8), (16, 16), name, method=method)
-    assert "round-off is about" in messages(caught)
 
 
 @pytest.mark.parametrize(
@@ -114,14 +108,14 @@ def test_round_off_is_not_passed_off_as_a_result(model, name, method):
     ],
     ids=str,
 )
-def test_an_ordinary_run_raises_no_doubt(model, recwarn):
+def test_an_ordinary_run_is_not_flagged(model, recwarn):
     observables(model, HOTRG(16), (16, 16))
     assert messages(recwarn) == ""
 
 
 def test_a_crossing_that_flips_the_sign_of_a_second_derivative_is_flagged():
     model, name = O2(-0.7, 0, 0.3, n_max=4), "number_susceptibility"
-    with pytest.warns(AccuracyWarning, match="is -0.00.*but 0.01.*nearly cross"):
+    with flagged("crossing", match="is -0.00.*but 0.01"):
         observables(model, HOTRG(12), (16, 16), name)
 
 
@@ -161,7 +155,7 @@ def test_the_binder_cumulant_leaves_the_other_observables_as_they_are():
 
 
 def test_a_fourth_derivative_by_hand_is_flagged_until_the_gaps_are_wide():
-    with pytest.warns(AccuracyWarning, match="min_gap=0.3"):
+    with flagged("narrow_gap", match="min_gap=0.3"):
         HOTRG(9, derivative_order=4)(Ising(0.46, leaf(0.0)), (32, 32))
     run = HOTRG(9, derivative_order=4, min_gap=0.3).run(Ising(0.46, leaf(0.0)), (32, 32))
     assert min(step.gap for step in run.record) >= 0.3
@@ -225,5 +219,5 @@ def test_weights_that_ignore_a_coupling():
     fixed = model_with(link=lambda m: torch.exp(0.3 * PAIRS), site=lambda m: torch.ones(2))
     with pytest.raises(ValueError, match=r"do not depend on self\.beta"):
         observables(fixed, HOTRG(4), (4, 4), "energy")
-    with pytest.warns(AccuracyWarning, match=r"do not depend on self\.h"):
+    with flagged("unused_coupling", match=r"self\.h"):
         observables(model_with(site=lambda m: torch.ones(2)), HOTRG(4), (4, 4), "magnetization")
