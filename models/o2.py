@@ -90,7 +90,8 @@ class O2(RotorModel):
         # The bond between the halves carries the total current that enters the site.
         totals, gather = total_charges(currents, 1, self.anisotropy)
         back, ahead = (
-            links.star([root[None] for root in roots]) * gather for roots in (backs, aheads)
+            links.outer_product([root[None] for root in roots]) * gather
+            for roots in (backs, aheads)
         )
         field = self.beta * self.h
         if self.h != 0 or is_tracked(self.h):
@@ -99,7 +100,9 @@ class O2(RotorModel):
             ahead, log_scale = ahead.to(dtype) @ source.to(dtype), log_scale + offset
         legs = [Leg.of(n.tolist(), modulus=0) for n in currents]
         bond = Leg.of(totals.tolist(), modulus=0) if self.h == 0 else None
-        site = links.site(back, ahead, log_scale, legs, bond, conserved=not is_tracked(self.h))
+        site = links.site_from_halves(
+            back, ahead, log_scale, legs, bond, conserved=not is_tracked(self.h)
+        )
         symmetric = not ahead.is_complex() and all(map(torch.equal, backs, aheads))
         site = replace(site, balanced=symmetric, mirrors=(INVERSION,) * symmetric)
         if not pure_phase:

@@ -111,12 +111,12 @@ class O3(RotorModel):
         measure = torch.from_numpy(weights / 2).to(device).sqrt()
         measure = measure * ((field * heights - peak) / 2).exp()
         back, ahead = (
-            ((links.star(end) * measure)[..., None, :] * gather[..., None]).flatten(-2)
+            ((links.outer_product(end) * measure)[..., None, :] * gather[..., None]).flatten(-2)
             for end in zip(*arms, strict=True)
         )
         legs = [Leg.of(m.tolist(), modulus=0) for m in charges]
         bond = Leg.of(totals.repeat(len(nodes)).tolist(), modulus=0)
-        site = links.site(back, ahead, log_scale, legs, bond, conserved=True)
+        site = links.site_from_halves(back, ahead, log_scale, legs, bond, conserved=True)
         symmetric = not ahead.is_complex() and torch.equal(back, ahead)
         return replace(site, balanced=symmetric, mirrors=(INVERSION,) * symmetric), heights
 

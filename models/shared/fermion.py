@@ -117,7 +117,7 @@ class FermionModel(TensorModel):
     def _check_ranks(self, hops: list[tuple[Tensor, Tensor]]) -> None:
         if not any(is_tracked(hop) for pair in hops for hop in pair):
             return
-        nudged = self.nudged(1e-3)
+        nudged = self.perturbed_copy(1e-3)
         moved = (_rank(hop) for nu in range(2) for hop in nudged.hopping(nu))
         if any(_rank(hop) < next(moved) for pair in hops for hop in pair):
             raise ValueError(

@@ -24,7 +24,7 @@ from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.rank import Cut
 from torchtrg.linalg.svd import split
 from torchtrg.models.shared import links
-from torchtrg.models.shared.fourier import fourier_basis
+from torchtrg.models.shared.symmetry import fourier_basis
 from torchtrg.runtime.context import Context
 from torchtrg.tensors.autodiff import is_tracked
 from torchtrg.tensors.legs import Charged, Leg
@@ -37,7 +37,7 @@ _REAL = 1e-13
 
 
 @dataclass(frozen=True)
-class Cell:
+class Triangles:
     """back: axes (left, down, bond); ahead: (right, up, bond). All three hold one spin, or two.
 
     is_liquid: it is frustrated, and no one triangle outweighs the rest.
@@ -51,7 +51,7 @@ class Cell:
     is_liquid: bool = False
 
     @staticmethod
-    def of(lattice: str, weights: list[Tensor]) -> Cell:
+    def of(lattice: str, weights: list[Tensor]) -> Triangles:
         """weights: that of a spin, then those of the three links."""
         dtype = torch.complex128 if any(w.is_complex() for w in weights) else torch.float64
         peaks = [weight.detach().abs().max().double() for weight in weights]
@@ -61,20 +61,22 @@ class Cell:
         links.check_fits([count] * 2, count, site)
         same = torch.eye(count, dtype=dtype, device=site.device)
         if lattice == "honeycomb":
-            triangle = links.star([x, y]) @ (site[:, None] * z)
+            triangle = links.outer_product([x, y]) @ (site[:, None] * z)
         else:
-            triangle = links.star([x, y]) * z[..., None]
+            triangle = links.outer_product([x, y]) * z[..., None]
             if _is_frustrated(triangle, [site, x, y, z]):
                 back, ahead = _shared_triangles(site, x, y, z, same)
-                return Cell(back, ahead, log_scale, 1, True, _is_liquid(triangle.detach()))
-        return Cell(links.star([same, same]) * site, triangle, log_scale, spins)
+                return Triangles(back, ahead, log_scale, 1, True, _is_liquid(triangle.detach()))
+        return Triangles(links.outer_product([same, same]) * site, triangle, log_scale, spins)
 
     def site(self, shift: list[int] | None, conserved: bool) -> Site:
         """With the charges of a permutation of the spin's states, if one is given."""
         back, ahead, leg = self.back, self.ahead, None
         if shift is not None:
             back, ahead, leg = self._in_waves(shift)
-        found = links.site(back, ahead, self.log_scale, [leg] * 2 if leg else (), leg, conserved)
+        found = links.site_from_halves(
+            back, ahead, self.log_scale, [leg] * 2 if leg else (), leg, conserved
+        )
         return replace(found, is_liquid=self.is_liquid)
 
     def is_real_in_waves(self, shift: list[int]) -> bool:

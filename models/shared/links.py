@@ -37,7 +37,7 @@ def check_fits(sizes: Sequence[int], bond: int, like: Tensor) -> None:
     memory.check_room(needed, like.device, what, "the model's dim, or its q, n_max or states")
 
 
-def star(arms: Sequence[Tensor]) -> Tensor:
+def outer_product(arms: Sequence[Tensor]) -> Tensor:
     """result[i_1, ..., i_d, s] = arms[0][s, i_1] * ... * arms[d - 1][s, i_d]"""
     check_fits([arm.shape[1] for arm in arms], len(arms[0]), arms[0])
     result = arms[0].T
@@ -46,7 +46,7 @@ def star(arms: Sequence[Tensor]) -> Tensor:
     return result
 
 
-def site(
+def site_from_halves(
     back: Tensor,
     ahead: Tensor,
     log_scale: Tensor | float,

@@ -16,9 +16,9 @@ from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.svd import Split, split
 from torchtrg.models.shared import bounds, lattices, links
 from torchtrg.models.shared.base import UNBOUNDED, Interval
-from torchtrg.models.shared.fourier import fourier_basis
-from torchtrg.models.shared.shares import Shares
-from torchtrg.models.shared.spins import Link, Spins, steadying_turn
+from torchtrg.models.shared.rescaling import Rescaling
+from torchtrg.models.shared.spins import Link, Spins, _multiplet_rotation
+from torchtrg.models.shared.symmetry import fourier_basis
 from torchtrg.models.shared.weighted import WeightedModel, logarithms
 from torchtrg.runtime.context import Context
 from torchtrg.tensors.autodiff import in_double, is_tracked
@@ -134,24 +134,26 @@ class SpinModel(WeightedModel):
             return _Arm(_product(basis.conj(), back), _product(basis, ahead), parts.leg, is_even)
 
         backs, aheads, legs, even_ends = zip(*_by_direction(arm, here, near), strict=True)
-        back = _product(links.star(backs), basis)
-        ahead = _product(links.star(aheads), _product(here[0], basis.conj()))
+        back = _product(links.outer_product(backs), basis)
+        ahead = _product(links.outer_product(aheads), _product(here[0], basis.conj()))
         if real:
             back, ahead = back.real, ahead.real
         charged = _is_invariant(here[:1], shift, _SYMMETRIC_SITE)
         log_scale = self.log_offset() + shares.log_scale
-        site = links.site(back, ahead, log_scale, legs, bond if charged else None, conserved)
+        site = links.site_from_halves(
+            back, ahead, log_scale, legs, bond if charged else None, conserved
+        )
         mirrors = [nu for nu, is_even in enumerate(even_ends) if is_even and not basis.is_complex()]
         mirrors = mirrors or [INVERSION] * all(even_ends)
         return replace(site, mirrors=tuple(mirrors), balanced=all(even_ends))
 
     def _site_of_a_cell(self, lattice: str, bond_dim: int | None, order: int, marked: bool) -> Site:
         weights = self._here_and_near()
-        (here, near), cell = map(_matrices, weights), lattices.Cell.of(lattice, weights[0])
+        (here, near), cell = map(_matrices, weights), lattices.Triangles.of(lattice, weights[0])
         shift, foreseeable = self._checked_symmetry(len(here[0])), not any(map(is_tracked, near))
         charged = not marked and foreseeable and _is_symmetric(here, shift)
         charged = charged and cell.is_real_in_waves(shift)
-        charged = charged and lattices.Cell.of(lattice, weights[1]).is_real_in_waves(shift)
+        charged = charged and lattices.Triangles.of(lattice, weights[1]).is_real_in_waves(shift)
         conserved = not charged or _is_symmetric(near, shift)
         site = cell.site(shift if charged else None, conserved=conserved)
         site = replace(site, log_scale=site.log_scale + self.sites_per_cell * self.log_offset())
@@ -193,7 +195,7 @@ class SpinModel(WeightedModel):
 
     def ring_matrix(self) -> tuple[Tensor, Tensor | float]:
         weights = _matrices(self.weight_tensors())
-        shares = Shares.of(weights)
+        shares = Rescaling.of(weights)
         weights = shares.applied(weights)
         peaks = [weight.detach().abs().max() for weight in weights]
         site, *steps = (weight / peak for weight, peak in zip(weights, peaks, strict=True))
@@ -214,11 +216,11 @@ class SpinModel(WeightedModel):
         """The weights, and those with the differentiated couplings moved."""
         self.check_graph()
         here, moves = self.weight_tensors(), any(map(is_tracked, self.named_inputs().values()))
-        return here, self.nudged(1e-3).weight_tensors() if moves else here
+        return here, self.perturbed_copy(1e-3).weight_tensors() if moves else here
 
-    def _shared_matrices(self) -> tuple[list[Tensor], list[Tensor], Shares]:
+    def _shared_matrices(self) -> tuple[list[Tensor], list[Tensor], Rescaling]:
         here, near = map(_matrices, self._here_and_near())
-        shares = Shares.of(here)
+        shares = Rescaling.of(here)
         return shares.applied(here), shares.applied(near), shares
 
     def _checked_symmetry(self, count: int) -> list[int]:
@@ -246,12 +248,14 @@ class SpinModel(WeightedModel):
         return parts
 
     def _check_rank(
-        self, direction: int, link: Tensor, parts: Split, bond_dim: int | None, shares: Shares
+        self, direction: int, link: Tensor, parts: Split, bond_dim: int | None, shares: Rescaling
     ) -> None:
         """A state of zero weight that gains weight has a derivative that its root cannot hold."""
         rank = parts.cut.rank
         if rank < min(self._state_limit(bond_dim) or len(link), len(link)) and is_tracked(link):
-            moved = shares.applied(_matrices(self.nudged(1e-5).weight_tensors()))[1 + direction]
+            moved = shares.applied(_matrices(self.perturbed_copy(1e-5).weight_tensors()))[
+                1 + direction
+            ]
             now, soon = (solvers.singular_values(weight.detach()) for weight in (link, moved))
             if soon[rank] / soon[0] > 100 * max(float(now[rank] / now[0]), 1e-15):
                 raise ValueError(
@@ -282,7 +286,7 @@ def _by_direction(build: Callable[[int], T], here: list[Tensor], near: list[Tens
 
 def _link(parts: Split, is_hermitian: bool) -> Link:
     ahead, back = (half.data for half in parts.halves())
-    turn = steadying_turn(back)
+    turn = _multiplet_rotation(back)
     ahead, back = ahead @ turn.conj(), back @ turn
     if is_hermitian and _same(ahead.conj(), back, 1e-7):
         back = (back + ahead.conj()) / 2

@@ -45,9 +45,9 @@ class Spins:
 
     def site(self) -> Site:
         """The site without charges, whose two halves share the spin's state."""
-        back = links.star([link.back for link in self.links])
-        ahead = links.star([link.ahead for link in self.links]) * self.weights
-        site = links.site(back, ahead, self.log_scale, (), None, True)
+        back = links.outer_product([link.back for link in self.links])
+        ahead = links.outer_product([link.ahead for link in self.links]) * self.weights
+        site = links.site_from_halves(back, ahead, self.log_scale, (), None, True)
         mirrors = [
             nu
             for nu, link in enumerate(self.links)
@@ -57,7 +57,7 @@ class Spins:
         return replace(site, mirrors=tuple(mirrors), spin=spin)
 
 
-def steadying_turn(states: Tensor) -> Tensor:
+def _multiplet_rotation(states: Tensor) -> Tensor:
     """A rotation within each multiplet of these orthogonal columns, by falling length.
 
     A decomposition picks any basis there. After this turn it moves smoothly with the couplings, so

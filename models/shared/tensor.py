@@ -110,7 +110,7 @@ class TensorModel(WeightedModel):
 
     def build_site(self, bond_dim: int | None, order: int, *, pure_phase: bool = False) -> Site:
         self.check_graph()
-        here, near = (in_double(m.weight_tensors()[0]) for m in (self, self.nudged(1e-3)))
+        here, near = (in_double(m.weight_tensors()[0]) for m in (self, self.perturbed_copy(1e-3)))
         if self._dim_is_known and here.ndim != 2 * self._dim:
             raise ValueError(
                 f"{type(self).__name__} has dim={self._dim}, but a site tensor with {here.ndim} "

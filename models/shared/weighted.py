@@ -37,7 +37,7 @@ class WeightedModel(Model):
         """What was taken out of the weights to keep them from overflowing, in ln Z per site."""
         return 0.0
 
-    def nudged(self, distance: float) -> Self:
+    def perturbed_copy(self, distance: float) -> Self:
         """A constant model whose differentiated couplings have moved, each by its own amount.
 
         The derivatives of a model share a symmetry if it survives such a move.

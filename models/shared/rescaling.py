@@ -22,7 +22,7 @@ _NEGLIGIBLE = 40.0
 
 
 @dataclass(frozen=True)
-class Shares:
+class Rescaling:
     """Powers of two: links[nu, end, state] for the ends of the links, and site[state].
 
     log_scale: what they take out of ln Z per site.
@@ -33,17 +33,17 @@ class Shares:
     log_scale: float
 
     @staticmethod
-    def of(weights: list[Tensor]) -> Shares:
+    def of(weights: list[Tensor]) -> Rescaling:
         """weights: the site weight as a diagonal matrix, then the link weight of each direction."""
         links = _link_powers(weights)
         site = -links.sum((0, 1))
         if not links.any():
-            return Shares(links, site, 0.0)
+            return Rescaling(links, site, 0.0)
         sizes = weights[0].detach().diagonal().abs()
         peak = (site + sizes.log2()).max().round()
         # A weight that has underflowed needs no more, and its derivative of zero must stay finite.
         site = torch.where(sizes > 0, site - peak, (site - peak).clamp_max(200))
-        return Shares(links, site, float(peak) * math.log(2))
+        return Rescaling(links, site, float(peak) * math.log(2))
 
     def applied(self, weights: list[Tensor]) -> list[Tensor]:
         site, *links = weights
