@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,18 +24,6 @@ class Clock(CyclicModel):
     Raises:
         ValueError: `q` is not a whole number from 2 to 10,000.
     """
-
-    def __init__(
-        self,
-        beta: Any,
-        h: Any = 0,
-        dim: int = 2,
-        *,
-        q: int,
-        anisotropy: Any = None,
-        lattice: str | None = None,
-    ) -> None:
-        super().__init__(beta, h, q, dim, anisotropy, lattice)
 
     def spin_values(self) -> Tensor:
         """(cos t, sin t), so that a correlator is the mean of cos(t - t')."""

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 from scipy.special import ive, roots_legendre
 from torch import Tensor
 
-from torchtrg import checks
 from torchtrg.diagnostics import warn
-from torchtrg.models.shared.base import MOST_STATES, UNBOUNDED, Interval
+from torchtrg.models.shared.base import (
+    UNBOUNDED,
+    Coupling,
+    Interval,
+    optional_count,
+)
 from torchtrg.models.shared.bessel import scaled_bessel
 from torchtrg.models.shared.spin import SpinModel
 
@@ -50,14 +54,18 @@ class GaugeHiggs(SpinModel):
     theta: Tensor
 
     def __init__(
-        self, beta: Any, kappa: Any = 0, theta: Any = 0, *, dim: int = 2, n_max: int | None = None
+        self,
+        beta: Coupling,
+        kappa: Coupling = 0,
+        theta: Coupling = 0,
+        *,
+        dim: int = 2,
+        n_max: int | None = None,
     ) -> None:
         if dim != 2:
             raise ValueError(f"GaugeHiggs has a theta term in 2 dimensions only, not in {dim}")
         super().__init__(beta=beta, kappa=kappa, theta=theta, dim=dim)
-        self.n_max = (
-            None if n_max is None else checks.whole_number("n_max", n_max, most=MOST_STATES)
-        )
+        self.n_max = optional_count("n_max", n_max)
         self.fixed_integers: range | None = None
 
     def on_lattice(self, shape: Sequence[float]) -> Self:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
+from torchtrg.models.shared.base import Coupling
 from torchtrg.models.shared.fermion import FermionModel
 
 _GAMMAS = [[0, 1], [1, 0]], [[1, 0], [0, -1]]
@@ -33,7 +32,7 @@ class GrossNeveu(FermionModel):
     mu: Tensor
     g2: Tensor
 
-    def __init__(self, mass: Any, mu: Any = 0, g2: Any = 0, *, dim: int = 2) -> None:
+    def __init__(self, mass: Coupling, mu: Coupling = 0, g2: Coupling = 0, *, dim: int = 2) -> None:
         super().__init__(mass=mass, mu=mu, g2=g2, dim=dim)
 
     def on_site(self) -> Tensor:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
+from torchtrg.models.shared.base import Anisotropy, Coupling
 from torchtrg.models.shared.cyclic import CyclicModel
 
 
@@ -23,14 +22,14 @@ class Ising(CyclicModel):
 
     def __init__(
         self,
-        beta: Any,
-        h: Any = 0,
+        beta: Coupling,
+        h: Coupling = 0,
         dim: int = 2,
         *,
-        anisotropy: Any = None,
+        anisotropy: Anisotropy | None = None,
         lattice: str | None = None,
     ) -> None:
-        super().__init__(beta, h, 2, dim, anisotropy, lattice)
+        super().__init__(beta, h, dim, q=2, anisotropy=anisotropy, lattice=lattice)
 
     def spin_values(self) -> Tensor:
         return torch.tensor([1, -1], device=self.anisotropy.device)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,10 +11,9 @@ from numpy.typing import NDArray
 from scipy.special import ive
 from torch import Tensor
 
-from torchtrg import checks
 from torchtrg.linalg.rank import choose_rank
 from torchtrg.models.shared import links
-from torchtrg.models.shared.base import MOST_STATES
+from torchtrg.models.shared.base import Anisotropy, Coupling, optional_count
 from torchtrg.models.shared.bessel import scaled_bessel
 from torchtrg.models.shared.rotor import (
     SMALLEST_BESSEL,
@@ -62,18 +60,16 @@ class O2(RotorModel):
 
     def __init__(
         self,
-        beta: Any,
-        mu: Any = 0,
-        h: Any = 0,
+        beta: Coupling,
+        mu: Coupling = 0,
+        h: Coupling = 0,
         dim: int = 2,
         n_max: int | None = None,
         *,
-        anisotropy: Any = None,
+        anisotropy: Anisotropy | None = None,
     ) -> None:
         super().__init__(beta=beta, mu=mu, h=h, dim=dim, anisotropy=anisotropy)
-        self.n_max = (
-            None if n_max is None else checks.whole_number("n_max", n_max, most=MOST_STATES)
-        )
+        self.n_max = optional_count("n_max", n_max)
 
     def build_site(self, bond_dim: int | None, order: int, *, pure_phase: bool = False) -> Site:
         log_scale: Tensor | float = 0.0

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,9 +10,9 @@ from numpy.typing import NDArray
 from scipy.special import gammaln, ive, lpmv, roots_legendre
 from torch import Tensor
 
-from torchtrg import checks
 from torchtrg.linalg.rank import choose_rank
 from torchtrg.models.shared import links
+from torchtrg.models.shared.base import Anisotropy, Coupling, optional_count
 from torchtrg.models.shared.bessel import scaled_spherical_bessel
 from torchtrg.models.shared.rotor import (
     SMALLEST_BESSEL,
@@ -60,18 +59,16 @@ class O3(RotorModel):
 
     def __init__(
         self,
-        beta: Any,
-        mu: Any = 0,
-        h: Any = 0,
+        beta: Coupling,
+        mu: Coupling = 0,
+        h: Coupling = 0,
         dim: int = 2,
         *,
         l_max: int | None = None,
-        anisotropy: Any = None,
+        anisotropy: Anisotropy | None = None,
     ) -> None:
         super().__init__(beta=beta, mu=mu, h=h, dim=dim, anisotropy=anisotropy)
-        self.l_max = (
-            None if l_max is None else checks.whole_number("l_max", l_max, most=_HIGHEST_DEGREE)
-        )
+        self.l_max = optional_count("l_max", l_max, most=_HIGHEST_DEGREE)
 
     def build_site(self, bond_dim: int | None, order: int, *, pure_phase: bool = False) -> Site:
         site, heights = self._site(bond_dim, order)

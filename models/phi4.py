@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchtrg import checks
 from torchtrg.models.shared import links
-from torchtrg.models.shared.base import MOST_STATES
+from torchtrg.models.shared.base import Anisotropy, Coupling, optional_count
 from torchtrg.models.shared.spin import SpinModel
 
 _NEGLIGIBLE_EXPONENT = 40.0
@@ -43,21 +42,20 @@ class Phi4(SpinModel):
 
     def __init__(
         self,
-        beta: Any,
-        h: Any = 0,
+        beta: Coupling,
+        h: Coupling = 0,
         dim: int = 2,
         *,
-        lam: Any,
+        lam: Coupling,
         points: int | None = None,
         states: int | None = None,
-        anisotropy: Any = None,
+        anisotropy: Anisotropy | None = None,
         lattice: str | None = None,
     ) -> None:
-        options = {"dim": dim, "anisotropy": anisotropy, "states": states, "lattice": lattice}
-        super().__init__(beta=beta, h=h, lam=lam, **options)
-        self.points = (
-            None if points is None else checks.whole_number("points", points, 2, MOST_STATES)
+        super().__init__(
+            beta=beta, h=h, lam=lam, dim=dim, anisotropy=anisotropy, states=states, lattice=lattice
         )
+        self.points = optional_count("points", points, least=2)
         self.fixed_grid: tuple[float, int, float] | None = None
 
     def link_weight(self, direction: int) -> Tensor:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -24,18 +22,6 @@ class Potts(CyclicModel):
     Raises:
         ValueError: `q` is not a whole number from 2 to 10,000.
     """
-
-    def __init__(
-        self,
-        beta: Any,
-        h: Any = 0,
-        dim: int = 2,
-        *,
-        q: int,
-        anisotropy: Any = None,
-        lattice: str | None = None,
-    ) -> None:
-        super().__init__(beta, h, q, dim, anisotropy, lattice)
 
     def spin_values(self) -> Tensor:
         """A unit vector for each state, so that a correlator is the mean of delta(s, s')."""

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
+from torchtrg.models.shared.base import Coupling
 from torchtrg.models.shared.tensor import TensorModel
 
 
@@ -26,7 +25,7 @@ class SixVertex(TensorModel):
     b: Tensor
     c: Tensor
 
-    def __init__(self, a: Any = 1, b: Any = 1, c: Any = 1) -> None:
+    def __init__(self, a: Coupling = 1, b: Coupling = 1, c: Coupling = 1) -> None:
         super().__init__(a=a, b=b, c=c, dim=2)
 
     def site_tensor(self) -> Tensor:

@@ -5,13 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchtrg import checks
-from torchtrg.models.shared.base import MOST_STATES, Interval
+from torchtrg.models.shared.base import (
+    MOST_STATES,
+    Coupling,
+    Interval,
+)
 from torchtrg.models.shared.spin import SpinModel
 from torchtrg.tensors.site import Boundary, Site
 
@@ -32,7 +35,7 @@ class ZNGauge(SpinModel):
         ValueError: `dim` is neither, or `q` is not a whole number from 2 to 10,000.
     """
 
-    def __init__(self, beta: Any, q: int = 2, dim: int = 3) -> None:
+    def __init__(self, beta: Coupling, q: int = 2, dim: int = 3) -> None:
         super().__init__(beta=beta, dim=dim)
         self.q = checks.whole_number("q", q, least=2, most=MOST_STATES)
         if dim not in (2, 3):

@@ -20,11 +20,22 @@ from torchtrg.models.shared.spins import Spins
 from torchtrg.tensors.autodiff import bare_list, in_double
 from torchtrg.tensors.site import Site
 
+Coupling = complex | Tensor
+"""A real or complex number, or a 0-d tensor."""
+Anisotropy = Sequence[Coupling] | np.ndarray | Coupling
+"""One factor for each direction, as a sequence, array or tensor. A chain takes a number too."""
+Charges = Sequence[int] | Sequence[Sequence[int]]
+"""An integer for each state of a link, or one such list for each direction."""
 Interval = tuple[float, float]
 UNBOUNDED: Interval = -math.inf, math.inf
+
+# Limits on input, which turn a slip into a message before it fills the memory. Set by hand: beyond
+# them not even the site tensor of two states, or that of a chain, is of any use.
 MOST_DIMENSIONS, MOST_STATES = 16, 10_000
-"""Beyond these not even the site tensor of two states, or of a chain, is of any use."""
-_DEFAULT_ORDER = 6
+# How many derivatives of a site tensor are exact if the caller does not say how many it needs.
+# Each costs one more Newton pass when a link is split. Set by hand, above the four that the Binder
+# cumulant takes; test_the_site_tensor_gives_the_same_result_as_its_model builds such a tensor.
+DEFAULT_ORDER = 6
 M = TypeVar("M", bound="Model")
 
 
@@ -54,7 +65,9 @@ class Model(nn.Module):
     anisotropy: Tensor
     own_observables: ClassVar[tuple[str, ...]] = ()
 
-    def __init__(self, *, dim: int = 2, anisotropy: Any = None, **couplings: Any) -> None:
+    def __init__(
+        self, *, dim: int = 2, anisotropy: Anisotropy | None = None, **couplings: Coupling
+    ) -> None:
         super().__init__()
         self.dim = dim = checks.whole_number("dim", dim, most=MOST_DIMENSIONS)
         self._names = tuple(couplings)
@@ -95,7 +108,7 @@ class Model(nn.Module):
             )
         return tensor
 
-    def with_couplings(self, **values: Any) -> Self:
+    def with_couplings(self, **values: Coupling) -> Self:
         """A copy of this model with some couplings replaced, as in `with_couplings(beta=1.2)`.
 
         Raises:
@@ -133,7 +146,7 @@ class Model(nn.Module):
         return self.map_inputs(lambda _, value: in_double(value.detach()).to(device))
 
     def result_device(self) -> torch.device:
-        """That of the model's results. Couplings on the CPU follow any that is elsewhere.
+        """The device of the results. It is the CPU only if all couplings are on the CPU.
 
         Raises:
             ValueError: Couplings are on two devices other than the CPU.
@@ -141,7 +154,7 @@ class Model(nn.Module):
         return _common_device(self.named_inputs().values())
 
     def result_dtype(self) -> torch.dtype:
-        """That of the model's results: float32 or float64."""
+        """The real precision of the results: float32 or float64."""
         real = reduce(torch.promote_types, (x.real.dtype for x in self.named_inputs().values()))
         if real not in (torch.float32, torch.float64):
             raise TypeError(f"{real} is too coarse; convert the model to float32 or float64")
@@ -158,10 +171,11 @@ class Model(nn.Module):
 
     @property
     def sites_per_cell(self) -> int:
-        """The sites that one site tensor stands for."""
+        """How many sites of the lattice one site tensor stands for."""
         return 1
 
     def _link_directions(self, dim: int) -> int:
+        """How many directions of links the lattice has, each with its factor in `anisotropy`."""
         return dim
 
     def on_lattice(self, shape: Sequence[float]) -> Self:
@@ -176,7 +190,7 @@ class Model(nn.Module):
             order: How many derivatives must be exact; 0 if that is not known.
         """
         real = self.result_dtype()
-        site = self.in_double_precision().build_site(bond_dim, order or _DEFAULT_ORDER)
+        site = self.in_double_precision().build_site(bond_dim, order or DEFAULT_ORDER)
         is_complex = any(factor.data.is_complex() for factor in site.factors)
         dtype = real.to_complex() if is_complex or site.log_scale.is_complex() else real
         factors = tuple(factor.like(factor.data.to(dtype)) for factor in site.factors)
@@ -186,7 +200,8 @@ class Model(nn.Module):
         """The part of `site_for_run` that each kind of model implements, in double precision.
 
         With `pure_phase` the site is for a scheme that ends in one ordered state. It then has no
-        charges that would hide the order, and has the operators of its `spin`, if it has one.
+        charges that would hide the order. If the model has a spin, `Site.spin` holds the operators
+        that insert it.
         """
         raise NotImplementedError("derive your model from SpinModel or TensorModel")
 
@@ -228,6 +243,13 @@ class Model(nn.Module):
         return super()._apply(convert, recurse)
 
 
+def optional_count(
+    name: str, value: int | None, least: int = 1, most: int | None = MOST_STATES
+) -> int | None:
+    """Check an argument such as `n_max`, which is a whole number, or None for the default."""
+    return None if value is None else checks.whole_number(name, value, least, most)
+
+
 def _common_device(tensors: Iterable[Tensor]) -> torch.device:
     devices = {tensor.device for tensor in tensors if tensor.device.type != "cpu"}
     if len(devices) > 1:
@@ -255,7 +277,7 @@ def _register(model: Model, name: str, value: Tensor) -> None:
         model.register_buffer(name, value)
 
 
-def _coupling(name: str, value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _coupling(name: str, value: object, dtype: torch.dtype, device: torch.device) -> Tensor:
     if isinstance(value, Tensor):
         if value.ndim:
             raise ValueError(

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchtrg import checks
-from torchtrg.models.shared.base import MOST_STATES, Interval
+from torchtrg.models.shared.base import (
+    MOST_STATES,
+    Anisotropy,
+    Coupling,
+    Interval,
+)
 from torchtrg.models.shared.spin import SpinModel
 
 _SMALLEST_WEIGHT = 1e-290
@@ -21,7 +25,14 @@ class CyclicModel(SpinModel):
     h: Tensor
 
     def __init__(
-        self, beta: Any, h: Any, q: int, dim: int, anisotropy: Any, lattice: str | None = None
+        self,
+        beta: Coupling,
+        h: Coupling = 0,
+        dim: int = 2,
+        *,
+        q: int,
+        anisotropy: Anisotropy | None = None,
+        lattice: str | None = None,
     ) -> None:
         super().__init__(beta=beta, h=h, dim=dim, anisotropy=anisotropy, lattice=lattice)
         self.q = checks.whole_number("q", q, least=2, most=MOST_STATES)

@@ -8,7 +8,6 @@ bring. An element of the site's algebra is a vector of 4^n numbers, one for each
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +16,7 @@ from torch import Tensor
 from torchtrg.linalg import solvers
 from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.svd import split
+from torchtrg.models.shared.base import Coupling
 from torchtrg.models.shared.tensor import TensorModel
 from torchtrg.runtime.context import Context
 from torchtrg.runtime.memory import check_room
@@ -47,7 +47,7 @@ class FermionModel(TensorModel):
             than 5 components.
     """
 
-    def __init__(self, *, dim: int = 2, **couplings: Any) -> None:
+    def __init__(self, *, dim: int = 2, **couplings: Coupling) -> None:
         super().__init__(dim=dim, **couplings)
         self.check_plane(dim)
 

@@ -15,7 +15,10 @@ from torchtrg.linalg import solvers
 from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.svd import Split, split
 from torchtrg.models.shared import bounds, lattices, links
-from torchtrg.models.shared.base import UNBOUNDED, Interval
+from torchtrg.models.shared.base import (
+    UNBOUNDED,
+    Interval,
+)
 from torchtrg.models.shared.rescaling import Rescaling
 from torchtrg.models.shared.spins import Link, Spins, _multiplet_rotation
 from torchtrg.models.shared.symmetry import fourier_basis

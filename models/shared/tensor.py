@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchtrg.models.shared.base import UNBOUNDED, Interval
+from torchtrg.models.shared.base import (
+    UNBOUNDED,
+    Charges,
+    Coupling,
+    Interval,
+)
 from torchtrg.models.shared.weighted import WeightedModel
 from torchtrg.tensors.autodiff import in_double, is_tracked
 from torchtrg.tensors.site import (
@@ -44,7 +47,7 @@ class TensorModel(WeightedModel):
 
     modulus: int = 0
 
-    def __init__(self, *, dim: int | None = None, **couplings: Any) -> None:
+    def __init__(self, *, dim: int | None = None, **couplings: Coupling) -> None:
         super().__init__(dim=2 if dim is None else dim, **couplings)
         self._dim_is_known = dim is not None
 
@@ -68,7 +71,7 @@ class TensorModel(WeightedModel):
         """
         raise NotImplementedError(f"{type(self).__name__} must implement site_tensor()")
 
-    def charges(self) -> Sequence[Any] | None:
+    def charges(self) -> Charges | None:
         """An integer for each state of a link, or one such list for each direction; or None.
 
         An entry of the tensor must vanish unless its backward and its forward charges have equal
@@ -76,7 +79,7 @@ class TensorModel(WeightedModel):
         """
         return None
 
-    def fermion_parities(self) -> Sequence[Any] | None:
+    def fermion_parities(self) -> Charges | None:
         """For fermions: 1 for each state of a link that is odd, and 0 for the others; or None.
 
         As with `charges`, each direction may have its own list. An entry of the tensor is then the
