@@ -9,19 +9,29 @@ import torch
 from torch import Tensor
 
 from torchtrg.diagnostics import warn
+from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.rank import Cut
+from torchtrg.linalg.svd import Split, split
 from torchtrg.runtime import memory
+from torchtrg.runtime.context import Context
 from torchtrg.tensors.legs import Charged, Leg, allowed
 from torchtrg.tensors.site import Site
 
-# By dimension: as many states as keep the first blocking step to about a second.
-_STATES = {1: 2001, 2: 41, 3: 11, 4: 5}
+# The default number of states on a link, by dimension, which trades accuracy for time: as many as
+# keep the first blocking step to about a second. Higher dimensions get the fewest.
+_STATES, _FEWEST_STATES = {1: 2001, 2: 41, 3: 11, 4: 5}, 3
+# The fraction of a link's weight that may be cut off without a warning. Less would warn in more
+# runs that are fine. Set by hand; see
+# test_o2_stays_small_in_high_dimensions_and_says_when_that_hurts.
 _NOTICEABLE_LOSS = 1e-2
+# The peak memory of building a site, in units of one half: both halves and their temporary copies.
+# Too many would refuse a site that fits. Set by hand; every model's site passes through this check.
+_COPIES = 6
 
 
 def state_limit(dim: int, bond_dim: int | None) -> int:
     """The most states to give a link whose spectrum has no end."""
-    return max(_STATES.get(dim, 3), bond_dim or 0)
+    return max(_STATES.get(dim, _FEWEST_STATES), bond_dim or 0)
 
 
 def warn_if_cut_short(cut: Cut, remedy: str) -> None:
@@ -31,18 +41,33 @@ def warn_if_cut_short(cut: Cut, remedy: str) -> None:
 
 
 def check_fits(sizes: Sequence[int], bond: int, like: Tensor) -> None:
-    """The two halves of a site, and the copies that building them takes."""
-    needed = 6 * like.itemsize * math.prod(sizes) * bond
+    """Raise a MemoryError unless a site with links of these sizes, and this bond, can be built."""
+    needed = _COPIES * like.itemsize * math.prod(sizes) * bond
     what = f"a site tensor with {' x '.join(map(str, sizes))} states on its links"
     memory.check_room(needed, like.device, what, "the model's dim, or its q, n_max or states")
 
 
-def outer_product(arms: Sequence[Tensor]) -> Tensor:
-    """result[i_1, ..., i_d, s] = arms[0][s, i_1] * ... * arms[d - 1][s, i_d]"""
-    check_fits([arm.shape[1] for arm in arms], len(arms[0]), arms[0])
-    result = arms[0].T
-    for arm in arms[1:]:
-        result = result[..., None, :] * arm.T
+def split_first_leg(tensor: Charged, limit: int, order: int) -> Split:
+    """The singular value decomposition between the first leg of a tensor and its other legs.
+
+    It keeps at most `limit` states, and `order` derivatives of it are exact.
+    """
+    labels, context = "ijk"[: len(tensor.legs)], Context(order=order, conserved=False)
+    return split(Operator([(tensor, labels)], labels[0], labels[1:], context), limit, power=1)
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b, where one may be real and the other complex."""
+    dtype = torch.promote_types(a.dtype, b.dtype)
+    return a.to(dtype) @ b.to(dtype)
+
+
+def outer_product(factors: Sequence[Tensor]) -> Tensor:
+    """result[i_1, ..., i_d, s] = factors[0][s, i_1] * ... * factors[d - 1][s, i_d]"""
+    check_fits([factor.shape[1] for factor in factors], len(factors[0]), factors[0])
+    result = factors[0].T
+    for factor in factors[1:]:
+        result = result[..., None, :] * factor.T
     return result
 
 
@@ -50,19 +75,23 @@ def site_from_halves(
     back: Tensor,
     ahead: Tensor,
     log_scale: Tensor | float,
-    links: Sequence[Leg],
-    bond: Leg | None,
-    conserved: bool,
+    links: Sequence[Leg] = (),
+    bond: Leg | None = None,
+    conserved: bool = True,
 ) -> Site:
-    """The site with these two halves. They conserve charge if their `bond` is given."""
+    """The site exp(log_scale) sum_bond back[b_1, ..., b_d, bond] ahead[f_1, ..., f_d, bond].
+
+    If `bond` is given, the halves get its charges and those of the `links`, and the round-off that
+    violates them is removed. It is removed from the derivatives too if these are `conserved`.
+    """
     dtype = torch.promote_types(back.dtype, ahead.dtype)
     factors = []
     for data, is_forward in ((back.to(dtype), False), (ahead.to(dtype), True)):
         factor = Charged.plain(data)
         if bond is not None:
             legs = tuple(leg.dual if is_forward else leg for leg in (*links, bond.dual))
-            stray = (data if conserved else data.detach()) * ~allowed(legs, data.device)
-            factor = Charged(data - stray, legs)
+            forbidden = (data if conserved else data.detach()) * ~allowed(legs, data.device)
+            factor = Charged(data - forbidden, legs)
         scale = data.detach().abs().max()
         factors.append(factor.like(factor.data / scale))
         log_scale = log_scale + scale.log()

@@ -112,8 +112,8 @@ class TensorModel(WeightedModel):
         return matrix / peak, peak.log() + self.log_offset()
 
     def build_site(self, bond_dim: int | None, order: int, *, pure_phase: bool = False) -> Site:
-        self.check_graph()
-        here, near = (in_double(m.weight_tensors()[0]) for m in (self, self.perturbed_copy(1e-3)))
+        samples = self.sampled_weights()
+        here, near = samples[0][0], samples[-1][0]
         if self._dim_is_known and here.ndim != 2 * self._dim:
             raise ValueError(
                 f"{type(self).__name__} has dim={self._dim}, but a site tensor with {here.ndim} "

@@ -16,66 +16,78 @@ from torch import Tensor
 
 from torchtrg.models.shared import bounds
 from torchtrg.models.shared.base import UNBOUNDED, Interval, Model
-from torchtrg.tensors.autodiff import in_double, is_tracked, is_transformed
+from torchtrg.tensors.autodiff import in_double, is_tracked, is_transformed, off_graph
 
-_STEP = 1e-3
+# All of these are set by hand.
+# How far the differentiated couplings move to show which symmetries the derivatives keep. The
+# breaking must stand well above round-off, while the couplings stay in the model's domain.
+# See test_charges_and_mirrors_are_used_wherever_they_hold.
+PERTURBATION = 1e-3
+# The step of the finite difference that autograd is compared with; and by how much the two may
+# differ: by a fraction of the slope, and by a multiple of the round-off in ln Z. Tighter limits
+# would refuse sound models, and looser ones miss a weak dependence that bypasses the graph.
+# See test_a_cut_graph_is_an_error and its neighbours.
+_STEP, _SLOPE_TOLERANCE, _ROUND_OFFS = 1e-3, 1e-3, 8
+# The largest matrix whose cube is taken for that comparison. Beyond it the ring of two sites has to
+# do, since the product would cost more than the check is worth. No test has a matrix so large.
 _LARGEST_CUBED = 1000
+# The step of the finite differences in `derivative_range`, relative to the coupling; and the size
+# below which a coupling no longer shrinks it. A larger step widens the bounds of weights that are
+# not exponentials, and a smaller one adds round-off. See test_the_bounds_hold_for_the_exact_values.
+_RANGE_STEP, _SMALL_COUPLING = 1e-2, 1e-2
 
 
 class WeightedModel(Model):
     """A model whose Z is a sum of products of the entries of a few tensors."""
 
     def weight_tensors(self) -> list[Tensor]:
-        """Those tensors, checked, in the precision in which the subclass gives them."""
+        """The tensors of weights, checked, in the precision in which the subclass gives them."""
         raise NotImplementedError
 
     def ring_matrix(self) -> tuple[Tensor, Tensor | float]:
-        """M and c with Z = exp(n c) tr M^n, where all links of site x lead to site x + 1 of n."""
+        """The transfer matrix M of a ring of sites, and its scale c: Z = exp(n c) tr M^n.
+
+        On this ring of n sites, the links of all directions lead from site x to site x + 1.
+        """
         raise NotImplementedError
 
     def log_offset(self) -> Tensor | float:
         """What was taken out of the weights to keep them from overflowing, in ln Z per site."""
         return 0.0
 
-    def perturbed_copy(self, distance: float) -> Self:
-        """A constant model whose differentiated couplings have moved, each by its own amount.
+    def sampled_weights(self) -> list[list[Tensor]]:
+        """The weights in double precision, at one or two values of the couplings.
 
-        The derivatives of a model share a symmetry if it survives such a move.
+        The first sample is at the couplings themselves, and is in the graph. If any coupling is
+        differentiated, a second follows at perturbed couplings. A symmetry that holds for all
+        samples then holds for the derivatives too, provided that `symmetry.is_conclusive`.
+
+        Raises:
+            ValueError: Autograd misses how a differentiated coupling enters the weights.
+        """
+        tracked = [name for name, value in self.named_inputs().items() if is_tracked(value)]
+        for name in tracked:
+            check_graph(self, name)
+        models = [self, self.perturbed_copy(PERTURBATION)] if tracked else [self]
+        return [list(map(in_double, model.weight_tensors())) for model in models]
+
+    def perturbed_copy(self, distance: float) -> Self:
+        """A constant copy in which each differentiated coupling has moved by about `distance`.
+
+        No two move by the same amount, so that no symmetry survives by accident.
         """
         moves = (distance * (1 + math.sin(n) / 2) for n in itertools.count(1))
         tracked = {name: is_tracked(value) for name, value in self.named_inputs().items()}
 
         def moved(name: str, value: Tensor) -> Tensor:
             steps = [next(moves) * tracked[name] for _ in range(value.numel())]
-            return value + torch.tensor(steps, device=value.device, dtype=value.dtype).view_as(
-                value
-            )
+            return value + value.new_tensor(steps).view_as(value)
 
         return self.held_constant().map_inputs(moved)
 
-    def check_graph(self) -> None:
-        """Raise a ValueError if autograd misses how a differentiated coupling enters."""
-        for name, value in self.named_inputs().items():
-            if not is_tracked(value):
-                continue
-            cause = None
-            try:
-                if _graph_follows(self.held_constant(), name, is_transformed(value)):
-                    continue
-            except RuntimeError as error:
-                # torch refuses to hand NumPy a tensor that is being differentiated.
-                if "numpy" not in str(error).lower() and "data pointer" not in str(error):
-                    raise
-                cause = error
-            raise ValueError(
-                f"the weights of {type(self).__name__} change with {name} in a way that autograd "
-                "cannot follow, so derivatives would be wrong; compute them with torch functions "
-                "alone: math, NumPy, float(), .item() and torch.tensor([...]) all cut the graph"
-            ) from cause
-
     def derivative_range(self, name: str, order: int, volume: float) -> Interval:
         model, value = self.held_constant(), self.couplings[name].item()
-        step = 1e-2 * min(max(abs(value), 1e-2), 1.0)
+        step = _RANGE_STEP * min(max(abs(value), _SMALL_COUPLING), 1.0)
         try:
             logs = [logarithms(_shifted(model, name, k * step)) for k in (-1, 0, 1)]
         except (ValueError, ArithmeticError):  # the edge of the model's domain
@@ -92,8 +104,41 @@ class WeightedModel(Model):
         return not same or _has_graph(model, name)
 
 
+def check_graph(model: WeightedModel, name: str) -> None:
+    """Raise a ValueError if autograd misses how this differentiated input enters the weights."""
+    constant, cause = model.held_constant(), None
+    try:
+        if _graph_follows(constant, name, is_transformed(getattr(model, name))):
+            return
+    except RuntimeError as error:
+        # If the weights fail for constants too, that error is raised here. If they do not, they
+        # cannot be differentiated, as when a coupling is handed to NumPy.
+        _compute_from_constants(constant, name)
+        cause = error
+    raise ValueError(
+        f"the weights of {type(model).__name__} change with {name} in a way that autograd "
+        "cannot follow, so derivatives would be wrong; compute them with torch functions "
+        "alone: math, NumPy, float(), .item() and torch.tensor([...]) all cut the graph"
+    ) from cause
+
+
+def _compute_from_constants(model: WeightedModel, name: str) -> None:
+    """Compute what `_graph_follows` does, from plain tensors even inside `torch.func`."""
+    inputs = model.named_inputs()
+
+    def compute(*values: Tensor) -> None:
+        plain = model.map_inputs(lambda key, _: values[list(inputs).index(key)])
+        for shift in (0, _STEP):
+            _small_lattices(_shifted(plain, name, shift))
+
+    off_graph(compute, *inputs.values())
+
+
 def logarithms(model: WeightedModel) -> list[Tensor] | None:
-    """Those of the weights, the first with the offset; None unless all weights are at least 0."""
+    """The logarithms of the weights per site; None if any weight is negative or complex.
+
+    The first of them includes the model's `log_offset`.
+    """
     weights = [in_double(weight.detach()) for weight in model.weight_tensors()]
     if any(weight.is_complex() or weight.min() < 0 for weight in weights):
         return None
@@ -108,6 +153,7 @@ def _shifted(model: WeightedModel, name: str, shift: Tensor | float) -> Weighted
 
 
 def _has_graph(model: WeightedModel, name: str) -> bool:
+    """Whether autograd connects any weight to this coupling."""
     with torch.inference_mode(False), torch.enable_grad():
         shift = torch.zeros((), dtype=torch.float64, device="cpu", requires_grad=True)
         moved = _shifted(model.map_inputs(lambda _, value: value.clone()), name, shift)
@@ -127,8 +173,8 @@ def _graph_follows(model: WeightedModel, name: str, transformed: bool) -> bool:
         shifts = torch.tensor([0, _STEP], dtype=torch.float64, device=model.anisotropy.device)
         (first, start), (second, end) = (_slope(probe, shift, transformed) for shift in shifts)
     secant = (end - start) / _STEP
-    noise = 8 * eps * max(abs(start), 1) / _STEP
-    slack = abs(second - first) + 1e-3 * abs(secant) + noise
+    noise = _ROUND_OFFS * eps * max(abs(start), 1) / _STEP
+    slack = abs(second - first) + _SLOPE_TOLERANCE * abs(secant) + noise
     # A probe that is not finite tells nothing, and makes this comparison false.
     return not abs(secant - (first + second) / 2) > slack
 
