@@ -1,12 +1,15 @@
 """Fermions that are given by their action, and the Grassmann integral over one site.
 
-A hop of rank one contributes 1 + F B, with F an odd element at the link's start and B at its end.
-A link's state says which of its hops are taken, and the site tensor is the integral of what they
-bring. An element of the site's algebra is a vector of 4^n numbers, one for each monomial.
+Each hopping term is a sum of terms of rank one. Such a hop contributes the factor 1 + start * end,
+where `start` is a Grassmann number at the start of the link and `end` one at its end. The state of
+a link says which of its hops are taken, and the site tensor is the integral over all that they
+bring to the site. With n components, an element of the site's Grassmann algebra is a vector of 4^n
+numbers, one for each monomial.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
@@ -14,17 +17,23 @@ import torch
 from torch import Tensor
 
 from torchtrg.linalg import solvers
-from torchtrg.linalg.operator import Operator
-from torchtrg.linalg.svd import split
-from torchtrg.models.shared.base import Coupling
+from torchtrg.models.shared import links
+from torchtrg.models.shared.base import DEFAULT_ORDER, Coupling
 from torchtrg.models.shared.tensor import TensorModel
-from torchtrg.runtime.context import Context
+from torchtrg.models.shared.weighted import PERTURBATION
 from torchtrg.runtime.memory import check_room
 from torchtrg.tensors.autodiff import in_double, is_tracked
 from torchtrg.tensors.constants import uploaded
 from torchtrg.tensors.legs import Charged
 
-_MOST_COMPONENTS, _ORDER, _NEGLIGIBLE = 5, 6, 1e-14
+# These are set by hand, and test_no_random_fermionic_model_is_silently_wrong builds on them.
+# The most components of psi. Its generators take 2n 16^n numbers: 84 MB at five, and 1.6 GB at six.
+_MOST_COMPONENTS = 5
+# Singular values of a hopping matrix below this fraction of the largest count as round-off. Each
+# one that is kept doubles the states of the link.
+_NEGLIGIBLE = 1e-14
+# The peak memory of building the tensor, in units of its last intermediate result.
+_COPIES = 3
 
 
 class FermionModel(TensorModel):
@@ -64,7 +73,8 @@ class FermionModel(TensorModel):
         return None
 
     def charges(self) -> list[list[int]]:
-        ranks = [list(map(_rank, hops)) for hops in self._action()[2]]
+        # A state has one bit for each hop. Forward hops carry the charge 1, and backward ones -1.
+        ranks = _ranks(map(self.hopping, range(2)))
         steps = ([1] * forward + [-1] * backward for forward, backward in ranks)
         return [[int(np.dot(bits, s)) for bits in np.ndindex(*[2] * len(s))] for s in steps]
 
@@ -75,28 +85,30 @@ class FermionModel(TensorModel):
         mass, quartic, hops = self._action()
         self._check_ranks(hops)
         psi, bar = (part.to(mass.dtype) for part in _generators(len(mass), mass.device))
-        links = [_ends(forward, backward, psi, bar) for forward, backward in hops]
-        size = 3 * mass.itemsize * psi.shape[-1] * 4 ** sum(len(starts) for starts, _ in links)
+        by_direction = [_ends(forward, backward, psi, bar) for forward, backward in hops]
+        hop_count = sum(len(starts) for starts, _ in by_direction)
+        size = _COPIES * mass.itemsize * psi.shape[-1] * 4**hop_count
         check_room(size, mass.device, "the site tensor", "the ranks of the hopping matrices")
 
         def pairs(element: Tensor) -> Tensor:
-            """psibar_a psi_b times it, on two new first axes."""
-            return torch.einsum(
-                "aij,b...j->ab...i", bar, torch.einsum("bij,...j->b...i", psi, element)
-            )
+            """psibar_a psi_b times this element, with a and b as two new first axes."""
+            with_psi = torch.einsum("bij,...j->b...i", psi, element)
+            return torch.einsum("aij,b...j->ab...i", bar, with_psi)
 
+        # exp(-S) of the site, as a power series that ends after n terms.
         weight = term = torch.eye(psi.shape[-1], dtype=mass.dtype, device=mass.device)[0]
         for power in range(1, len(mass) + 1):
             once = pairs(term)
             term = torch.tensordot(mass, once, 2) + torch.tensordot(quartic, pairs(once), 4)
             weight = weight + (term := -term / power)
         # Taking the link variables out, in the order of the axes, nests the factors like this.
-        for starts, ends in links:
+        for starts, ends in by_direction:
             weight = _products(ends, weight, backwards=False)
             weight = _products([-start for start in starts], weight, backwards=True)
         return weight[..., -1]
 
     def _action(self) -> tuple[Tensor, Tensor, list[tuple[Tensor, Tensor]]]:
+        """M, V, and F and B of each direction: checked, and in one precision on one device."""
         name, mass = type(self).__name__, self.on_site()
         hops, quartic = [hop for nu in range(2) for hop in self.hopping(nu)], self.interaction()
         count = len(mass) if isinstance(mass, Tensor) and mass.ndim else 0
@@ -115,11 +127,11 @@ class FermionModel(TensorModel):
         return mass, quartic, list(zip(hops[::2], hops[1::2], strict=True))
 
     def _check_ranks(self, hops: list[tuple[Tensor, Tensor]]) -> None:
+        """Raise a ValueError if a hopping matrix gains rank as a differentiated coupling moves."""
         if not any(is_tracked(hop) for pair in hops for hop in pair):
             return
-        nudged = self.perturbed_copy(1e-3)
-        moved = (_rank(hop) for nu in range(2) for hop in nudged.hopping(nu))
-        if any(_rank(hop) < next(moved) for pair in hops for hop in pair):
+        moved = map(self.perturbed_copy(PERTURBATION).hopping, range(2))
+        if np.less(_ranks(hops), _ranks(moved)).any():
             raise ValueError(
                 "the rank of a hopping matrix jumps at these couplings, so the links lack the "
                 "states that a derivative needs; move them slightly, say by 1e-6"
@@ -131,10 +143,14 @@ def _rank(matrix: Tensor) -> int:
     return int((values > _NEGLIGIBLE * values[0]).sum())
 
 
+def _ranks(hops: Iterable[tuple[Tensor, Tensor]]) -> list[tuple[int, int]]:
+    return [(_rank(forward), _rank(backward)) for forward, backward in hops]
+
+
 def _ends(
     forward: Tensor, backward: Tensor, psi: Tensor, bar: Tensor
 ) -> tuple[list[Tensor], list[Tensor]]:
-    """F and B of each hop of rank one, as matrices that multiply from the left."""
+    """The `start` and the `end` of each hop of a link, as matrices that multiply from the left."""
     hops = [(-u, v) for u, v in _factors(forward, bar, psi)]
     hops += [(v, u) for u, v in _factors(backward, bar, psi)]
     return [start for start, _ in hops], [end for _, end in hops]
@@ -144,10 +160,7 @@ def _factors(hop: Tensor, bar: Tensor, psi: Tensor) -> list[tuple[Tensor, Tensor
     """psibar hop psi as a sum of products (psibar u)(v psi)."""
     if not (rank := _rank(hop)):
         return []
-    context = Context(order=_ORDER, conserved=False)
-    halves = split(
-        Operator([(Charged.plain(hop), "ij")], "i", "j", context), rank, power=1
-    ).halves()
+    halves = links.split_first_leg(Charged.plain(hop), rank, DEFAULT_ORDER).halves()
     u, v = (torch.tensordot(h.data.T, g, 1) for h, g in zip(halves, (bar, psi), strict=True))
     return list(zip(u, v, strict=True))
 
@@ -157,11 +170,9 @@ def _products(factors: list[Tensor], elements: Tensor, backwards: bool) -> Tenso
 
     The first factor is the highest bit of that axis. It acts first, or, `backwards`, last.
     """
-    subsets = elements[..., None, :]
+    subsets, new_bit = elements[..., None, :], -3 if backwards else -2
     for factor in reversed(factors) if backwards else factors:
-        subsets = torch.stack([subsets, subsets @ factor.T], -3 if backwards else -2).flatten(
-            -3, -2
-        )
+        subsets = torch.stack([subsets, subsets @ factor.T], new_bit).flatten(-3, -2)
     return subsets
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -15,8 +14,9 @@ from torchtrg.models.shared.base import (
     Coupling,
     Interval,
 )
+from torchtrg.models.shared.symmetry import is_conclusive
 from torchtrg.models.shared.weighted import WeightedModel
-from torchtrg.tensors.autodiff import in_double, is_tracked
+from torchtrg.tensors.autodiff import in_double, variation
 from torchtrg.tensors.site import (
     Boundary,
     ChargeViolation,
@@ -90,6 +90,7 @@ class TensorModel(WeightedModel):
         return None
 
     def check_plane(self, dim: int) -> None:
+        """Raise a ValueError unless fermions can be used in this dimension."""
         if dim != 2:
             raise ValueError(
                 f"{type(self).__name__} has fermions, whose signs are local only in a plane; they "
@@ -112,70 +113,83 @@ class TensorModel(WeightedModel):
         return matrix / peak, peak.log() + self.log_offset()
 
     def build_site(self, bond_dim: int | None, order: int, *, pure_phase: bool = False) -> Site:
-        samples = self.sampled_weights()
-        here, near = samples[0][0], samples[-1][0]
-        if self._dim_is_known and here.ndim != 2 * self._dim:
+        samples = [tensor for (tensor,) in self.sampled_weights()]
+        tensor, charges = samples[0], self.charges()
+        if self._dim_is_known and tensor.ndim != 2 * self._dim:
             raise ValueError(
-                f"{type(self).__name__} has dim={self._dim}, but a site tensor with {here.ndim} "
+                f"{type(self).__name__} has dim={self._dim}, but a site tensor with {tensor.ndim} "
                 "axes; it needs two for each direction"
             )
-        if self.fermion_parities() is not None:
-            return self._fermionic(here, near)
-        site = self._charged(here)
-        if site is None:
-            self._check_that_a_coupling_breaks_the_charges()
-            site = bare_site(here)
-        site = replace(site, log_scale=site.log_scale + self.log_offset())
-        if is_tracked(near) or near.shape != here.shape:  # nothing is known of the derivatives
-            return site
-        # A constant tensor shows its mirrors, and the derivatives share those that survive a move.
-        value, moved = (self._charged(t) for t in (here.detach(), near))
-        mirrors = [(s or bare_site(t)).mirrors for s, t in ((value, here.detach()), (moved, near))]
-        return replace(
-            site,
-            conserved=value is None or moved is not None,
-            mirrors=tuple(nu for nu in mirrors[0] if nu in mirrors[1]),
+        # Without a second sample that can be compared, nothing is known of the derivatives.
+        is_known = is_conclusive(samples[-1:]) and samples[-1].shape == tensor.shape
+        if (parities := self.fermion_parities()) is not None:
+            return self._fermionic_site(samples, parities, charges if is_known else None)
+
+        # Mirrors are detected in constant tensors only. So the sites are built from the values of
+        # the samples, and the derivatives are put back at the end.
+        values = [sample.detach() for sample in (samples if is_known else [tensor])]
+        charged = [self._charged_site(value, charges) for value in values]
+        if charges is not None and not charged[0]:
+            self._check_that_a_coupling_breaks(charges)
+        sites = [site or bare_site(value) for site, value in zip(charged, values, strict=True)]
+        (factor,) = sites[0].factors
+        return Site(
+            (factor.like(factor.data + variation(tensor) / values[0].abs().max()),),
+            sites[0].log_scale + self.log_offset(),
+            conserved=not charged[0] or (is_known and all(charged)),
+            mirrors=tuple(nu for nu in sites[0].mirrors if is_known and nu in sites[-1].mirrors),
         )
 
-    def _fermionic(self, here: Tensor, near: Tensor) -> Site:
-        """With the charges if the odd ones are the fermions, and otherwise with parities alone."""
-        self.check_plane(here.ndim // 2)
+    def _fermionic_site(
+        self, samples: list[Tensor], parities: Charges, charges: Charges | None
+    ) -> Site:
+        """The site of a model with fermions, with the signs that make it an ordinary tensor.
+
+        It has the `charges` if all samples conserve them and the odd ones are the fermions.
+        Otherwise the parities serve as charges of Z_2.
+        """
+        self.check_plane(samples[0].ndim // 2)
         try:
-            site = with_charges(here, self.fermion_parities() or [], modulus=2, derivatives=True)
+            site = with_charges(samples[0], parities, modulus=2)
         except ValueError as error:
             raise ValueError(
                 f"{type(self).__name__}.fermion_parities must give 0 or 1 for each state of a "
                 f"link, and every entry of the tensor must be even: {error}"
             ) from None
-        parities = [leg.charges for leg in site.factors[0].legs]
-        is_foreseeable = not is_tracked(near) and near.shape == here.shape
-        if self.charges() is not None and self.modulus % 2 == 0 and is_foreseeable:
-            charged = self._charged(here) if self._charged(near) else None
-            legs = charged.factors[0].legs if charged else ()
-            if charged and [tuple(q % 2 for q in leg.charges) for leg in legs] == parities:
-                site = charged
-        # In the order (left, down, right, up), which goes around the site, no lines cross.
-        (tensor,), (_, right, down, _) = site.factors, parities
-        signs = 1 - 2 * torch.tensor(np.outer(right, down), device=here.device)
+        charged = [self._charged_site(sample, charges) for sample in samples]
+        has_parity = self.modulus % 2 == 0
+        if charged[0] and all(charged) and has_parity and _parities(charged[0]) == _parities(site):
+            site = charged[0]
+        # The axes are (left, right, down, up). In the order (left, down, right, up), which goes
+        # around the site, no lines cross. Exchanging two odd states gives a minus sign.
+        (tensor,), (_, right, down, _) = site.factors, _parities(site)
+        signs = 1 - 2 * torch.tensor(np.outer(right, down), device=tensor.data.device)
         planar = tensor.like(tensor.data * signs[..., None])
         return Site((planar,), site.log_scale + self.log_offset(), boundary=Boundary.FERMIONIC)
 
-    def _charged(self, tensor: Tensor) -> Site | None:
-        """The site with this model's charges, if it has any; None if the tensor violates them."""
-        if (charges := self.charges()) is None:
-            return bare_site(tensor)
+    def _charged_site(self, tensor: Tensor, charges: Charges | None) -> Site | None:
+        """The site with these charges; None if there are none, or if the tensor violates them."""
         try:
-            return with_charges(tensor, charges, modulus=self.modulus)
+            return None if charges is None else with_charges(tensor, charges, modulus=self.modulus)
         except ChargeViolation:
             return None
 
-    def _check_that_a_coupling_breaks_the_charges(self) -> None:
+    def _check_that_a_coupling_breaks(self, charges: Charges) -> None:
+        """Raise a ChargeViolation unless the charges hold once some couplings are set to zero.
+
+        A field may break a symmetry. Charges that fail even without one are a mistake.
+        """
         constant = self.held_constant()
         # At beta = 0 most tensors are so trivial that they conserve anything.
         sources = [name for name in self.couplings if name != "beta"]
         for names in [*([name] for name in sources), sources]:
             tensor = constant.with_couplings(**dict.fromkeys(names, 0)).site_tensor()
             tensor = torch.as_tensor(tensor).detach()
-            if tensor.isfinite().all() and tensor.any() and self._charged(tensor) is not None:
+            if tensor.isfinite().all() and tensor.any() and self._charged_site(tensor, charges):
                 return
-        with_charges(constant.weight_tensors()[0], self.charges() or [], modulus=self.modulus)
+        with_charges(constant.weight_tensors()[0], charges, modulus=self.modulus)
+
+
+def _parities(site: Site) -> list[list[int]]:
+    """For each leg of the site tensor, which of its states have an odd charge."""
+    return [[charge % 2 for charge in leg.charges] for leg in site.factors[0].legs]
