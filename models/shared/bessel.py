@@ -12,13 +12,25 @@ from torch import Tensor
 
 from torchtrg.tensors.autodiff import analytic
 
+# Nodes of a quadrature for each square root of the exponent x in `extra_nodes`. They trade time for
+# accuracy. Set by hand; see test_the_pure_gauge_theory.
+_NODES_PER_ROOT = 6
+
+
+def extra_nodes(x: complex) -> int:
+    """How many more nodes a quadrature needs if its integrand gets a factor exp(x cos t).
+
+    The terms I_n(x) of that factor's expansion die out beyond a few sqrt |x|, plus |Im x|.
+    """
+    return int(_NODES_PER_ROOT * abs(x) ** 0.5 + abs(x.imag))
+
 
 def scaled_bessel(orders: ArrayLike, x: Tensor) -> tuple[Tensor, float]:
     """I_n(x) exp(-scale) for each order n, and the constant scale = |Re x|."""
     orders, point = np.asarray(orders), x.item()
 
     def derivative(at: Tensor, k: int) -> Tensor:
-        # k times I_n' = (I_(n-1) + I_(n+1)) / 2: all terms have one sign, so none cancel.
+        # I_n' = (I_(n-1) + I_(n+1)) / 2, applied k times. All terms have one sign, so none cancel.
         terms = (math.comb(k, j) * ive(abs(orders - k + 2 * j), point) for j in range(k + 1))
         return torch.from_numpy(np.asarray(sum(terms)) / 2**k).to(at)
 
@@ -26,7 +38,10 @@ def scaled_bessel(orders: ArrayLike, x: Tensor) -> tuple[Tensor, float]:
 
 
 def scaled_spherical_bessel(orders: ArrayLike, x: Tensor) -> tuple[Tensor, float]:
-    """The same for i_l(x), the mean of exp(x cos t) P_l(cos t) over the sphere."""
+    """i_l(x) exp(-scale) for each order l, and the constant scale = |Re x|.
+
+    i_l(x) is the mean of exp(x cos t) P_l(cos t) over the sphere.
+    """
     orders, point = np.asarray(orders), x.item()
     sign = -1 if point.real < 0 else 1
 
