@@ -18,12 +18,21 @@ from torchtrg.models.shared.base import (
     Interval,
     optional_count,
 )
-from torchtrg.models.shared.bessel import scaled_bessel
+from torchtrg.models.shared.bessel import extra_nodes, scaled_bessel
 from torchtrg.models.shared.spin import SpinModel
 
+# All of these are set by hand.
+# By default n_max is the least that misses a negligible part of the weight, and at most
+# _USUAL_MOST, which bounds the time of a run. Missing a noticeable part gives a warning.
+# See test_a_tiny_lattice_that_needs_ever_more_integers_is_flagged.
 _USUAL_MOST, _NEGLIGIBLE, _NOTICEABLE = 20, 1e-13, 1e-6
-# The integers move with theta, at values of it that no one is likely to differentiate across.
-_ODD_SHIFT = 0.2371
+# The window of integers jumps where theta / 2 pi + _WINDOW_SHIFT is whole. Any shift will do that
+# keeps the jumps away from the values of theta that people differentiate at, such as 0 and pi.
+# See test_the_charge_jumps_at_pi_on_the_infinite_plane.
+_WINDOW_SHIFT = 0.2371
+# Nodes of a plaquette's quadrature, beyond those that the integers and beta need. They trade time
+# for accuracy. See test_the_pure_gauge_theory.
+_LEAST_NODES = 24
 
 
 class GaugeHiggs(SpinModel):
@@ -83,6 +92,7 @@ class GaugeHiggs(SpinModel):
         return other
 
     def integers(self) -> range:
+        """The integers that a plaquette may carry: by default, those of the infinite plane."""
         return self.fixed_integers or self._around_theta(self._count((math.inf,) * 2)[0])
 
     def link_weight(self, direction: int) -> Tensor:
@@ -96,20 +106,15 @@ class GaugeHiggs(SpinModel):
         return abs(self.beta.real.item()) + 2 * abs(self.kappa.real.item())
 
     def derivative_range(self, name: str, order: int, volume: float) -> Interval:
-        if (
-            self.theta != 0
-            or name == "theta"
-            or any(x.is_complex() for x in self.couplings.values())
-        ):
+        is_complex = any(value.is_complex() for value in self.couplings.values())
+        if is_complex or self.theta != 0 or name == "theta":
             return UNBOUNDED
         slope = 1 if name == "beta" else 2  # the angles have positive weights
         return (-slope, slope) if order == 1 else (0.0, volume * slope**2)
 
     def _plaquettes(self, integers: range) -> Tensor:
-        """The mean of exp(beta cos phi + i (theta / 2 pi - n) phi), over exp |beta|."""
-        count = (
-            24 + len(integers) + int(6 * abs(self.beta.item()) ** 0.5 + abs(self.beta.item().imag))
-        )
+        """For each n, the mean of exp(beta cos phi + i (theta / 2 pi - n) phi - |Re beta|)."""
+        count = _LEAST_NODES + len(integers) + extra_nodes(self.beta.item())
         nodes, weights = (torch.from_numpy(x).to(self.beta.device) for x in roots_legendre(count))
         angles = math.pi / 2 * (nodes + 1)
         n = torch.arange(integers.start, integers.stop, device=angles.device)
@@ -118,17 +123,19 @@ class GaugeHiggs(SpinModel):
         return (waves * exponents.exp() * weights / 2).sum(1)
 
     def _around_theta(self, count: int) -> range:
-        centre = math.floor(self.theta.real.item() / (2 * math.pi) + _ODD_SHIFT)
+        centre = math.floor(self.theta.real.item() / (2 * math.pi) + _WINDOW_SHIFT)
         return range(centre - count + 1, centre + count + 1)
 
     def _count(self, shape: Sequence[float]) -> tuple[int, float]:
-        """n_max, and about what share of the weight lies beyond it."""
+        """n_max for this lattice, and an estimate of the fraction of the weight beyond it."""
         if self.n_max is not None:
             return self.n_max, 0.0
         beta, kappa = abs(self.beta.item()), abs(self.kappa.item())
         volume, counts = min(float(math.prod(shape)), 1e30), np.arange(2, _USUAL_MOST + 1)
-        # The integers move as a Gaussian field; or a single one jumps; or all do, since the kink of
-        # the weight at phi = pi leaves each n about exp(-beta) / (pi n).
+        # Three things carry an integer out of the window, and each is a term of `missed`. The
+        # integers fluctuate as a Gaussian field. A single one jumps away from its neighbours. Or
+        # all jump together, since the kink of the weight at phi = pi leaves each n a weight of
+        # about exp(-beta) / (pi n). The numbers 1e30 and 1e-300 only keep the terms finite.
         variance = beta / volume + math.sqrt(beta * kappa) / (2 * min(shape))
         variance += kappa * min(math.log1p(32 * beta / (kappa + 1e-300)) / (4 * math.pi), 1)
         reach, real = counts - 0.5, self.beta.real.item()

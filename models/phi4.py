@@ -12,8 +12,17 @@ from torchtrg.models.shared import links
 from torchtrg.models.shared.base import Anisotropy, Coupling, optional_count
 from torchtrg.models.shared.spin import SpinModel
 
+# These trade the number of nodes for the accuracy of the quadrature. They are set by hand, and
+# test_phi4_against_gauss_legendre_quadrature checks the result.
+# The grid ends where the weight has fallen by exp(-40), which is below round-off.
 _NEGLIGIBLE_EXPONENT = 40.0
+# Nodes for each standard deviation of the field, where its distribution is narrowest.
 _NODES_PER_WIDTH = 1.4
+# The values of the field among which the end of the grid is sought.
+_TRIAL_FIELDS = np.geomspace(1e-3, 1e3, 20000)
+# More nodes than this must be asked for, since splitting a link takes their cube in time. Set by
+# hand; see test_phi4_asks_before_it_takes_a_huge_grid.
+_MOST_DEFAULT_NODES = 2000
 
 
 class Phi4(SpinModel):
@@ -59,12 +68,13 @@ class Phi4(SpinModel):
         self.fixed_grid: tuple[float, int, float] | None = None
 
     def link_weight(self, direction: int) -> Tensor:
-        # The potential rides on the links, so that their leading states are the ones that occur.
-        phi, peak = self._nodes(), self.grid()[2]
+        # A site's potential is divided among its links, so that the leading states of a link are
+        # the ones that occur.
+        phi, (_, _, peak) = self._nodes(), self.grid()
         neighbours = 2 * len(self.anisotropy) / self.sites_per_cell
-        share = (phi**2 + self.lam * (phi**2 - 1) ** 2 + peak) / neighbours
+        potential = (phi**2 + self.lam * (phi**2 - 1) ** 2 + peak) / neighbours
         coupling = self.beta * self.anisotropy[direction]
-        return torch.exp(coupling * torch.outer(phi, phi) - (share + share[:, None]))
+        return torch.exp(coupling * torch.outer(phi, phi) - (potential + potential[:, None]))
 
     def site_weight(self) -> Tensor:
         return torch.exp(self.beta * self.h * self._nodes())
@@ -96,21 +106,18 @@ class Phi4(SpinModel):
         """The spacing and number of the nodes, and the largest exponent of a uniform field."""
         if self.fixed_grid is not None:
             return self.fixed_grid
-        hopping = (
-            abs(self.beta.item())
-            * float(self.anisotropy.detach().abs().sum())
-            / self.sites_per_cell
-        )
+        links_per_site = float(self.anisotropy.detach().abs().sum()) / self.sites_per_cell
+        hopping = abs(self.beta.item()) * links_per_site
         lam, field = self.lam.real.item(), abs(self.beta.item() * self.h.item())
         if lam < 0 or (lam == 0 and hopping >= 1):
             raise ValueError("Z diverges: it needs lam > 0, or lam = 0 with |beta| below 1 / dim")
-        phi = np.geomspace(1e-3, 1e3, 20000)
+        phi = _TRIAL_FIELDS
         exponent = (hopping - 1) * phi**2 - lam * (phi**2 - 1) ** 2
-        tilted = exponent + field * phi
-        reach = phi[tilted >= tilted.max() - _NEGLIGIBLE_EXPONENT][-1]
+        with_field = exponent + field * phi
+        reach = phi[with_field >= with_field.max() - _NEGLIGIBLE_EXPONENT][-1]
         # Given its neighbours, a site's field is at least this narrow, wherever it may lie.
         width = (2 + 2 * hopping + 4 * lam * max(3 * reach**2 - 1, 0)) ** -0.5
         count = self.points or 2 * int(np.ceil(_NODES_PER_WIDTH * reach / width))
-        if self.points is None and count > 2000:
+        if self.points is None and count > _MOST_DEFAULT_NODES:
             raise ValueError(f"these couplings need {count} nodes; pass `points` to use that many")
         return float(2 * reach / (count - 1)), count, float(exponent.max())

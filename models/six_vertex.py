@@ -32,6 +32,9 @@ class SixVertex(TensorModel):
         if not any(self.couplings.values()):
             raise ValueError("a, b and c are all zero, so Z is too")
         same = torch.eye(2, dtype=torch.float64, device=self.a.device)
+        #       u
+        #   l --+-- r      A state is 1 if the arrow on that link points forward.
+        #       d
         straight = torch.einsum("lr,du->lrdu", same, same)
         parallel = straight * same[:, None, :, None]
         turning = torch.einsum("lu,dr,lr->lrdu", same, same, 1 - same)

@@ -61,12 +61,16 @@ class ZNGauge(SpinModel):
         return replace(site, boundary=Boundary.NO_FLUX) if is_closed else site
 
     def ln_z_bounds(self, shape: Sequence[float], bond_dim: int) -> Interval:
-        """No twist weighs more than none, and Z is 1 / q of their sum."""
+        """The bounds of the dual spins, widened in three dimensions by the sum over twists.
+
+        Z is 1 / q of the sum over all q^3 twisted boundaries, and none outweighs the periodic one.
+        """
         low, high = super().ln_z_bounds(shape, bond_dim)
-        blur = math.log(self.q) / math.prod(shape) * (self.dim == 3)
-        return low - blur, high + 2 * blur
+        margin = math.log(self.q) / math.prod(shape) * (self.dim == 3)
+        return low - margin, high + 2 * margin
 
     def _angles(self) -> Tensor:
+        """The absolute value of each of the q angles, taken in [-pi, pi]."""
         steps = torch.arange(self.q, dtype=torch.float64, device=self.beta.device)
         return 2 * math.pi / self.q * steps.minimum(self.q - steps)
 
@@ -74,6 +78,7 @@ class ZNGauge(SpinModel):
         return self.beta * self._angles().cos()
 
     def _coefficients(self) -> Tensor:
+        """c_n, the Fourier coefficients of a plaquette's weight over its largest value."""
         exponents, states = self._exponents(), torch.arange(self.q, device=self.beta.device)
         weights = (exponents - exponents.real.max().detach()).exp()
         return (self._angles()[states[:, None] * states % self.q].cos() * weights).mean(1)

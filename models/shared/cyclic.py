@@ -16,7 +16,10 @@ from torchtrg.models.shared.base import (
 )
 from torchtrg.models.shared.spin import SpinModel
 
-_SMALLEST_WEIGHT = 1e-290
+# A site weight below _SMALLEST_WEIGHT is about to underflow. That is harmless if the field exceeds
+# the repulsion by the factor _SAFE_FIELD; a larger one would refuse more runs that are right. Set
+# by hand; see test_weights_beyond_the_range_of_a_float_are_refused_only_where_they_matter.
+_SMALLEST_WEIGHT, _SAFE_FIELD = 1e-290, 1.1
 
 
 class CyclicModel(SpinModel):
@@ -51,7 +54,7 @@ class CyclicModel(SpinModel):
         if weights.detach().abs().min() < _SMALLEST_WEIGHT:
             # A weight that underflows is harmless, unless repulsion can make up for it.
             repulsion = 2 * float((-self.beta * self.anisotropy).detach().real.clamp_min(0).sum())
-            if 1.1 * repulsion > abs(float((self.beta * self.h).detach().real)):
+            if _SAFE_FIELD * repulsion > abs(float((self.beta * self.h).detach().real)):
                 raise OverflowError(
                     "the field and the repulsion that competes with it give weights beyond the "
                     "range of double precision; lower |beta|, which is deep in the ground state"
@@ -77,8 +80,8 @@ class CyclicModel(SpinModel):
         return (slope, high) if self.h > 0 else (low, slope) if self.h < 0 else (low, high)
 
     def _relative_weights(self, coupling: Tensor) -> tuple[Tensor, Tensor]:
-        """exp(coupling f) over its largest entry, and the logarithm of that."""
+        """exp(coupling f) divided by its largest entry, and the logarithm of that entry."""
         states = torch.arange(self.q, dtype=coupling.real.dtype, device=coupling.device)
-        alignment = self._alignment(torch.minimum(states, self.q - states))
+        alignment = self._alignment(states.minimum(self.q - states))
         best = alignment[0 if coupling.real >= 0 else self.q // 2]
         return torch.exp(coupling * (alignment - best)), coupling * best

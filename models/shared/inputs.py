@@ -22,8 +22,10 @@ def site_of(model: ModelLike, bond_dim: int | None, order: int) -> Site:
 
 
 def on_lattice(model: ModelLike, shape: Sequence[float]) -> ModelLike:
+    """`Model.on_lattice` for any input."""
     return model.on_lattice(shape) if isinstance(model, Model) else model
 
 
 def sites_per_cell(model: ModelLike) -> int:
+    """`Model.sites_per_cell` for any input."""
     return model.sites_per_cell if isinstance(model, Model) else 1

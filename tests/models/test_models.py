@@ -332,3 +332,46 @@ def test_a_complex_tensor_against_its_whole_network():
     assert (HOTRG(27)(tensor, (3, 4)) * 12).exp().item() == close(
         contracted(tensor, (3, 4)), rel=1e-11
     )
+
+
+def test_a_derivative_is_refused_where_the_rank_of_a_link_jumps():
+    with pytest.raises(ValueError, match="link weight is singular"):
+        HOTRG(4)(Ising(leaf(0.0)), (4, 4))
+    (slope,) = torch.autograd.grad(HOTRG(4)(Ising(beta := leaf(1e-6)), (4, 4)), beta)
+    assert slope.item() == close(2e-6, rel=1e-3)
+    # The rank of this link is low at every beta, so nothing jumps.
+    assert HOTRG(4)(Phi4(leaf(0.01), lam=1.0), (2, 2)).requires_grad
+
+
+def test_the_default_spin_is_what_the_field_multiplies():
+    assert SpinModel.spin_values(Ising(0.3, 0.2)).tolist() == close([1, -1], rel=1e-12)
+
+
+def test_phi4_asks_before_it_takes_a_huge_grid():
+    with pytest.raises(ValueError, match="pass `points`"):
+        Phi4(0.4, lam=1e6)()
+
+
+@pytest.mark.parametrize("transformed", [False, True])
+@pytest.mark.parametrize(
+    ("fails_for_constants", "error", "message"),
+    [(True, RuntimeError, "a numpy mistake"), (False, ValueError, "autograd cannot follow")],
+)
+def test_a_cut_graph_is_told_from_other_errors_by_what_fails(
+    fails_for_constants, error, message, transformed
+):
+    class Mine(Ising):
+        def site_weight(self):
+            if fails_for_constants:
+                raise RuntimeError("a numpy mistake")
+            try:
+                self.beta.numpy()
+            except RuntimeError:
+                raise RuntimeError("any wording") from None
+            return super().site_weight()
+
+    def ln_z(beta):
+        return HOTRG(4)(Mine(beta), (2, 2))
+
+    with pytest.raises(error, match=message):
+        (torch.func.grad(ln_z) if transformed else ln_z)(leaf(0.3))
