@@ -12,12 +12,7 @@ from scipy.special import ive, roots_legendre
 from torch import Tensor
 
 from torchtrg.diagnostics import warn
-from torchtrg.models.shared.base import (
-    UNBOUNDED,
-    Coupling,
-    Interval,
-    optional_count,
-)
+from torchtrg.models.shared.base import UNBOUNDED, Coupling, Interval, optional_count
 from torchtrg.models.shared.bessel import extra_nodes, scaled_bessel
 from torchtrg.models.shared.spin import SpinModel
 

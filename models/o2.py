@@ -30,6 +30,9 @@ _LARGEST_MU, _SMALLEST_CENTRAL_BESSEL = 30, SMALLEST_BESSEL**0.8
 # and by a margin. It must find all that weigh more than round-off, and more only costs time.
 # See test_the_currents_of_o2_follow_mu.
 _WIDTHS, _MARGIN = 10, 20
+# Currents are sorted by the logarithms of their weights to this many decimals: few enough that
+# round-off does not decide between equal ones. See test_o2_below_its_onset_has_no_density.
+_DECIMALS = 9
 
 
 class O2(RotorModel):
@@ -77,7 +80,7 @@ class O2(RotorModel):
         one = self.anisotropy.real.new_ones(1)  # a site has nothing but its angle, so one node
         halves, log_offset = rotor.Halves.of(by_direction, [one[None]] * self.dim, one), 0.0
         if self.h != 0 or is_tracked(self.h):
-            # The field changes the total current through the site by n, with the weight I_n(beta h).
+            # The field adds n to the total current through the site, with the weight I_n(beta h).
             changes = np.subtract.outer(halves.totals, halves.totals)
             source, log_offset = scaled_bessel(changes, self.beta * self.h)
             halves = replace(halves, ahead=links.product(halves.ahead, source))
@@ -94,32 +97,29 @@ class O2(RotorModel):
         count = _GRID_SIZES[np.argmax(is_fine)]
         angles = 2 * math.pi / count * torch.arange(count, device=betas.device).to(betas.real)
         found: list[tuple[Link, Tensor]] = []
-        for nu, beta in enumerate(betas):
-            has_mu = nu == self.dim - 1 and (self.mu != 0 or is_tracked(self.mu))
+        for nu, (beta, mu) in enumerate(rotor.link_couplings(betas, self.mu)):
+            has_mu = bool(mu != 0) or is_tracked(mu)
             if nu and not (has_mu or is_tracked(self.anisotropy)) and beta == betas[0]:
                 found.append(found[0])
             else:
-                found.append(self._link(angles, beta, self.mu if has_mu else None))
+                found.append(self._link(angles, beta, mu if has_mu else mu.real, has_mu))
         peak = field.detach().real.abs()
         log_scale = sum((scale for _, scale in found), peak - math.log(count))
         weights, values = (field * angles.cos() - peak).exp(), [angles.cos(), angles.sin()]
         return Spins(weights, tuple(link for link, _ in found), log_scale, torch.stack(values, 1))
 
-    def _link(self, angles: Tensor, beta: Tensor, mu: Tensor | None) -> tuple[Link, Tensor]:
+    def _link(self, angles: Tensor, beta: Tensor, mu: Tensor, has_mu: bool) -> tuple[Link, Tensor]:
         """A link between two grids of angles t, and the logarithm of its scale.
 
         Its states are the waves exp(i n t). Without mu they are real: 1, cos t, sin t, cos 2t, ...
         """
-        link = self._charged_link(
-            beta, beta.real.new_zeros(()) if mu is None else mu, len(angles) - 1
-        )
+        link = self._charged_link(beta, mu, len(angles) - 1)
         n = torch.from_numpy(link.charges).to(angles)
         phases = angles[:, None] * n
         waves = torch.exp(1j * phases)
-        if mu is None:
+        if not has_mu:
             waves = torch.where(n < 0, phases.sin(), phases.cos()) * (1 + n.abs().sign()).sqrt()
-        # Rounded, so that round-off does not decide between currents of equal weight.
-        logs = link.back.detach().abs().log().round(decimals=9)
+        logs = link.back.detach().abs().log().round(decimals=_DECIMALS)
         order = logs.argsort(descending=True, stable=True)
         ahead, back = (waves.conj() * link.ahead)[:, order], (waves * link.back)[:, order]
         return Link(ahead, back, not link.back.is_complex() and bool(beta >= 0)), link.log_scale

@@ -10,11 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtrg import checks
-from torchtrg.models.shared.base import (
-    MOST_STATES,
-    Coupling,
-    Interval,
-)
+from torchtrg.models.shared.base import MOST_STATES, Coupling, Interval
 from torchtrg.models.shared.spin import SpinModel
 from torchtrg.tensors.site import Boundary, Site
 

@@ -15,8 +15,8 @@ from torchtrg.linalg import solvers
 from torchtrg.models.shared.base import UNBOUNDED, Interval
 
 # All of these are set by hand, and test_the_bounds_hold_for_the_exact_values exercises them.
-# The sweeps of the mean-field iteration, and how many ordered states it starts from. The lower bound
-# holds for any numbers; larger ones can make it tighter, and cost time in every run.
+# The sweeps of the mean-field iteration, and how many ordered states it starts from. The lower
+# bound holds for any numbers; larger ones can make it tighter, and cost time in every run.
 _MEAN_FIELD_SWEEPS, _MOST_STARTS = 12, 8
 # What stands for the logarithm of a weight of zero, so that 0 * log 0 is not NaN.
 _LOG_OF_ZERO = -1e6

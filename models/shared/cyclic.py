@@ -8,12 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtrg import checks
-from torchtrg.models.shared.base import (
-    MOST_STATES,
-    Anisotropy,
-    Coupling,
-    Interval,
-)
+from torchtrg.models.shared.base import MOST_STATES, Anisotropy, Coupling, Interval
 from torchtrg.models.shared.spin import SpinModel
 
 # A site weight below _SMALLEST_WEIGHT is about to underflow. That is harmless if the field exceeds

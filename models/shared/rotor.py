@@ -31,6 +31,9 @@ Integers = NDArray[np.int64]
 # below 1e-308. A larger value would limit mu further. Set by hand; see
 # test_the_currents_of_o2_follow_mu.
 SMALLEST_BESSEL = 1e-290
+# A link with a smaller coupling counts as free. Above it, the Bessel functions of the first few
+# orders, about beta^n, are all large enough to be kept. Set by hand; no test is aimed at its value.
+_SMALLEST_BETA = SMALLEST_BESSEL**0.25
 
 
 class RotorModel(Model):
@@ -62,7 +65,7 @@ def is_free(beta: Tensor) -> bool:
     Raises:
         ValueError: It is, and is differentiated. The link holds square roots of its weights.
     """
-    if abs(beta.item()) >= SMALLEST_BESSEL**0.25:
+    if abs(beta.item()) >= _SMALLEST_BETA:
         return False
     if is_tracked(beta):
         raise ValueError("derivatives in beta are singular at beta = 0; try beta = 1e-6")

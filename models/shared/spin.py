@@ -12,10 +12,7 @@ from torch import Tensor
 
 from torchtrg import checks
 from torchtrg.models.shared import bounds, lattices, links
-from torchtrg.models.shared.base import (
-    UNBOUNDED,
-    Interval,
-)
+from torchtrg.models.shared.base import UNBOUNDED, Interval, optional_count
 from torchtrg.models.shared.hypercubic import Hypercubic
 from torchtrg.models.shared.rescaling import Rescaling
 from torchtrg.models.shared.spins import Spins
@@ -63,7 +60,7 @@ class SpinModel(WeightedModel):
             raise ValueError(
                 f"the {lattice} lattice has 2 dimensions, not {self.dim}; leave it out"
             )
-        self.states = None if states is None else checks.whole_number("states", states)
+        self.states = optional_count("states", states, most=None)
 
     @property
     def sites_per_cell(self) -> int:

@@ -8,12 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtrg.models.shared.base import (
-    UNBOUNDED,
-    Charges,
-    Coupling,
-    Interval,
-)
+from torchtrg.models.shared.base import UNBOUNDED, Charges, Coupling, Interval
 from torchtrg.models.shared.symmetry import is_conclusive
 from torchtrg.models.shared.weighted import WeightedModel
 from torchtrg.tensors.autodiff import in_double, variation

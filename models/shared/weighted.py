@@ -29,7 +29,7 @@ PERTURBATION = 1e-3
 # See test_a_cut_graph_is_an_error and its neighbours.
 _STEP, _SLOPE_TOLERANCE, _ROUND_OFFS = 1e-3, 1e-3, 8
 # The largest matrix whose cube is taken for that comparison. Beyond it the ring of two sites has to
-# do, since the product would cost more than the check is worth. No test has a matrix so large.
+# do, since the product would cost more than the check is worth. No test is aimed at it.
 _LARGEST_CUBED = 1000
 # The step of the finite differences in `derivative_range`, relative to the coupling; and the size
 # below which a coupling no longer shrinks it. A larger step widens the bounds of weights that are
@@ -127,7 +127,8 @@ def _compute_from_constants(model: WeightedModel, name: str) -> None:
     inputs = model.named_inputs()
 
     def compute(*values: Tensor) -> None:
-        plain = model.map_inputs(lambda key, _: values[list(inputs).index(key)])
+        by_name = dict(zip(inputs, values, strict=True))
+        plain = model.map_inputs(lambda key, _: by_name[key])
         for shift in (0, _STEP):
             _small_lattices(_shifted(plain, name, shift))
 
