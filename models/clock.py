@@ -1,7 +1,5 @@
 """The clock model."""
 
-from __future__ import annotations
-
 import math
 
 import torch

@@ -1,7 +1,5 @@
 """The U(1) gauge-Higgs model with a theta term, as integers on the plaquettes."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Self

@@ -1,7 +1,5 @@
 """The Gross-Neveu model, with one flavour of Wilson fermions."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

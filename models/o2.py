@@ -1,7 +1,5 @@
 """The O(2) model with a chemical potential, in its expansion in currents."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The O(3) model with a chemical potential, in its expansion in spherical harmonics."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

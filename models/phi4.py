@@ -1,7 +1,5 @@
 """Real phi^4 theory, by quadrature."""
 
-from __future__ import annotations
-
 from typing import Self
 
 import numpy as np

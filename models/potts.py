@@ -1,7 +1,5 @@
 """The Potts model."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

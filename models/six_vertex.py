@@ -1,7 +1,5 @@
 """The six-vertex model."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -1,7 +1,5 @@
 """Z_N gauge theory, in the dual variables that have no gauge redundancy."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

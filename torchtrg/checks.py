@@ -1,7 +1,5 @@
 """Checks of arguments, with errors that name the cause and the remedy."""
 
-from __future__ import annotations
-
 import difflib
 import numbers
 from collections.abc import Collection, Mapping

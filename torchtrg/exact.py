@@ -1,14 +1,13 @@
 """Exact solutions of the square-lattice Ising model in zero field, differentiable in beta."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchtrg.schemes.lattice import checked_shape, stand_in
+from torchtrg.schemes.protocol import checked_shape
+from torchtrg.schemes.protocol.lattice import stand_in
 
 BETA_C = math.log(1 + math.sqrt(2)) / 2
 """The critical coupling of the square-lattice Ising model."""

@@ -11,12 +11,19 @@ from torchtrg.schemes import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS, Scheme
 from torchtrg.schemes.blocking.base import BlockingScheme
 from torchtrg.schemes.blocking.state import State
 from torchtrg.schemes.blocking.tools import Tools
-from torchtrg.schemes.error_models import PowerLaw
-from torchtrg.schemes.protocol import BaseScheme, Run, Snapshot
-from torchtrg.schemes.record import Iteration, Record, Step
-from torchtrg.schemes.solution import Solution
-from torchtrg.schemes.state import RunState
-from torchtrg.schemes.traits import Sizes, Traits
+from torchtrg.schemes.protocol import (
+    BaseScheme,
+    Iteration,
+    Record,
+    Run,
+    RunState,
+    Sizes,
+    Snapshot,
+    Solution,
+    Step,
+    Traits,
+)
+from torchtrg.schemes.protocol.error_models import PowerLaw
 from torchtrg.tensors.site import with_charges
 from torchtrg.truncators import HOOI, HOSVD, ISQ, Oblique, Projective, SuperQ, Trainable, Xie
 from torchtrg.truncators.base import Truncator, Tucker

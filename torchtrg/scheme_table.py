@@ -13,8 +13,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
-    from torchtrg.schemes.lattice import Shape
-    from torchtrg.schemes.protocol import BaseScheme
+    from torchtrg.schemes.protocol import BaseScheme, Shape
 
 
 class Entry(NamedTuple):

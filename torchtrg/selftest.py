@@ -1,7 +1,5 @@
 """A minute's check that this machine, this torch and this device give the right numbers."""
 
-from __future__ import annotations
-
 import math
 import platform
 import time

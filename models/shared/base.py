@@ -1,7 +1,5 @@
 """The base class of models: their couplings, device and precision, and what schemes ask of them."""
 
-from __future__ import annotations
-
 import copy
 import math
 import numbers

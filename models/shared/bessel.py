@@ -1,7 +1,5 @@
 """Modified Bessel functions of integer order, differentiable to any order."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

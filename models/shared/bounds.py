@@ -4,8 +4,6 @@ These functions take logarithms of weights: `site` for each state of a spin, and
 each pair of neighbours.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import torch

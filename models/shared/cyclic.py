@@ -1,7 +1,5 @@
 """What the Ising, Potts and clock models share."""
 
-from __future__ import annotations
-
 import math
 
 import torch

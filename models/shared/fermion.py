@@ -7,8 +7,6 @@ bring to the site. With n components, an element of the site's Grassmann algebra
 numbers, one for each monomial.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from functools import lru_cache
 

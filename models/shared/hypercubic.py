@@ -8,8 +8,6 @@ half of each of its links:
 ```
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property

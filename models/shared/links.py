@@ -1,7 +1,5 @@
 """From the weights on the links of one site to the two halves of its tensor."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

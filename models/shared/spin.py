@@ -1,7 +1,5 @@
 """Nearest-neighbour models of a spin with finitely many states, from their weights."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

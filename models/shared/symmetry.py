@@ -4,8 +4,6 @@ A symmetry may be used only if the derivatives that are being taken share it. So
 applied to each of the samples that `WeightedModel.sampled_weights` returns.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 

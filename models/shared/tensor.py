@@ -1,7 +1,5 @@
 """Any model that is given by its site tensor."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

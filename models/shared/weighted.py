@@ -4,8 +4,6 @@
 zero. So the graph's slope is compared with a finite difference, on lattices of two and three sites.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable

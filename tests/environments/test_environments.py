@@ -26,6 +26,7 @@ CELLS = [
 def test_a_cells_tables_are_those_of_the_general_cell(cell):
     general = UnitCell(4, 4)
     among = general.among(cell)
+    assert [cell.following[view] for view in cell.preceding] == list(range(len(cell)))
     for name in ("turned", "unturned", "beside", "above", "following", "preceding", "facing"):
         table = getattr(cell, name)
         assert [among[view] for view in getattr(general, name)] == [table[view] for view in among]

@@ -32,7 +32,7 @@ from torchtrg.measure.accuracy.planning import History, Target
 from torchtrg.measure.accuracy.trials import Trial, Trials
 from torchtrg.models import O2, Ising, Potts
 from torchtrg.runtime import deadline
-from torchtrg.schemes.error_models import Estimate, Sample, without_loss
+from torchtrg.schemes.protocol.error_models import Estimate, Sample, without_loss
 
 EPS = torch.finfo(torch.float64).eps
 ONSAGER = {"energy": -1.10607920374579, "specific_heat": 0.861698356830764}

@@ -1,7 +1,5 @@
 """What each command does: a thin layer over the Python function of the same name."""
 
-from __future__ import annotations
-
 import dataclasses
 import json
 import math
@@ -25,7 +23,7 @@ from torchtrg.cli.messages import say
 from torchtrg.diagnostics import report
 from torchtrg.measure.observables import Observables
 from torchtrg.runtime.leader import is_leader
-from torchtrg.schemes.record import Iteration
+from torchtrg.schemes.protocol import Iteration
 from torchtrg.selftest import machine, outcomes, speeds
 from torchtrg.studies import Results, Study, catalog, values
 from torchtrg.studies.compare import reference_name

@@ -1,7 +1,5 @@
 """The commands and their help. What they do is in `actions`, which alone needs torch."""
 
-from __future__ import annotations
-
 import os
 import signal
 import threading

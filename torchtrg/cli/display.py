@@ -1,7 +1,5 @@
 """Tables and progress bars."""
 
-from __future__ import annotations
-
 import inspect
 import math
 import re

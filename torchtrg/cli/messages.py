@@ -1,7 +1,5 @@
 """Plain lines for the user, from the first process alone."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """The options that describe a study, and the spellings in which people type them."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Callable

@@ -3,8 +3,6 @@
 Such a contraction takes less time than the executor of slices and blocks needs to set itself up.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import lru_cache, reduce

@@ -6,8 +6,6 @@ file turns labelled tensors into a plan, runs it, and tells autograd that its de
 further contractions of the same inputs.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce

@@ -5,8 +5,6 @@ axes of each side (the rows, or the columns) are split into a head and a tail. T
 small tables for these, and the device combines them.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from functools import lru_cache

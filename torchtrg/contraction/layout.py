@@ -15,8 +15,6 @@ with the charges 0 and 1 under Z_2, fused into rows, and two more fused into col
             10 .  .  g  h       and then the second.
 """
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Iterator

@@ -3,8 +3,6 @@
 The shares depend on the plan alone, and not on who finishes first, so every run adds in one order.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from torchtrg.contraction.layout import allowed_entries, opposite

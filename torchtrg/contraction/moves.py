@@ -4,8 +4,6 @@ Large blocks move by one strided copy each. Many small ones, as U(1) makes them,
 gather, so the Python cost does not grow with the number of blocks.
 """
 
-from __future__ import annotations
-
 from functools import lru_cache
 from itertools import accumulate
 

@@ -5,8 +5,6 @@ memory, so some labels are cut into pieces, and the products run once for each c
 pieces: a slice. Plans depend on sizes and charges alone, so the steps of a run share them.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -12,8 +12,6 @@ each matrix is covered by rectangles that leave most of that half out. Each is o
            . . . . c c
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise

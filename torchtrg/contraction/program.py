@@ -4,8 +4,6 @@ Because a derivative is again a program over the original inputs, nothing but th
 ever stored for the backward pass, at any order.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import lru_cache
 

@@ -5,8 +5,6 @@ is a pass through memory, so this file picks rows and columns that let one produ
 next one's factor as it is. Results live in numbered registers, which `execute` fills.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field

@@ -29,7 +29,9 @@ def propagated(
         damped: Keep a quarter of the old message, which ends the oscillations of repulsive links.
     """
     for iteration in range(iterations):
-        new = list(map(in_phase, map(unit, update(messages)), messages))
+        new = list(map(unit, update(messages)))
+        if damped:  # two messages can be mixed only if they are in phase
+            new = list(map(in_phase, new, messages))
         moves = [(a - b).abs().flatten(0, -2) for a, b in zip(new, messages, strict=True)]
         changes = torch.cat(moves).amax(0)
         if damped and iteration >= _UNDAMPED:

@@ -11,8 +11,6 @@
 The constants were set by hand, and are checked by the correlation lengths of the benchmark `plane`.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import partial

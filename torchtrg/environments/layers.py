@@ -16,8 +16,6 @@ so is A, and its bonds need no metric of signs.
 The constants were set by hand, and are checked by the benchmarks `cubic` and `currents`.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import torch

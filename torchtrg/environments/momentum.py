@@ -7,8 +7,6 @@ leaves an unstable fixed point as the plain sweeps would.
 The constants were set by hand, and are checked by the benchmark `plane`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import inf

@@ -7,8 +7,6 @@ they cannot hold, or that gains more than the gradient predicts.
 The constants were set by hand, and are checked by the benchmarks `cubic` and `currents`.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

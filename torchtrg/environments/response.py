@@ -7,8 +7,6 @@ are unknowns of their own, moved by a step of the power method, so nothing divid
 The constants were set by hand, and are checked by the benchmark `plane`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property

@@ -3,8 +3,6 @@
 The constants were set by hand, and are checked by the specific heat in the benchmark `cubic`.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import cached_property

@@ -12,8 +12,6 @@ Only the leading vectors are computed, by one subspace iteration from those of t
 ```
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

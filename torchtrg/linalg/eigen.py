@@ -5,8 +5,6 @@ multiplets that symmetric models always have. A truncation depends only on which
 So the vectors are computed without a graph, and then given that subspace's derivatives.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import torch

@@ -5,8 +5,6 @@ from it, which takes a linear solve. `quadratic` puts that term into the graph a
 memory does not grow with the iterations that found x, nor with those of the solve.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import torch

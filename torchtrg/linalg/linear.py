@@ -4,8 +4,6 @@ The derivative of a singular subspace, or of the gauge of least norm, solves suc
 solved by iteration, and enters the graph as one node, whatever the number of iterations.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any

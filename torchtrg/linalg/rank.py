@@ -4,8 +4,6 @@ Simply keeping D states can part a multiplet, which breaks a symmetry, or keep r
 derivatives are noise. The choice also yields the figures that the record of a run shows.
 """
 
-from __future__ import annotations
-
 import math
 from bisect import bisect_right
 from collections.abc import Sequence

@@ -5,8 +5,6 @@ values. After a partial decomposition most dropped vectors are unknown, so that 
 solution of a linear system.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import torch

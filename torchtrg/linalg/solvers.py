@@ -4,8 +4,6 @@ The eigenvectors and singular vectors of a cut come from here. A GPU's solvers c
 and all solvers give them arbitrary signs, so the remedies stand in one place.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from itertools import islice

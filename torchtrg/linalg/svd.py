@@ -4,8 +4,6 @@ It is to TRG and ATRG what `eigen` is to HOTRG, and for the same reason: torch's
 fails at equal singular values, and needs the whole decomposition where a few vectors would do.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import torch

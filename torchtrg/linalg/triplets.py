@@ -4,8 +4,6 @@ The matrices that TRG and ATRG split are large, and only their leading D singula
 Applying the network to a few vectors finds these without forming or fully decomposing it.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

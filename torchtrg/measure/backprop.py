@@ -1,7 +1,5 @@
 """Derivatives by backpropagation: one run serves every coupling."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

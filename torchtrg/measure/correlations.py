@@ -8,9 +8,8 @@ from torch import Tensor
 from torchtrg import checks, scheme_table
 from torchtrg.diagnostics import warn
 from torchtrg.models.shared.inputs import ModelLike
-from torchtrg.schemes.lattice import checked_shape, infinite
-from torchtrg.schemes.protocol import BaseScheme, Run
-from torchtrg.schemes.record import Progress
+from torchtrg.schemes.protocol import BaseScheme, Progress, Run, checked_shape
+from torchtrg.schemes.protocol.lattice import infinite
 
 # Beyond this share of the rate, the extrapolation is no correction but a guess. Set by hand: the
 # critical phases of O(2) and square ice are flagged, and Ising 0.03 off its transition is not.

@@ -1,7 +1,5 @@
 """Bracketing a phase transition by bisection on the Gu-Wen ratio."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -16,9 +14,8 @@ from torchtrg.measure.infinite import symmetric_slope
 from torchtrg.measure.observables import observables
 from torchtrg.measure.spectrum import blocks, gu_wen_ratio, transfer_matrix
 from torchtrg.models import Model
-from torchtrg.schemes.diagnostics import of_cuts
-from torchtrg.schemes.protocol import BaseScheme, Run
-from torchtrg.schemes.record import Progress
+from torchtrg.schemes.protocol import BaseScheme, Progress, Run
+from torchtrg.schemes.protocol.diagnostics import of_cuts
 from torchtrg.tensors.site import Boundary
 
 # These constants were set by hand, and are checked by the benchmarks `transitions` and `onset`.

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchtrg.diagnostics import Diagnostic
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import TILT, Derivatives, quantity
-from torchtrg.schemes.record import Iteration, Record
+from torchtrg.schemes.protocol import Iteration, Record
 
 Found = Mapping[str, Tensor]
 # A crossing that weighs less, by 2^-k as step k enters ln Z, or whose gap is wider, changed the 2D

@@ -1,7 +1,5 @@
 """Derivatives by finite differences, stabilised so that all runs keep matching subspaces."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import torch

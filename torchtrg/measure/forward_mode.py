@@ -4,8 +4,6 @@ The state between two steps is a short Taylor series in one coupling. So memory 
 the number of steps, and a run can be saved and resumed with its derivatives.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -16,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchtrg.measure.problem import Differentiated, Orders, Problem
-from torchtrg.schemes.protocol import Run, ln_z_per_site
-from torchtrg.schemes.state import RunState
+from torchtrg.schemes.protocol import Run, RunState
+from torchtrg.schemes.protocol.scheme import ln_z_per_site
 
 Leaves = tuple[Tensor, ...]
 NO_COUPLING = ""
@@ -77,7 +75,8 @@ def by_forward_mode(
 
 
 def _start(problem: Problem, name: str, shift: Tensor) -> RunState:
-    return problem.first_state({name: shift})
+    # The square gives the second derivative storage. Without it, torch fails on complex weights.
+    return problem.first_state({name: shift + 0 * shift.square()})
 
 
 def _advance(problem: Problem, series: TaylorState, order: int, shift: Tensor) -> RunState:

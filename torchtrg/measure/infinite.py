@@ -16,8 +16,8 @@ from torchtrg.measure.diagnostics import Found, field_scale
 from torchtrg.measure.problem import Orders, Problem
 from torchtrg.measure.quantities import Derivatives, quantity
 from torchtrg.models import Model
-from torchtrg.schemes.lattice import infinite
-from torchtrg.schemes.solution import Solution
+from torchtrg.schemes.protocol import Solution
+from torchtrg.schemes.protocol.lattice import infinite
 
 # The symmetry-breaking field. It lies far above round-off, so that it chooses the state, and far
 # below what shows in any observable.

@@ -19,11 +19,17 @@ from torchtrg.measure.problem import Method, Orders, Problem
 from torchtrg.measure.quantities import Derivatives, orders_for, quantity
 from torchtrg.models.shared.inputs import ModelLike
 from torchtrg.runtime.precision import full_precision
-from torchtrg.schemes.diagnostics import of_high_derivatives
-from torchtrg.schemes.lattice import checked_shape
-from torchtrg.schemes.protocol import BaseScheme, Request, Run, failed_checks
-from torchtrg.schemes.record import Progress, Record
-from torchtrg.schemes.solution import Solution
+from torchtrg.schemes.protocol import (
+    BaseScheme,
+    Progress,
+    Record,
+    Request,
+    Run,
+    Solution,
+    checked_shape,
+)
+from torchtrg.schemes.protocol.diagnostics import of_high_derivatives
+from torchtrg.schemes.protocol.scheme import failed_checks
 
 
 class Observables(dict[str, Tensor]):

@@ -14,13 +14,8 @@ from torch import Tensor
 from torchtrg.measure.quantities import TILT, available
 from torchtrg.models import Model
 from torchtrg.models.shared.inputs import ModelLike, site_of, sites_per_cell
-from torchtrg.schemes import protocol
-from torchtrg.schemes.lattice import Shape
-from torchtrg.schemes.protocol import BaseScheme, Run
-from torchtrg.schemes.record import Progress
-from torchtrg.schemes.solution import Solution
-from torchtrg.schemes.state import RunState
-from torchtrg.schemes.traits import Traits
+from torchtrg.schemes.protocol import BaseScheme, Progress, Run, RunState, Shape, Solution, Traits
+from torchtrg.schemes.protocol.scheme import first_state, last_of, ln_z_per_site
 from torchtrg.tensors.autodiff import is_tracked
 
 Orders = Mapping[str, int]
@@ -78,17 +73,13 @@ class Problem:
         return torch.zeros((), dtype=dtype, device=device)
 
     def first_state(self, shifts: Mapping[str, Tensor]) -> RunState:
-        return protocol.first_state(
-            self.scheme, self._shifted(shifts), self.shape, None, self.start
-        )
+        return first_state(self.scheme, self._shifted(shifts), self.shape, None, self.start)
 
     def run(self, shifts: Mapping[str, Tensor]) -> Run:
         """A run without its checks, which `observables` makes once for all its runs."""
         flow = self.scheme.flow(self._shifted(shifts), self.shape, start=self.start)
-        last = protocol.last_of(flow, self.progress).state
-        return Run(
-            protocol.ln_z_per_site(self.scheme, last), last.record, self.scheme.solution(last)
-        )
+        last = last_of(flow, self.progress).state
+        return Run(ln_z_per_site(self.scheme, last), last.record, self.scheme.solution(last))
 
     def derivative_range(self, name: str, order: int) -> tuple[float, float]:
         if name == TILT:  # a variance of currents, if the weights are positive as they are for mu

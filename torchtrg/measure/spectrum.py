@@ -1,7 +1,5 @@
 """Critical physics from the transfer matrix of a coarse tensor."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,9 +11,8 @@ from torchtrg import checks, scheme_table
 from torchtrg.diagnostics import report
 from torchtrg.models.shared.inputs import ModelLike, site_of
 from torchtrg.runtime.precision import full_precision
-from torchtrg.schemes.diagnostics import of_cuts
-from torchtrg.schemes.protocol import BaseScheme, Request, Snapshot
-from torchtrg.schemes.record import Record
+from torchtrg.schemes.protocol import BaseScheme, Record, Request, Snapshot
+from torchtrg.schemes.protocol.diagnostics import of_cuts
 from torchtrg.tensors.site import Boundary
 
 # An eigenvalue must exceed round-off by this factor, and so have four digits. More hides levels.

@@ -4,8 +4,6 @@ A step allocates many buffers of several megabytes. On a CPU, the page faults of
 much as a copy, and the holes that freed ones leave would double the memory of backprop.
 """
 
-from __future__ import annotations
-
 import ctypes
 import itertools
 import math

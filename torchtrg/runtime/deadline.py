@@ -1,7 +1,5 @@
 """Giving up a run whose time is over, from within its innermost loops."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Iterator

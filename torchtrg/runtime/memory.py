@@ -3,8 +3,6 @@
 Otherwise it would run for hours and then be killed, with no word of why or of what would fit.
 """
 
-from __future__ import annotations
-
 import os
 import re
 import sys

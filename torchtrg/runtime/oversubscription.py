@@ -7,8 +7,6 @@ more of its threads than cores. So idle teams of threads are kept for as long as
 busy. The number of threads at work stays the same, and with it every digit of the results.
 """
 
-from __future__ import annotations
-
 import os
 import sys
 import time

@@ -4,8 +4,6 @@ A backward pass runs under the caller's settings. Contractions guard theirs with
 and every other matrix product that enters a graph is made in double precision.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from threading import Lock

@@ -4,8 +4,6 @@ One run at a large bond dimension can then use several devices or machines. Each
 tensors and computes its share of the slices, and the partial results are summed.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 

@@ -4,8 +4,6 @@ A slice is many small products and copies. Each group runs them without waiting 
 threads after every one, and one group's Python overlaps the other's arithmetic.
 """
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait

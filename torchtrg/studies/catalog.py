@@ -1,7 +1,5 @@
 """Models, truncators and schemes by name, and users' own from their files."""
 
-from __future__ import annotations
-
 import hashlib
 import inspect
 import io

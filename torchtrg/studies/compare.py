@@ -1,7 +1,5 @@
 """The error and the cost of several methods on one model."""
 
-from __future__ import annotations
-
 import os
 from collections import defaultdict
 from collections.abc import Callable

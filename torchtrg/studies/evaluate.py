@@ -1,7 +1,5 @@
 """Computing one point of a study."""
 
-from __future__ import annotations
-
 import time
 import warnings
 from collections.abc import Iterator
@@ -19,9 +17,7 @@ from torchtrg.measure.methods import METHODS, by_what_fits
 from torchtrg.measure.observables import Observables, measure
 from torchtrg.measure.problem import Differentiated, Method, Orders, Problem
 from torchtrg.runtime import memory
-from torchtrg.schemes.protocol import BaseScheme
-from torchtrg.schemes.record import Progress
-from torchtrg.schemes.solution import Solution
+from torchtrg.schemes.protocol import BaseScheme, Progress, Solution
 from torchtrg.studies import catalog
 from torchtrg.studies.files.results import Row
 from torchtrg.studies.files.results_file import blank_row

@@ -1,7 +1,5 @@
 """The exact value of a row's observable, where the library knows one."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import lru_cache

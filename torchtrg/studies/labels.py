@@ -1,7 +1,5 @@
 """The words and symbols of a figure."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

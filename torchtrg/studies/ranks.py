@@ -1,7 +1,5 @@
 """The processes that `torchrun` started; with one process, nothing at all."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext

@@ -1,7 +1,5 @@
 """Computing all the points of a study, resumably, on one process or many."""
 
-from __future__ import annotations
-
 import os
 import time
 from collections.abc import Callable
@@ -12,8 +10,7 @@ from pathlib import Path
 
 from torchtrg import checks
 from torchtrg.diagnostics import report
-from torchtrg.schemes.record import Progress
-from torchtrg.schemes.solution import Solution
+from torchtrg.schemes.protocol import Progress, Solution
 from torchtrg.studies.evaluate import POINT_FAILURES, evaluate, failed_row
 from torchtrg.studies.files.checkpoint import Checkpoint
 from torchtrg.studies.files.results import Results, Row

@@ -20,7 +20,8 @@ from torchtrg.measure.infinite import check_names
 from torchtrg.measure.methods import METHODS
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import QUANTITIES, derivative_names, orders_for, quantity
-from torchtrg.schemes.protocol import BaseScheme, at_size, options_of
+from torchtrg.schemes.protocol import BaseScheme
+from torchtrg.schemes.protocol.scheme import at_size, options_of
 from torchtrg.studies import catalog, values
 from torchtrg.studies.catalog import NO_TRUNCATOR
 from torchtrg.studies.study_file import read_study_file

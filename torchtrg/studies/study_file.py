@@ -1,7 +1,5 @@
 """The settings of a study, from a TOML file."""
 
-from __future__ import annotations
-
 import difflib
 import re
 import tomllib

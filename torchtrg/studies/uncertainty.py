@@ -1,7 +1,5 @@
 """Error bars for the rows of a scan over bond dimensions."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 
@@ -9,8 +7,8 @@ import numpy as np
 
 from torchtrg import scheme_table
 from torchtrg.measure.accuracy import error_bars
-from torchtrg.schemes.error_models import Estimate, Sample, without_loss
-from torchtrg.schemes.protocol import at_size
+from torchtrg.schemes.protocol.error_models import Estimate, Sample, without_loss
+from torchtrg.schemes.protocol.scheme import at_size
 from torchtrg.studies import values
 from torchtrg.studies.files.results import Results, Row
 from torchtrg.studies.study import NO_TRUNCATOR, NUMERICS

@@ -1,7 +1,5 @@
 """The values of a study's settings, from text or from Python."""
 
-from __future__ import annotations
-
 import cmath
 import math
 import numbers
@@ -12,7 +10,7 @@ from typing import Any, TypeVar
 
 from torchtrg import checks
 from torchtrg.models.shared.lattices import LATTICES
-from torchtrg.schemes.lattice import Shape
+from torchtrg.schemes.protocol import Shape
 from torchtrg.studies.text import key
 
 T = TypeVar("T")

@@ -4,8 +4,6 @@ torch runs the `jvp` of a custom Function with forward mode switched off, so pla
 it silently lose an outer derivative. Every `jvp` in this package is therefore a single `apply`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 

@@ -3,8 +3,6 @@
 Each upload stalls a GPU, so a table goes up in one piece, and stays there for the next step.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any

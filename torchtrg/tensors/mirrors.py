@@ -7,8 +7,6 @@ The mirrors of O(2) and Z_N also reverse the charge. Together they make a plain 
 the inversion, of all directions at once.
 """
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 

@@ -4,8 +4,6 @@ A Gram matrix has no entries between sectors. Diagonalising each on its own is f
 every kept state definite quantum numbers, so that the symmetry lasts through the blocking.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache

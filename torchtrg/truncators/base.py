@@ -1,7 +1,5 @@
 """The base class of truncators, and their use on explicit tensors."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar

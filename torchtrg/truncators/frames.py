@@ -1,7 +1,5 @@
 """Making frames from matrices that are not eigenvectors: updated, trained or a user's own."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

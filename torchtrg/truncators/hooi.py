@@ -1,7 +1,5 @@
 """Higher-order orthogonal iteration (De Lathauwer et al.)."""
 
-from __future__ import annotations
-
 from torchtrg.truncators.hosvd import HOSVD
 from torchtrg.truncators.modes import Modes
 from torchtrg.truncators.network import Frames

@@ -1,7 +1,5 @@
 """The truncated higher-order singular value decomposition (De Lathauwer et al.)."""
 
-from __future__ import annotations
-
 from torchtrg.linalg.eigen import Frame
 from torchtrg.truncators.base import Interlacing
 from torchtrg.truncators.modes import Modes

@@ -1,7 +1,5 @@
 """The iterative SuperQ method (Bloch, Lohmayer, Meister, Nunhofer)."""
 
-from __future__ import annotations
-
 from torchtrg import checks
 from torchtrg.linalg.eigen import Frame
 from torchtrg.linalg.rank import noise_floor

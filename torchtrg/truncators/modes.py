@@ -1,7 +1,5 @@
 """What a truncator may ask of a tensor, whether it is stored whole or as an unformed product."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The biorthogonal projectors of boundary TRG (Iino et al., Phys. Rev. B 100, 035449)."""
 
-from __future__ import annotations
-
 from torchtrg.truncators.base import Truncator
 from torchtrg.truncators.modes import Modes
 from torchtrg.truncators.network import Frames

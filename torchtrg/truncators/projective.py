@@ -1,7 +1,5 @@
 """Projective truncation by linearisation (Evenbly, Phys. Rev. B 95, 045117)."""
 
-from __future__ import annotations
-
 import torch
 
 from torchtrg.linalg.rank import noise_floor

@@ -1,7 +1,5 @@
 """The SuperQ method (Bloch, Lohmayer, Meister, Nunhofer)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from torch import Tensor

@@ -1,7 +1,5 @@
 """The loop that the iterative truncators share."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 

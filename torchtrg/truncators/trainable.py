@@ -1,7 +1,5 @@
 """Frames as parameters, to be optimised for the whole network."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

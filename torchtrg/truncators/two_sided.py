@@ -8,8 +8,6 @@ are heavy on both. With Q = R R^H on each end, a projector P on the link loses
 and the least that any projector of that rank can lose is the tail of the spectrum of Q_b Q_f.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import torch

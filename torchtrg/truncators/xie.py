@@ -1,7 +1,5 @@
 """The truncation of the original HOTRG (Xie et al., Phys. Rev. B 86, 045139)."""
 
-from __future__ import annotations
-
 from torchtrg.truncators.base import Truncator
 from torchtrg.truncators.modes import Modes
 from torchtrg.truncators.network import Frames

@@ -1,7 +1,5 @@
 """`converge`: observables to a given accuracy, with error bars."""
 
-from __future__ import annotations
-
 import inspect
 import math
 import time
@@ -22,9 +20,8 @@ from torchtrg.measure.observables import Observables, measure
 from torchtrg.measure.problem import Problem
 from torchtrg.models.shared.inputs import ModelLike
 from torchtrg.runtime import deadline
-from torchtrg.schemes.lattice import Shape, checked_shape
-from torchtrg.schemes.protocol import BaseScheme, at_size
-from torchtrg.schemes.record import Progress
+from torchtrg.schemes.protocol import BaseScheme, Progress, Shape, checked_shape
+from torchtrg.schemes.protocol.scheme import at_size
 
 Builder = Callable[[int], BaseScheme]
 """Makes a scheme at a bond dimension."""

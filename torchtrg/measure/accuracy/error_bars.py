@@ -1,7 +1,7 @@
 """From one observable at several bond dimensions to a value with an error bar.
 
 1. Runs that agree to round-off count once, unless the later one discarded less.
-2. The scheme's error model (`schemes/error_models.py`) gives a bar from the last five runs.
+2. The scheme's error model gives a bar from the last five runs: `schemes/protocol/error_models`.
 3. Round-off is added.
 4. Where the bars of two schemes do not overlap, each grows to hold the other (`reconciled`).
 """
@@ -10,8 +10,8 @@ import math
 from collections.abc import Sequence
 
 from torchtrg.measure.quantities import quantity
-from torchtrg.schemes.error_models import ErrorModel, Estimate, Sample, Series, loss_ratio
-from torchtrg.schemes.lattice import Shape
+from torchtrg.schemes.protocol import Shape
+from torchtrg.schemes.protocol.error_models import ErrorModel, Estimate, Sample, Series, loss_ratio
 
 # A run's round-off in units of the precision. Less is missed by second derivatives on large
 # lattices, and more would cost exact results a digit. Set on the benchmark `error_bars`, as are:

@@ -1,7 +1,5 @@
 """A value with its uncertainty, as physicists write it: 1.106079(2)."""
 
-from __future__ import annotations
-
 import math
 
 _PLAIN = 1e-4, 1e6  # values between these are written without an exponent

@@ -22,7 +22,7 @@ from functools import cached_property
 
 from torchtrg.measure.accuracy.error_bars import reconciled
 from torchtrg.measure.accuracy.trials import Trials
-from torchtrg.schemes.error_models import Estimate
+from torchtrg.schemes.protocol.error_models import Estimate
 
 _USUAL_RTOL, _USUAL_SECONDS = 1e-4, 600.0
 # A value that is zero within its bar is taken to be this large. Less would make `rtol` unreachable.

@@ -13,10 +13,8 @@ from torchtrg.diagnostics import Diagnostic, MultipletError, TruncationError, co
 from torchtrg.measure.accuracy.error_bars import estimate
 from torchtrg.measure.observables import Observables
 from torchtrg.runtime import memory
-from torchtrg.schemes.error_models import Estimate, Sample
-from torchtrg.schemes.lattice import Shape
-from torchtrg.schemes.protocol import BaseScheme
-from torchtrg.schemes.traits import Traits
+from torchtrg.schemes.protocol import BaseScheme, Shape, Traits
+from torchtrg.schemes.protocol.error_models import Estimate, Sample
 
 # A run is tried if it should take up to this many times the time that is left, since costs are
 # hard to foresee. More wastes time on runs that time out. Set on the benchmark `deadlines`.

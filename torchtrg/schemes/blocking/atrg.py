@@ -1,7 +1,5 @@
 """The anisotropic TRG (Adachi, Okubo, Todo, Phys. Rev. B 102, 054432)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from dataclasses import replace
@@ -17,10 +15,9 @@ from torchtrg.schemes.blocking.base import BlockingScheme
 from torchtrg.schemes.blocking.closing import rescaled
 from torchtrg.schemes.blocking.state import State
 from torchtrg.schemes.blocking.tools import Tools
-from torchtrg.schemes.error_models import of_blocking
-from torchtrg.schemes.lattice import Shape, cyclic_directions
-from torchtrg.schemes.record import Step
-from torchtrg.schemes.traits import Traits
+from torchtrg.schemes.protocol import Shape, Step, Traits
+from torchtrg.schemes.protocol.error_models import of_blocking
+from torchtrg.schemes.protocol.lattice import cyclic_directions
 from torchtrg.tensors.legs import Charged, Leg, Term
 from torchtrg.tensors.site import Site, backward, forward, link_labels
 from torchtrg.tensors.space import Space

@@ -16,15 +16,23 @@ from torchtrg.models.shared.inputs import ModelLike, site_of
 from torchtrg.runtime import oversubscription
 from torchtrg.runtime.memory import check_fits
 from torchtrg.runtime.precision import full_precision
-from torchtrg.schemes import diagnostics, lattice
 from torchtrg.schemes.blocking import closing
 from torchtrg.schemes.blocking.state import State
 from torchtrg.schemes.blocking.tools import Tools
-from torchtrg.schemes.lattice import Shape
-from torchtrg.schemes.protocol import BaseScheme, Run, Twist, context_of
-from torchtrg.schemes.solution import Solution
-from torchtrg.schemes.state import SITE, RunState
-from torchtrg.schemes.traits import Sizes, Traits
+from torchtrg.schemes.protocol import (
+    SITE,
+    BaseScheme,
+    Run,
+    RunState,
+    Shape,
+    Sizes,
+    Solution,
+    Traits,
+    Twist,
+    diagnostics,
+    lattice,
+)
+from torchtrg.schemes.protocol.scheme import context_of
 from torchtrg.tensors.autodiff import is_tracked
 from torchtrg.tensors.legs import Term
 from torchtrg.tensors.site import Boundary, Site, link_labels

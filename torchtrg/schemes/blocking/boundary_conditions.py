@@ -10,8 +10,6 @@ No flux. The total charge through a boundary must vanish, which no single block 
 links within the boundary get a further index, on which each block passes its charge along.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 

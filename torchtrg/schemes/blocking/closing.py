@@ -1,7 +1,5 @@
 """Closing a network on itself, under its boundary conditions."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -15,8 +13,8 @@ from torch import Tensor
 from torchtrg.diagnostics import TruncationError
 from torchtrg.schemes.blocking import boundary_conditions
 from torchtrg.schemes.blocking.state import State
-from torchtrg.schemes.lattice import infinite
 from torchtrg.schemes.protocol import Twist
+from torchtrg.schemes.protocol.lattice import infinite
 from torchtrg.tensors.autodiff import in_double, is_tracked
 from torchtrg.tensors.legs import Leg, Term
 from torchtrg.tensors.site import Boundary, Site, backward, forward

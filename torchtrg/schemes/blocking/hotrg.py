@@ -1,7 +1,5 @@
 """The higher-order tensor renormalization group (Xie et al., Phys. Rev. B 86, 045139)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,11 +15,9 @@ from torchtrg.schemes.blocking.base import BlockingScheme
 from torchtrg.schemes.blocking.closing import rescaled
 from torchtrg.schemes.blocking.state import State
 from torchtrg.schemes.blocking.tools import Tools
-from torchtrg.schemes.error_models import of_blocking
-from torchtrg.schemes.lattice import Shape, cyclic_directions, halvings
-from torchtrg.schemes.record import Step
-from torchtrg.schemes.state import SITE
-from torchtrg.schemes.traits import Sizes, Traits
+from torchtrg.schemes.protocol import SITE, Shape, Sizes, Step, Traits
+from torchtrg.schemes.protocol.error_models import of_blocking
+from torchtrg.schemes.protocol.lattice import cyclic_directions, halvings
 from torchtrg.tensors.autodiff import in_double
 from torchtrg.tensors.legs import Charged, Labels, Term
 from torchtrg.tensors.mirrors import INVERSION

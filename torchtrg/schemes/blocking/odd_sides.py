@@ -4,13 +4,11 @@ Halving an odd row leaves one block over, so the last layer of blocks in that di
 the rest from then on. A tensor's kind lists the directions in which it lies in such an edge layer.
 """
 
-from __future__ import annotations
-
 import math
 from functools import cache
 
 from torchtrg.schemes.blocking.state import State
-from torchtrg.schemes.state import SITE
+from torchtrg.schemes.protocol import SITE
 from torchtrg.tensors.legs import Charged
 
 

@@ -12,8 +12,7 @@ from torch import Tensor
 
 from torchtrg.diagnostics import TruncationError
 from torchtrg.runtime.buffers import elementwise
-from torchtrg.schemes.record import Record, Step
-from torchtrg.schemes.state import RunState
+from torchtrg.schemes.protocol import Record, RunState, Step
 from torchtrg.tensors.legs import Charged
 from torchtrg.tensors.site import Boundary
 

@@ -1,7 +1,5 @@
 """What a scheme's step computes with: contractions, splits, and the bookkeeping of ln Z."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,8 +11,7 @@ from torchtrg.linalg.svd import split
 from torchtrg.runtime.context import Context
 from torchtrg.schemes.blocking.closing import rescaled
 from torchtrg.schemes.blocking.state import State
-from torchtrg.schemes.record import Step
-from torchtrg.schemes.state import SITE
+from torchtrg.schemes.protocol import SITE, Step
 from torchtrg.tensors.legs import Charged, Term
 from torchtrg.tensors.site import link_labels
 

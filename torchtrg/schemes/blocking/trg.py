@@ -1,8 +1,6 @@
 """TRG (Levin, Nave, Phys. Rev. Lett. 99, 120601) with bond weights (Adachi, Okubo, Todo, Phys.
 Rev. B 105, L060402)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,11 +17,8 @@ from torchtrg.schemes.blocking.base import BlockingScheme
 from torchtrg.schemes.blocking.closing import rescaled
 from torchtrg.schemes.blocking.state import State
 from torchtrg.schemes.blocking.tools import Tools
-from torchtrg.schemes.error_models import of_trg
-from torchtrg.schemes.lattice import Shape
-from torchtrg.schemes.record import Step
-from torchtrg.schemes.state import SITE
-from torchtrg.schemes.traits import Traits
+from torchtrg.schemes.protocol import SITE, Shape, Step, Traits
+from torchtrg.schemes.protocol.error_models import of_trg
 from torchtrg.tensors.legs import Charged, Leg, Term
 from torchtrg.tensors.site import Site, link_labels
 

@@ -24,11 +24,16 @@ from torchtrg.models.shared.inputs import ModelLike, site_of
 from torchtrg.runtime import oversubscription
 from torchtrg.schemes.fixed_point.format3 import migrated
 from torchtrg.schemes.fixed_point.search import Branch, Iterate, Search, Solver
-from torchtrg.schemes.lattice import Shape
-from torchtrg.schemes.protocol import BaseScheme, Run, Twist
-from torchtrg.schemes.record import Iteration, Record
-from torchtrg.schemes.solution import Solution
-from torchtrg.schemes.state import RunState
+from torchtrg.schemes.protocol import (
+    BaseScheme,
+    Iteration,
+    Record,
+    Run,
+    RunState,
+    Shape,
+    Solution,
+    Twist,
+)
 from torchtrg.tensors.autodiff import is_tracked, off_graph, valid_to
 from torchtrg.tensors.legs import Charged
 

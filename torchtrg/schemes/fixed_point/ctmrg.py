@@ -18,16 +18,23 @@ from torchtrg.linalg.gauge import balanced
 from torchtrg.models import Model
 from torchtrg.models.shared.inputs import ModelLike, site_of
 from torchtrg.runtime.memory import check_fits
-from torchtrg.schemes import error_models, lattice
 from torchtrg.schemes.fixed_point import base, slab
 from torchtrg.schemes.fixed_point.base import FixedPointScheme, Impurities, Tensors
 from torchtrg.schemes.fixed_point.ctmrg_solver import CTMRGSolver, ln_z
 from torchtrg.schemes.fixed_point.search import Branch, Stage
-from torchtrg.schemes.lattice import Shape
-from torchtrg.schemes.protocol import Run, context_of
-from torchtrg.schemes.record import Record, Step
-from torchtrg.schemes.state import SITE, RunState
-from torchtrg.schemes.traits import Sizes, Traits
+from torchtrg.schemes.protocol import (
+    SITE,
+    Record,
+    Run,
+    RunState,
+    Shape,
+    Sizes,
+    Step,
+    Traits,
+    error_models,
+    lattice,
+)
+from torchtrg.schemes.protocol.scheme import context_of
 from torchtrg.tensors.autodiff import in_double, is_tracked
 from torchtrg.tensors.site import Site
 

@@ -14,7 +14,7 @@ from torchtrg.environments.planes import Plane, Whole
 from torchtrg.environments.starts import first_environments, free_environment
 from torchtrg.schemes.fixed_point import ctmrg_stopping as stopping
 from torchtrg.schemes.fixed_point.search import Iterate, Stage
-from torchtrg.schemes.record import Iteration
+from torchtrg.schemes.protocol import Iteration
 
 _TINY = 1e-30  # LAPACK fails on some matrices whose entries span more than this
 

@@ -17,7 +17,7 @@ from torchtrg.environments.optimiser import Optimiser
 from torchtrg.environments.sweeps import Limit
 from torchtrg.schemes.fixed_point import peps_stopping as stopping
 from torchtrg.schemes.fixed_point.search import Iterate, Stage, distance
-from torchtrg.schemes.record import Iteration
+from torchtrg.schemes.protocol import Iteration
 
 # With fewer, one step's gain says too little; with more, the optimiser stops late.
 _ITERATIONS_IN_A_STEP = 6

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchtrg import checks
 from torchtrg.environments.sweeps import Limit
-from torchtrg.schemes.record import Iteration, Step
+from torchtrg.schemes.protocol import Iteration, Step
 
 # Branches whose local averages are this close are in one phase. Less would carry a phase twice,
 # and more would lose a weak order.

@@ -1,7 +1,5 @@
 """From a site to the tensor of a plane: light states go, and a finite third side is blocked."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,8 +11,7 @@ from torchtrg.linalg.eigen import Frame
 from torchtrg.linalg.rank import is_apart
 from torchtrg.runtime.context import Context
 from torchtrg.runtime.memory import check_fits
-from torchtrg.schemes.lattice import Shape
-from torchtrg.schemes.record import Record, Step
+from torchtrg.schemes.protocol import Record, Shape, Step
 from torchtrg.tensors.autodiff import bare_list
 from torchtrg.tensors.legs import Charged, Leg, Term
 from torchtrg.tensors.site import Site, backward, forward, link_labels

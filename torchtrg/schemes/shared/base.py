@@ -5,8 +5,6 @@ from abc import ABCMeta
 from torchtrg.schemes.blocking.base import BlockingScheme
 from torchtrg.schemes.protocol import BaseScheme, Run
 
-__all__ = ["Run", "Scheme"]
-
 
 class Scheme(BlockingScheme, metaclass=ABCMeta):
     """The older name of `BlockingScheme`. Every scheme counts as an instance of it."""

@@ -1,3 +1,3 @@
 """`Snapshot`, at the path of earlier releases."""
 
-from torchtrg.schemes.protocol import Snapshot as Snapshot
+from torchtrg.schemes.protocol import Snapshot

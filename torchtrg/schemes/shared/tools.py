@@ -1,3 +1,3 @@
 """`Tools`, at the path of earlier releases."""
 
-from torchtrg.schemes.blocking.tools import Tools as Tools
+from torchtrg.schemes.blocking.tools import Tools

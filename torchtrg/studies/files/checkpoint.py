@@ -1,7 +1,5 @@
 """The state of one run between two steps, with its derivatives, as a file."""
 
-from __future__ import annotations
-
 import dataclasses
 import hashlib
 import io
@@ -21,9 +19,7 @@ from torch import Tensor
 
 from torchtrg.measure.forward_mode import Passes, TaylorState
 from torchtrg.measure.quantities import TILT
-from torchtrg.schemes.protocol import BaseScheme
-from torchtrg.schemes.record import Record, Step
-from torchtrg.schemes.state import RunState
+from torchtrg.schemes.protocol import BaseScheme, Record, RunState, Step
 from torchtrg.studies.files.results import Row
 from torchtrg.studies.files.versions import is_outdated
 from torchtrg.studies.text import scratch_for, write_atomically

@@ -1,7 +1,5 @@
 """Keeping two scans from writing one file, on whatever file system a cluster has."""
 
-from __future__ import annotations
-
 import errno
 import socket
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """The results file of a scan under way, which stays whole whenever the scan is stopped."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """Telling when two cells of a table mean the same, though a spreadsheet or a person changed one."""
 
-from __future__ import annotations
-
 import bisect
 import unicodedata
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """What the ending of a file's name asks for, and refusing what cannot be written."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
 

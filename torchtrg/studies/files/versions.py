@@ -1,7 +1,5 @@
 """Which release computed a row, and whether a later one has corrected such rows."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any

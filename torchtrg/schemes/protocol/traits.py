@@ -8,9 +8,9 @@ from typing import Any
 from torch import Tensor
 
 from torchtrg.models.shared.inputs import ModelLike
-from torchtrg.schemes.error_models import ErrorModel
-from torchtrg.schemes.lattice import Shape
-from torchtrg.schemes.record import Record
+from torchtrg.schemes.protocol.error_models import ErrorModel
+from torchtrg.schemes.protocol.lattice import Shape
+from torchtrg.schemes.protocol.record import Record
 
 
 @dataclass(frozen=True)

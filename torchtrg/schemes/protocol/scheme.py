@@ -22,12 +22,12 @@ from torchtrg.models.shared.inputs import ModelLike, on_lattice, sites_per_cell
 from torchtrg.runtime import processes
 from torchtrg.runtime.context import Choices, Context
 from torchtrg.runtime.precision import full_precision
-from torchtrg.schemes import diagnostics
-from torchtrg.schemes.lattice import Shape, checked_shape
-from torchtrg.schemes.record import Progress, Record
-from torchtrg.schemes.solution import Solution
-from torchtrg.schemes.state import RunState
-from torchtrg.schemes.traits import Traits
+from torchtrg.schemes.protocol import diagnostics
+from torchtrg.schemes.protocol.lattice import Shape, checked_shape
+from torchtrg.schemes.protocol.record import Progress, Record
+from torchtrg.schemes.protocol.solution import Solution
+from torchtrg.schemes.protocol.state import RunState
+from torchtrg.schemes.protocol.traits import Traits
 
 _signature: Callable[[Any], inspect.Signature] = cache(inspect.signature)
 Twist = Sequence[float | Tensor] | Tensor | None

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from torchtrg.schemes import lattice
-from torchtrg.schemes.record import Record, Step
+from torchtrg.schemes.protocol import lattice
+from torchtrg.schemes.protocol.record import Record, Step
 from torchtrg.tensors.legs import Charged
 
 SITE = "site"

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from statistics import fmean
 from typing import NamedTuple
 
-from torchtrg.schemes.lattice import Shape, stand_in
+from torchtrg.schemes.protocol.lattice import Shape, stand_in
 
 # A run is an outlier if leaving it out shrinks the largest implied error by this factor.
 _OUTLIER = 8.0

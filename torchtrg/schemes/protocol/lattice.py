@@ -1,7 +1,5 @@
 """Lattice shapes, and the steps that it takes to block them."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Sequence

@@ -14,7 +14,7 @@ from torchtrg.diagnostics import Diagnostic, collected
 from torchtrg.linalg.rank import WIDE_GAP
 from torchtrg.models import Model
 from torchtrg.models.shared.inputs import ModelLike, site_of
-from torchtrg.schemes.record import Record
+from torchtrg.schemes.protocol.record import Record
 
 # One cut may drop more than the first share only if, times 2^-k, that is less than the second.
 _MOST, _HARMLESS = 0.5, 1e-2
