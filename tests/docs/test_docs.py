@@ -41,6 +41,20 @@ def test_the_reference_names_everything_public():
     assert {*torchtrg.__all__, *models.__all__, *studies.__all__} <= listed
 
 
+def test_the_reference_gives_every_name_a_short_path():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    for path in re.findall(r"^::: (.*)", reference, re.M):
+        assert re.fullmatch(r"torchtrg(\.models|\.studies|\.exact)?\.\w+", path)
+
+
+def test_the_manual_lists_the_code_of_every_diagnostic():
+    files = [*(ROOT / "torchtrg").rglob("*.py"), *(ROOT / "models").rglob("*.py")]
+    source = "".join(path.read_text(encoding="utf-8") for path in files)
+    page = (ROOT / "docs" / "checks.md").read_text(encoding="utf-8")
+    listed = re.findall(r"`(\w+)`", "".join(re.findall(r"^\| `[^|]*", page, re.M)))
+    assert set(re.findall(r'\b(?:Diagnostic|warn)\(\s*"(\w+)",', source)) == set(listed)
+
+
 def test_the_examples_of_extending_are_short():
     assert max(block.count("\n") for block in BLOCKS) <= 40
 

@@ -222,12 +222,12 @@ def test_blocking_takes_infinite_sides(make, beta):
 
 
 @pytest.mark.parametrize("method", ["backprop", "forward"])
-def test_a_scheme_may_iterate_to_a_fixed_point(method):
-    scheme, seen = defined("PowerMethod")(), []
+def test_a_scheme_need_not_block(method):
+    scheme, seen = defined("PowerMethod")(1), []
     found = observables(
         Ising(0.5, dim=1),
         scheme,
-        (2**40,),
+        (math.inf,),
         ["energy", "specific_heat"],
         method=method,
         progress=lambda *counts: seen.append(counts),

@@ -47,8 +47,8 @@ def observable_label(name: str) -> str:
     if (own := quantity(name)).label:
         return own.label
     ((coupling, order),) = own.needs.items()
-    power = "$^2$" * (order - 1)
-    return rf"$\partial${power}$z\,/\,\partial${label(coupling)}{power}".replace("$$", "")
+    power = "\u00b2" * (order - 1)
+    return f"\u2202{power}$z$ / \u2202{label(coupling)}{power}"
 
 
 def words(row: Row, names: Sequence[str]) -> str:

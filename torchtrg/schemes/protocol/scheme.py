@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from torchtrg import checks
 from torchtrg.diagnostics import Diagnostic, report, warn_caller
-from torchtrg.models.shared.inputs import ModelLike, on_lattice, sites_per_cell
+from torchtrg.models.shared.inputs import ModelLike, on_lattice, site_of, sites_per_cell
 from torchtrg.runtime import processes
 from torchtrg.runtime.context import Choices, Context
 from torchtrg.runtime.precision import full_precision
@@ -28,6 +28,7 @@ from torchtrg.schemes.protocol.record import Progress, Record
 from torchtrg.schemes.protocol.solution import Solution
 from torchtrg.schemes.protocol.state import RunState
 from torchtrg.schemes.protocol.traits import Traits
+from torchtrg.tensors.site import Site
 
 _signature: Callable[[Any], inspect.Signature] = cache(inspect.signature)
 Twist = Sequence[float | Tensor] | Tensor | None
@@ -212,6 +213,10 @@ class BaseScheme(nn.Module):
         return other
 
     # Running one step at a time
+
+    def site_of(self, model: ModelLike) -> Site:
+        """Any input as a site: its tensor is `whole()`, times the exponential of `log_scale`."""
+        return site_of(model, self.bond_dim, self.derivative_order)
 
     def start(
         self, model: ModelLike, shape: Shape, twist: Twist = None, start: Solution | None = None
