@@ -4,10 +4,10 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import PLANE, SPACE, assert_matches, close, coarse, leaf
+from helpers import PLANE, SPACE, assert_matches, close, coarse, flagged, leaf
 from reference import hard_cases
 
-from torchtrg import ATRG, CTMRG, HOTRG, TRG, AccuracyWarning, BoundaryPEPS, critical, observables
+from torchtrg import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS, critical, observables
 from torchtrg.models import GaugeHiggs, ZNGauge
 
 TABLE = hard_cases("field_values.csv")
@@ -137,7 +137,7 @@ def test_the_charge_jumps_at_pi_on_the_infinite_plane():
 
 
 def test_a_tiny_lattice_that_needs_ever_more_integers_is_flagged():
-    with pytest.warns(AccuracyWarning, match="raise n_max"):
+    with flagged("link_cut", match="raise n_max"):
         HOTRG(8)(GaugeHiggs(0.5, theta=2), (1, 2))
 
 

@@ -4,11 +4,11 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import assert_matches, close, contracted, enumerated, leaf, rand
+from helpers import assert_matches, close, contracted, enumerated, flagged, leaf, rand
 from random_models import transfer_matrix_ln_z
 from scipy.integrate import quad
 
-from torchtrg import ATRG, HOTRG, TRG, AccuracyWarning, observables
+from torchtrg import ATRG, HOTRG, TRG, observables
 from torchtrg.models import O2, Clock, Ising, Phi4, Potts, SixVertex, SpinModel
 from torchtrg.models.shared.bessel import scaled_bessel
 
@@ -177,7 +177,7 @@ def test_the_currents_of_o2_follow_mu(beta, mu):
 def test_o2_stays_small_in_high_dimensions_and_says_when_that_hurts():
     assert O2(0.45, 0.5, dim=3)().numel() < 2e6
     assert O2(0.3, 0.5, dim=4)().numel() < 1e6
-    with pytest.warns(AccuracyWarning, match="miss"):
+    with flagged("link_cut"):
         O2(20.0, dim=3)()
 
 
@@ -269,7 +269,7 @@ def test_the_helicity_modulus_against_spin_waves():
 @pytest.mark.parametrize("scheme", [HOTRG(15), TRG(15)], ids=lambda s: type(s).__name__)
 def test_too_few_currents_for_spin_waves_are_flagged(scheme):
     """A cold link carries more currents than 15 states hold, and the modulus comes out 12% low."""
-    with pytest.warns(AccuracyWarning, match="early cuts drop|currents around"):
+    with flagged("stiffness"):
         observables(O2(5.0, n_max=10), scheme, (8, 8), "helicity_modulus")
 
 
@@ -280,7 +280,7 @@ def test_the_helicity_modulus_vanishes_in_the_massive_phase():
 
 def test_a_stiffness_that_many_steps_wear_down_is_flagged():
     """It is 0.80 on every large lattice, and comes out as 0.72."""
-    with pytest.warns(AccuracyWarning, match="currents around the whole lattice"):
+    with flagged("stiffness"):
         observables(O2(1.5, n_max=4), TRG(16), (256, 256), "helicity_modulus")
 
 

@@ -55,7 +55,6 @@ class CoarseProducts(TorchDispatchMode):
         return operation(*arguments, **(options or {}))
 
 
-@pytest.mark.allows("XX")
 @pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
 def test_reduced_precision_reaches_no_product_in_any_pass(run):
     torch.set_float32_matmul_precision("medium")
