@@ -10,15 +10,8 @@ import click
 
 import torchtrg
 from torchtrg import scheme_table, studies
-from torchtrg.cli.display import (
-    cell,
-    described,
-    model_page,
-    progress_bar,
-    show_results,
-    show_table,
-    shown,
-)
+from torchtrg.cli import display
+from torchtrg.cli.display import progress_bar, show_results, show_table
 from torchtrg.cli.messages import say
 from torchtrg.diagnostics import report
 from torchtrg.measure.observables import Observables
@@ -37,6 +30,7 @@ from torchtrg.studies.study import NO_TRUNCATOR, Point
 from torchtrg.studies.study_file import read_study_file
 from torchtrg.studies.text import key
 
+Settings = dict[str, Any]
 _SOME_FAILED = 3
 _MOST_MESSAGES = 10
 
@@ -44,10 +38,9 @@ _MOST_MESSAGES = 10
 def run(as_json: bool, record: bool, **options: Any) -> None:
     has_target = options["rtol"] or options["max_seconds"]
     fallback = {} if has_target else {"method": "backprop"}
-    study = make_study(one_lattice=True, fallback=fallback, **options)
-    point = _only_point(study)
+    study, point = _one_point(fallback, one_lattice=True, **options)
     if not as_json:
-        say(f"{described(study, point)}\n")
+        say(f"{display.described(study, point)}\n")
     together = study.target is None
     try:
         with joined(study.device) as ranks, ranks.in_step(together), progress_bar("running") as bar:
@@ -69,7 +62,7 @@ def _show_run(study: Study, row: Row, run: Observables, *, as_json: bool, record
         chosen = [n for n in study.inputs if n not in study.identifying and row[n] != NO_TRUNCATOR]
         figures = [*chosen, "converged"] if chosen else ["discarded"]
         names = [*study.observables, *figures, "seconds"]
-        show_table(["per site", "value"], ([name, shown(row, name)] for name in names))
+        show_table(["per site", "value"], ([name, display.shown(row, name)] for name in names))
         if record:
             say(f"\n{run.record}")
     if row["message"]:
@@ -77,7 +70,7 @@ def _show_run(study: Study, row: Row, run: Observables, *, as_json: bool, record
 
 
 def scan(as_json: bool, share: str, recompute: bool, **options: Any) -> None:
-    study = make_study(fallback={}, **options)
+    study = make_study({}, **options)
     with progress_bar("scanning") as progress:
         results = studies.scan(study, share=share, recompute=recompute, progress=progress)
     if as_json:
@@ -115,9 +108,9 @@ def plot(results: Path, out: Path | None, scheme: str | None, log: str | None, *
 def compare(as_json: bool, figure: Path, recompute: bool, **options: Any) -> None:
     figure_paths(figure)
     fallback = {"method": "backprop", "observables": "ln_z"}
-    usual = make_study(fallback=fallback, **options).bond_dims[0]
+    usual = make_study(fallback, **options).bond_dims[0]
     sizes = sorted({math.ceil(usual * quarter / 4) for quarter in (1, 2, 3, 4)})
-    study = make_study(fallback=fallback | {"bond_dim": sizes}, **options)
+    study = make_study(fallback | {"bond_dim": sizes}, **options)
     with progress_bar("comparing") as progress:
         results = studies.compare(study, recompute=recompute, progress=progress)
     if as_json:
@@ -139,16 +132,11 @@ def critical(
         raise ValueError(f"--between takes LOW:HIGH, not {between!r}")
     coupling = coupling.lower() if coupling.lower() in ("beta", "mu", "h") else coupling
     options |= {coupling: ends[0], "shape": [[math.inf] * dim], "observables": "ln_z"}
-    study = make_study(fallback={}, **options)
-    problem = study.problem(_only_point(study), distributed=True)
-    with joined(study.device) as ranks, ranks.in_step(), progress_bar("bisecting") as progress:
+    study, point = _one_point({}, **options)
+    problem, (low, high) = study.problem(point, distributed=True), ends
+    with joined(study.device) as ranks, ranks.in_step(), progress_bar("bisecting") as bar:
         found = torchtrg.critical(
-            problem.model,
-            problem.scheme,
-            (ends[0], ends[1]),
-            coupling=coupling,
-            width=width,
-            progress=progress,
+            problem.model, problem.scheme, (low, high), coupling=coupling, width=width, progress=bar
         )
     if as_json:
         say(json.dumps({"coupling": coupling, "value": found.value} | dataclasses.asdict(found)))
@@ -161,28 +149,26 @@ def correlator(as_json: bool, distances: str, direction: int, **options: Any) ->
     steps: list[Any] = list(map(values.whole_if_possible, values.numbers_or_ranges(distances)))
     able, shape = scheme_table.having("spin_impurities"), values.shape(options["shape"] or "inf")
     fallback = {"scheme": max(able, key=lambda name: scheme_table.takes(name, shape))}
-    study = make_study(fallback=fallback, one_lattice=True, observables="ln_z", **options)
-    problem = study.problem(point := _only_point(study))
-    with progress_bar("running") as progress:
+    study, point = _one_point(fallback, one_lattice=True, observables="ln_z", **options)
+    problem = study.problem(point)
+    with progress_bar("running") as bar:
         arguments = problem.input, problem.scheme, problem.shape
-        found = torchtrg.correlator(
-            *arguments, steps, direction=direction, progress=progress
-        ).tolist()
+        found = torchtrg.correlator(*arguments, steps, direction=direction, progress=bar).tolist()
     if as_json:
-        say(
-            json.dumps(
-                {"direction": direction, "distances": steps, "correlator": found}, default=repr
-            )
-        )
+        document = {"direction": direction, "distances": steps, "correlator": found}
+        say(json.dumps(document, default=repr))
     else:
-        say(f"{described(study, point)}\n")
-        rows = ([str(r), cell("correlator", value)] for r, value in zip(steps, found, strict=True))
+        say(f"{display.described(study, point)}\n")
+        rows = (
+            [str(r), display.cell("correlator", value)]
+            for r, value in zip(steps, found, strict=True)
+        )
         show_table(["distance", "correlator"], rows)
 
 
 def spectrum(as_json: bool, size: int, dim: int, levels: int, **options: Any) -> None:
-    study = make_study(fallback={}, shape=[[size] * dim], observables="ln_z", **options)
-    problem = study.problem(point := _only_point(study))
+    study, point = _one_point({}, shape=[[size] * dim], observables="ln_z", **options)
+    problem = study.problem(point)
     found = torchtrg.spectrum(problem.input, problem.scheme, size)
     columns = {"energies": found.energies[:levels].tolist()}
     figures = {"gu_wen": found.gu_wen.item()}
@@ -192,7 +178,7 @@ def spectrum(as_json: bool, size: int, dim: int, levels: int, **options: Any) ->
     if as_json:
         say(json.dumps({"size": size} | columns | figures))
         return
-    say(f"{described(study, point)}\n")
+    say(f"{display.described(study, point)}\n")
     rows = enumerate(zip(*columns.values(), strict=True))
     show_table(["level", *columns], ([str(n), *(f"{x:.6f}" for x in row)] for n, row in rows))
     say("\n" + "\n".join(f"{name} = {value:.6f}" for name, value in figures.items()))
@@ -202,7 +188,7 @@ def spectrum(as_json: bool, size: int, dim: int, levels: int, **options: Any) ->
 
 def models(name: str | None) -> None:
     sources = catalog.find_sources(name) if name else map(catalog.find_source, catalog.MODELS)
-    say("\n\n".join(map(model_page, sources)))
+    say("\n\n".join(map(display.model_page, sources)))
 
 
 def selftest(device: str) -> None:
@@ -222,11 +208,7 @@ def selftest(device: str) -> None:
 
 
 def make_study(
-    model: str,
-    extra: tuple[str, ...],
-    fallback: dict[str, Any],
-    one_lattice: bool = False,
-    **given: Any,
+    fallback: Settings, model: str, extra: tuple[str, ...], one_lattice: bool = False, **given: Any
 ) -> Study:
     """Options override a study file, which overrides the command's `fallback`."""
     given = {name: value for name, value in given.items() if value is not None}
@@ -259,12 +241,13 @@ def make_study(
     return Study(model, **settings | given)
 
 
-def _only_point(study: Study) -> Point:
-    if len(study) > 1:
+def _one_point(fallback: Settings, **options: Any) -> tuple[Study, Point]:
+    """`make_study`, for a command that computes a single point; and that point."""
+    if len(study := make_study(fallback, **options)) > 1:
         raise ValueError(
             f"these values make {len(study)} points; give one of each, or use `torchtrg scan`"
         )
-    return next(iter(study))
+    return study, next(iter(study))
 
 
 def _each_with(results: Results, suffix: str) -> list[str]:
@@ -276,15 +259,12 @@ def _show_estimates(results: Results) -> None:
 
 
 def _report_messages(results: Results) -> None:
-    noted = results.failed + [
-        row for row in results.rows if row["message"] and row["status"] == "ok"
-    ]
+    warned = [row for row in results.rows if row["message"] and row["status"] == "ok"]
+    noted = results.failed + warned
     for row in noted[:_MOST_MESSAGES]:
+        kind = "Failed" if row["status"] == "failed" else "Warning"
         point = " ".join(f"{name}={row[name]}" for name in results.inputs)
-        say(
-            f"{'Failed' if row['status'] == 'failed' else 'Warning'} at {point}: {row['message']}",
-            err=True,
-        )
+        say(f"{kind} at {point}: {row['message']}", err=True)
     if len(noted) > _MOST_MESSAGES:
         say(f"... and {len(noted) - _MOST_MESSAGES:,} more, in the column `message`", err=True)
 

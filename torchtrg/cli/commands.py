@@ -1,4 +1,7 @@
-"""The commands and their help. What they do is in `actions`, which alone needs torch."""
+"""The commands, their options and their help.
+
+What a command does is the function of the same name in `actions`, which alone needs torch.
+"""
 
 import os
 import signal
@@ -12,8 +15,9 @@ import click
 
 import torchtrg
 from torchtrg.cli.messages import say, warnings_as_lines
-from torchtrg.cli.options import Command, json_option, normalized, study_options
+from torchtrg.cli.options import JSON, Command, normalized, study_options
 
+_SHARES = click.Choice(["auto", "points", "slices"], case_sensitive=False)
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _RECOMPUTE = click.option(
     "--recompute", is_flag=True, help="Compute again the rows that an outdated version wrote."
@@ -25,8 +29,15 @@ _INTERRUPTED = 130
 _EXPECTED = ValueError, TypeError, ArithmeticError, MemoryError, OSError, RuntimeError
 
 
+class _Action(Command):
+    def invoke(self, ctx: click.Context) -> None:
+        with _leaving_at_ctrl_c():
+            from torchtrg.cli import actions
+        getattr(actions, str(self.name))(**ctx.params)
+
+
 class _Commands(click.Group):
-    command_class = Command
+    command_class = _Action
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -59,41 +70,33 @@ def main(traceback: bool) -> None:
     """
 
 
-@main.command()
-@study_options(target=True)
+@main.command(params=study_options(target=True))
 @click.option("--record", is_flag=True, help="Show the ranks and discarded weight of each step.")
-def run(**options: Any) -> None:
+def run() -> None:
     """Compute the observables at one point; with --rtol or --max-seconds, with error bars."""
-    _actions().run(**options)
 
 
-@main.command()
-@study_options(target=True)
+@main.command(params=study_options(target=True))
 @click.option("--out", type=_FILE, help="The results, as .csv or .json. Run again to resume.")
-@click.option(
-    "--share",
-    type=click.Choice(["auto", "points", "slices"], case_sensitive=False),
-    default="auto",
-    help="What torchrun's processes share out.",
-)
+@click.option("--share", type=_SHARES, default="auto", help="What torchrun's processes share out.")
 @_RECOMPUTE
-def scan(**options: Any) -> None:
+def scan() -> None:
     """Compute every combination of the values given.
 
     A value may be a list a,b,c, or a range start:stop:count with both ends included. A range
     start:stop:count:log is evenly spaced in the logarithm.
     """
-    _actions().scan(**options)
 
 
 @main.command()
 @click.argument("results", type=_FILE)
 @click.option("--out", type=_FILE, help="Write the estimates to a new .csv or .json file.")
 @_SCHEME
-@json_option
-def estimate(**options: Any) -> None:
+def estimate() -> None:
     """Give each observable an uncertainty from its convergence in the bond dimension."""
-    _actions().estimate(**options)
+
+
+estimate.params.append(JSON)
 
 
 @main.command()
@@ -105,13 +108,11 @@ def estimate(**options: Any) -> None:
     "--out", type=_FILE, help="A .png, .pdf, .svg or .eps file.  [default: RESULTS.png and .pdf]"
 )
 @_SCHEME
-def plot(**options: Any) -> None:
+def plot() -> None:
     """Draw a results file, with error bars and exact curves where they are known."""
-    _actions().plot(**options)
 
 
-@main.command()
-@study_options()
+@main.command(params=study_options())
 @click.option("--out", type=_FILE, help="Keep the runs in this .csv or .json file, to resume.")
 @click.option(
     "--plot",
@@ -122,61 +123,46 @@ def plot(**options: Any) -> None:
     help="A .png, .pdf, .svg or .eps file; the first two without an ending.",
 )
 @_RECOMPUTE
-def compare(**options: Any) -> None:
+def compare() -> None:
     """Compare the error and cost of several truncators, schemes, bond dimensions and methods."""
-    _actions().compare(**options)
 
 
-@main.command()
-@study_options("shape", "observables", "method", "order")
+@main.command(params=study_options("shape", "observables", "method", "order"))
 @click.option(
     "--between", required=True, metavar="LOW:HIGH", help="An interval that holds the transition."
 )
 @click.option("--coupling", default="beta", show_default=True, help="The coupling to vary.")
 @click.option("--dim", type=click.IntRange(min=2), default=2, show_default=True)
 @click.option("--width", type=float, default=1e-6, show_default=True, help="Of the final bracket.")
-def critical(**options: Any) -> None:
+def critical() -> None:
     """Bracket a phase transition, by bisection on the Gu-Wen ratio or on the magnetization."""
-    _actions().critical(**options)
 
 
-@main.command()
-@study_options("observables", "method", "order", "truncator")
+@main.command(params=study_options("observables", "method", "order", "truncator"))
 @click.option("--distances", required=True, help="Whole numbers, like 1,2,10 or 0:20:21.")
 @click.option("--direction", type=int, default=0, show_default=True, help="Counted from 0.")
-def correlator(**options: Any) -> None:
+def correlator() -> None:
     """Compute <s_0 s_r> within a layer of an infinite lattice."""
-    _actions().correlator(**options)
 
 
-@main.command()
-@study_options("shape", "observables", "method", "order")
+@main.command(params=study_options("shape", "observables", "method", "order"))
 @click.option("--size", default=16, show_default=True, help="Of the slice; a power of two.")
 @click.option("--dim", type=click.IntRange(min=1), default=2, show_default=True)
 @click.option("--levels", type=click.IntRange(min=1), default=8, show_default=True)
-def spectrum(**options: Any) -> None:
+def spectrum() -> None:
     """List the lowest levels of the transfer matrix of a periodic slice."""
-    _actions().spectrum(**options)
 
 
 @main.command()
 @click.argument("name", required=False)
-def models(name: str | None) -> None:
+def models() -> None:
     """List the weight, arguments and observables of each model, or of the one named."""
-    _actions().models(name)
 
 
 @main.command()
 @click.option("--device", default="cpu", show_default=True, help="cpu, cuda or cuda:N.")
-def selftest(device: str) -> None:
+def selftest() -> None:
     """Check values and speed on this machine, in about a minute. Paste it into a bug report."""
-    _actions().selftest(device)
-
-
-def _actions() -> Any:
-    with _leaving_at_ctrl_c():
-        from torchtrg.cli import actions
-    return actions
 
 
 @contextmanager

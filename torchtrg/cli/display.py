@@ -34,13 +34,9 @@ def described(study: Study, point: Point) -> str:
     options |= {"method": point["method"]} | study.shared
     arguments["anisotropy"] = options.pop("anisotropy")
     unsaid = (None, NO_TRUNCATOR)
-    for name in (
-        "arguments",
-        "source",
-        "observables",
-        *(["order"] * (point["truncator"] in unsaid)),
-    ):
-        del options[name]
+    del options["arguments"], options["source"], options["observables"]
+    if point["truncator"] in unsaid:
+        del options["order"]
 
     scheme = point["scheme"]
     if study.target is not None:
@@ -74,11 +70,9 @@ def model_page(source: Source) -> str:
         lines.append(_hanging(f"{name} ({given}){': ' * bool(meaning)}{meaning}", "    "))
     usual = available(source.defaults, source.own_observables)
     further = [n for n, q in QUANTITIES.items() if q.given == "never" and q.fits(source.defaults)]
-    for text in (
-        f"observables: {', '.join(usual)}, and d_NAME and d2_NAME for each coupling",
-        f"where the lattice, scheme and symmetry allow: {', '.join(further)}",
-    ):
-        lines.append(_hanging(text, "  "))
+    named = f"observables: {', '.join(usual)}, and d_NAME and d2_NAME for each coupling"
+    allowed = f"where the lattice, scheme and symmetry allow: {', '.join(further)}"
+    lines += [_hanging(named, "  "), _hanging(allowed, "  ")]
     return "\n".join(filter(None, lines))
 
 
@@ -87,12 +81,8 @@ def _hanging(text: str, indent: str) -> str:
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    table = Table(
-        *(Column(Text(name)) for name in header),
-        box=box.SIMPLE_HEAD,
-        show_edge=False,
-        pad_edge=False,
-    )
+    columns = (Column(Text(name)) for name in header)
+    table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for row in rows:
         table.add_row(*map(Text, row))
     if is_leader():

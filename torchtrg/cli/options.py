@@ -2,8 +2,6 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
-from typing import Any
 
 import click
 
@@ -47,7 +45,13 @@ _NUMERICS = {
     "--dtype": "float64 or float32.  [default: float64]",
 }
 _TARGET = "rtol", "max-seconds"
-json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
+JSON = click.Option(["--json", "as_json"], is_flag=True, help="Print JSON instead of a table.")
+_SET = click.Option(
+    ["--set", "extra"], multiple=True, metavar="NAME=VALUE", help="Any other argument of the model."
+)
+_SYMMETRY = click.Option(
+    ["--symmetry/--no-symmetry"], default=None, help="Use charge blocks and mirrors.  [default: on]"
+)
 
 
 def normalized(token: str) -> str:
@@ -71,35 +75,15 @@ class Command(click.Command):
         return super().parse_args(ctx, args)
 
 
-def study_options(*without: str, target: bool = False) -> Callable[[Any], Any]:
-    def declared(table: dict[str, str]) -> list[Callable[[Any], Any]]:
+def study_options(*without: str, target: bool = False) -> list[click.Parameter]:
+    """All but those named. Only a command with a `target` takes --rtol and --max-seconds."""
+
+    def declared(table: dict[str, str]) -> list[click.Option]:
         return [
-            click.option(*names.split(), help=text)
+            click.Option(names.split(), help=text)
             for names, text in table.items()
             if names[2:] not in (*without, *_TARGET * (not target))
         ]
 
-    def decorate(command: Any) -> Any:
-        options = [
-            click.argument("model"),
-            *declared(_MODEL),
-            click.option(
-                "--set",
-                "extra",
-                multiple=True,
-                metavar="NAME=VALUE",
-                help="Any other argument of the model.",
-            ),
-            *declared(_NUMERICS),
-            click.option(
-                "--symmetry/--no-symmetry",
-                default=None,
-                help="Use charge blocks and mirrors.  [default: on]",
-            ),
-            json_option,
-        ]
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return decorate
+    model = click.Argument(["model"])
+    return [model, *declared(_MODEL), _SET, *declared(_NUMERICS), _SYMMETRY, JSON]
