@@ -3,7 +3,7 @@
 import math
 import platform
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,18 +15,19 @@ from torch import Tensor
 
 import torchtrg
 from torchtrg.diagnostics import collected
-from torchtrg.exact import kaufman, onsager
 from torchtrg.measure.observables import observables
 from torchtrg.models import O2, Ising, Model
 from torchtrg.runtime.memory import capacity
 from torchtrg.schemes import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS
 from torchtrg.schemes.protocol import BaseScheme
 from torchtrg.studies.catalog import TRUNCATORS
+from torchtrg.studies.exact_values import exact_value
 
 _THERMAL = ("ln_z", "energy", "specific_heat")
 _PLANE, _SPACE = (math.inf,) * 2, (math.inf,) * 3
 _SERIES = 0.7594031418  # ln Z of 3D Ising at beta = 0.2, from hep-lat/0209002
-Values = list[complex]
+Numbers = Callable[[], Sequence[Any]]
+"""Computes the numbers of one side of a comparison."""
 
 
 @dataclass(frozen=True)
@@ -83,9 +84,8 @@ def speeds(device: torch.device) -> dict[str, str]:
         places = dict.fromkeys([device, torch.device("cpu")])
         with collected():
             own, *host = (_seconds(partial(scheme, model.to(place), shape)) for place in places)
-        found[name] = f"{own:.2f} s" + "".join(
-            f", {s / own:.1f} times the CPU's speed" for s in host
-        )
+        ratio = f", {host[0] / own:.1f} times the CPU's speed" if host else ""
+        found[name] = f"{own:.2f} s{ratio}"
     return found
 
 
@@ -95,28 +95,23 @@ def _seconds(compute: Callable[[], Tensor]) -> float:
     return time.perf_counter() - began
 
 
-def _cases(
-    device: torch.device,
-) -> Iterator[tuple[str, str, Callable[[], Values], Callable[[], Values], float]]:
-    def run(model: Model, scheme: BaseScheme, shape: Any, **options: Any) -> Callable[[], Values]:
+def _cases(device: torch.device) -> Iterator[tuple[str, str, Numbers, Numbers, float]]:
+    """The name, what it is checked against, the values, the true ones, and the tolerance."""
+
+    def run(model: Model, scheme: BaseScheme, shape: Any, **options: Any) -> Numbers:
         return partial(_values, device, model, scheme, shape, **options)
 
-    small, large = (partial(_ising, partial(kaufman, shape=(n, n))) for n in (4, 16))
+    small, large, plane = (partial(_exact, shape) for shape in ("4x4", "16x16", "infxinf"))
     for name, truncator in TRUNCATORS.items():
-        yield (
-            f"HOTRG, {name}",
-            "Kaufman",
-            run(Ising(0.3), HOTRG(16, truncator()), (4, 4)),
-            small,
-            1e-9,
-        )
+        compute = run(Ising(0.3), HOTRG(16, truncator()), (4, 4))
+        yield f"HOTRG, {name}", "Kaufman", compute, small, 1e-9
     for scheme, tolerance in [(HOTRG(16), 1e-6), (TRG(20), 1e-6), (ATRG(16), 1e-4)]:
         yield type(scheme).__name__, "Kaufman", run(Ising(0.3), scheme, (16, 16)), large, tolerance
     for method, tolerance in [("forward", 1e-9), ("finite_difference", 1e-6)]:
         compute = run(Ising(0.3), HOTRG(16), (4, 4), method=method)
         yield f"HOTRG, {method}", "Kaufman", compute, small, tolerance
     yield "HOTRG, float32", "Kaufman", run(Ising(0.3).float(), HOTRG(16), (4, 4)), small, 1e-3
-    yield "CTMRG", "Onsager", run(Ising(0.3), CTMRG(16), _PLANE), partial(_ising, onsager), 1e-9
+    yield "CTMRG", "Onsager", run(Ising(0.3), CTMRG(16), _PLANE), plane, 1e-9
     compute = run(Ising(0.2, dim=3), BoundaryPEPS(2), _SPACE, names=["ln_z"])
     yield "BoundaryPEPS", "the series", compute, lambda: [_SERIES], 1e-5
     for name, model, scheme, shape in [
@@ -130,19 +125,12 @@ def _cases(
 
 
 def _values(
-    device: torch.device,
-    model: Model,
-    scheme: BaseScheme,
-    shape: Any,
-    names: Any = _THERMAL,
-    **options: Any,
-) -> Values:
-    found = observables(model.to(device), scheme, shape, names, **options)
+    device: torch.device, model: Model, scheme: BaseScheme, shape: Any, **options: Any
+) -> list[complex]:
+    found = observables(model.to(device), scheme, shape, options.pop("names", _THERMAL), **options)
     return [value.item() for value in found.values()]
 
 
-def _ising(solution: Callable[[Tensor], Tensor]) -> Values:
-    beta = torch.tensor(0.3, dtype=torch.float64, device="cpu", requires_grad=True)
-    (first,) = torch.autograd.grad(ln_z := solution(beta), beta, create_graph=True)
-    (second,) = torch.autograd.grad(first, beta)
-    return [ln_z.item(), -first.item(), (beta**2 * second).item()]
+def _exact(shape: str) -> list[float | None]:
+    row = {"model": "ising", "beta": 0.3, "shape": shape, "settings": ""}
+    return [exact_value(row, name) for name in _THERMAL]
