@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -45,8 +46,5 @@ def _gradient(value: Tensor, shifts: Sequence[Tensor], create: bool, retain: boo
         return list(map(torch.complex, real, _gradient(value.imag, shifts, create, retain)))
     if not value.requires_grad:
         return [torch.zeros_like(value) for _ in shifts]
-    return list(
-        torch.autograd.grad(
-            value, shifts, retain_graph=retain, create_graph=create, materialize_grads=True
-        )
-    )
+    gradient = partial(torch.autograd.grad, materialize_grads=True)
+    return list(gradient(value, shifts, retain_graph=retain, create_graph=create))

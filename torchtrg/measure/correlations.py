@@ -71,12 +71,9 @@ def correlator(
         impurities = insert(model, sides)
         run = scheme.run(model, sides, progress=progress)
         assert run.solution is not None
-        solutions = filter(
-            None, [run.solution, *run.solution.competitors(), run.solution.coarser()]
-        )
-        values, *others = (
-            s.correlator(impurities, steps, plane.index(direction)) for s in solutions
-        )
+        solutions = run.solution, *run.solution.competitors(), run.solution.coarser()
+        along = plane.index(direction)
+        values, *others = (s.correlator(impurities, steps, along) for s in solutions if s)
     for other in others:
         apart = (values - other).abs() > _AGREEMENT * values.abs() + _NEGLIGIBLE
         if apart.any():

@@ -112,9 +112,8 @@ def critical(
             progress(done + 1, halvings)
     away = _AWAY * max(abs(low), abs(between[1] - between[0]))
     disordered = min(high + away, max(between)) if low_phase else max(low - away, min(between))
-    if abs(disordered - (high if low_phase else low)) > away / 2 and not (
-        is_pure and model.dim > 2
-    ):
+    is_far_enough = abs(disordered - (high if low_phase else low)) > away / 2
+    if is_far_enough and not (is_pure and model.dim > 2):
         general = scheme_table.class_of(scheme_table.GENERAL)(_CHECKING_BOND_DIM)
         off = model.with_couplings(**{coupling: disordered})
         report(_of_critical_phase(off, general if is_pure else scheme, coupling))

@@ -107,12 +107,12 @@ def of_susceptibility(
 
 
 def of_other_solutions(
-    problem: Problem,
-    solution: Solution,
-    found: Found,
-    compute: Callable[[Problem, list[str]], Found],
+    problem: Problem, solution: Solution, found: Found, compute: Callable[..., Found]
 ) -> Iterator[Diagnostic]:
-    """Observables that differ in a smaller environment, or in a phase of equal ln Z."""
+    """Observables that differ in a smaller environment, or in a phase of equal ln Z.
+
+    `compute` takes a problem and some names to those observables, without any checks.
+    """
     orders = {name: quantity(name).order for name in found if quantity(name).order}
 
     def differing(

@@ -94,6 +94,5 @@ class Problem:
         model = self.model.with_couplings(**moved) if moved else self.input
         if TILT not in shifts:
             return model
-        return site_of(model, self.scheme.bond_dim, self.scheme.derivative_order).tilted(
-            shifts[TILT]
-        )
+        site = site_of(model, self.scheme.bond_dim, self.scheme.derivative_order)
+        return site.tilted(shifts[TILT])

@@ -1,12 +1,11 @@
 """The error and the cost of several methods on one model."""
 
 import os
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 
 from torchtrg.studies.exact_values import exact_value
-from torchtrg.studies.files.results import Results, Row
+from torchtrg.studies.files.results import Results, grouped
 from torchtrg.studies.scan import scan
 from torchtrg.studies.study import NUMERICS, Study
 
@@ -23,34 +22,23 @@ def compare(
     """A scan whose rows gain the columns `<observable>_error`.
 
     An error is the distance from the exact value: relative, unless that is zero. Where none is
-    known, the row of the largest bond dimension stands in. The rest is as for `scan`.
+    known, the first row of the largest bond dimension stands in, and gets no error. The rest is as
+    for `scan`.
     """
     if study.target is not None:
         raise ValueError("a comparison takes bond dimensions; leave rtol and max_seconds out")
-    return with_errors(scan(study, out, recompute=recompute, progress=progress))
-
-
-def with_errors(results: Results) -> Results:
-    """Add each value's distance from the exact one: relative, unless that is zero.
-
-    Where none is known, the first row of the largest bond dimension stands in, and gets no error.
-    """
+    results = scan(study, out, recompute=recompute, progress=progress)
     physics = [name for name in results.inputs if name not in NUMERICS]
-    groups: dict[tuple[object, ...], list[Row]] = defaultdict(list)
     rows = [row | {f"{name}_error": None for name in results.observables} for row in results.rows]
-    for row in rows:
-        if row["status"] == "ok":
-            groups[tuple(row[name] for name in physics)].append(row)
-    for group in groups.values():
+    for group in grouped(rows, physics):
         best = max(group, key=lambda row: (row["bond_dim"], row["method"] != "impurity"))
         for name in (name for name in results.observables if best[name] is not None):
             exact = exact_value(best, name)
             truth = best[name] if exact is None else exact
+            scale = abs(truth) if abs(truth) > _ZERO else 1
             for row in group:
                 if exact is not None or row is not best:
-                    row[f"{name}_error"] = abs(row[name] - truth) / (
-                        abs(truth) if abs(truth) > _ZERO else 1
-                    )
+                    row[f"{name}_error"] = abs(row[name] - truth) / scale
     return replace(results, rows=rows)
 
 
@@ -58,7 +46,5 @@ def reference_name(results: Results, observable: str) -> str:
     rows = [row for row in results.rows if row[observable] is not None]
     known = {exact_value(row, observable) is not None for row in rows}
     names = {True: "the exact value", False: "the largest bond dimension"}
-    return (
-        ", or else ".join(name for is_known, name in names.items() if is_known in known)
-        or "nothing"
-    )
+    used = [name for is_known, name in names.items() if is_known in known]
+    return ", or else ".join(used) or "nothing"

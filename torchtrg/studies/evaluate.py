@@ -116,9 +116,8 @@ def _method(name: str, saved: Passes | None) -> Method:
         if problem.traits.steps is None:
             is_long = saved is not None  # no telling how long, so let it be saved
         else:
-            is_long = (
-                problem.scheme.stored_entries(problem.input, problem.shape) > _LONG_RUN_ENTRIES
-            )
+            stored = problem.scheme.stored_entries(problem.input, problem.shape)
+            is_long = stored > _LONG_RUN_ENTRIES
         resumes = saved is not None and saved.states
         return (forward if is_long or resumes or not orders else by_backprop)(problem, orders)
 

@@ -9,10 +9,13 @@ from torch import Tensor
 
 from torchtrg import exact
 from torchtrg.measure.quantities import Derivatives, quantity
+from torchtrg.schemes.protocol import Shape
 from torchtrg.studies import values
 from torchtrg.studies.files.results import Row
 
 PLANE = math.inf, math.inf
+_LnZ = Callable[[Tensor, Tensor, Shape], Tensor]
+_Like = tuple[int, float, float]
 # ln Z of these is `copies` times that of Ising at `share` of beta, plus `shift` beta for each link.
 _LIKE_ISING = {
     ("ising", None): (1, 1.0, 0.0),
@@ -50,29 +53,21 @@ def exact_value(row: Row, name: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _square(beta: Tensor, h: Tensor, shape: tuple[float, ...]) -> Tensor:
+def _square(beta: Tensor, h: Tensor, shape: Shape) -> Tensor:
     return exact.kaufman(beta.abs(), shape)
 
 
-def _chain(beta: Tensor, h: Tensor, shape: tuple[float, ...]) -> Tensor:
+def _chain(beta: Tensor, h: Tensor, shape: Shape) -> Tensor:
     """From the two eigenvalues of the transfer matrix, here over exp(beta)."""
     mean, root = (beta * h).cosh(), ((beta * h).sinh() ** 2 + (-4 * beta).exp()).sqrt()
     z = beta + (mean + root).log()
-    return (
-        z
-        if shape[0] == math.inf
-        else z + (((mean - root) / (mean + root)) ** shape[0]).log1p() / shape[0]
-    )
+    if shape[0] == math.inf:
+        return z
+    return z + (((mean - root) / (mean + root)) ** shape[0]).log1p() / shape[0]
 
 
 @lru_cache(maxsize=64)
-def _differentiated(
-    ising: Callable[[Tensor, Tensor, tuple[float, ...]], Tensor],
-    beta: float,
-    h: float,
-    shape: tuple[float, ...],
-    like: tuple[int, float, float],
-) -> Derivatives:
+def _differentiated(ising: _LnZ, beta: float, h: float, shape: Shape, like: _Like) -> Derivatives:
     copies, share, shift = like
     with torch.enable_grad():
         couplings = {

@@ -69,9 +69,7 @@ def title(rows: Sequence[Row], inputs: Sequence[str], x: str) -> str:
     if x != "bond_dim" and "bond_dim" not in shared:
         dims = sorted({row["bond_dim"] for row in rows})
         numerics = ", ".join(filter(None, [numerics, f"$D$ = {dims[0]} to {dims[-1]}"]))
-    physics = words(
-        shared, [name for name in inputs[: inputs.index("shape") + 1] if name in shared]
-    )
+    physics = words(shared, [name for name in shared if name not in NUMERICS])
     return "\n".join(filter(None, [physics, numerics]))
 
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 import os
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from operator import itemgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +18,7 @@ from torchtrg import checks
 from torchtrg.studies import labels, values
 from torchtrg.studies.compare import reference_name
 from torchtrg.studies.exact_values import exact_value
-from torchtrg.studies.files.results import Results, Row, read_results
+from torchtrg.studies.files.results import Results, Row, grouped, read_results
 from torchtrg.studies.files.suffixes import figure_paths
 from torchtrg.studies.text import key
 from torchtrg.studies.uncertainty import estimate
@@ -84,16 +84,12 @@ def plot_errors(results: Results, out: str | os.PathLike[str]) -> list[Path]:
     for place, axes in enumerate(panels):
         name, x = results.observables[place // 2], ("bond_dim", "seconds")[place % 2]
         for number, (label, curve) in enumerate(curves.items()):
-            shown = sorted(
-                (r["bond_dim"], r[x], e) for r in curve if (e := r[f"{name}_error"]) is not None
-            )
-            xs, errors = [p[1] for p in shown], [max(p[2], 1e-16) for p in shown]
+            shown = [row for row in curve if row[f"{name}_error"] is not None]
+            shown.sort(key=itemgetter("bond_dim", x))
+            xs, errors = [r[x] for r in shown], [max(r[f"{name}_error"], 1e-16) for r in shown]
             axes.plot(xs, errors, marker=MARKERS[number % len(MARKERS)], mfc="none", label=label)
-        axes.set(
-            xlabel=labels.label(x),
-            ylabel=f"relative error of {labels.observable_label(name)}",
-            yscale="log",
-        )
+        upward = f"relative error of {labels.observable_label(name)}"
+        axes.set(xlabel=labels.label(x), ylabel=upward, yscale="log")
         axes.set_title(f"against {reference_name(results, name)}", fontsize="medium")
         if place % 2:
             use_time_axis(axes)
@@ -142,10 +138,8 @@ class _Panel:
         colour, marker = f"C{number % 10}", MARKERS[number % len(MARKERS)]
         endless = [row for row in curve if self.x == "shape" and not self._sides(row)]
         for row in endless:
-            level, words = (
-                self._height(row[self.name].real),
-                f"{label} {labels.words(row, ['shape'])}",
-            )
+            level = self._height(row[self.name].real)
+            words = f"{label} {labels.words(row, ['shape'])}"
             self.axes.axhline(level, color=colour, lw=1, ls="--", label=words.strip())
         is_complex = any(isinstance(row.get(self.x), complex) for row in curve)
         position = partial(self._position, is_complex)
@@ -181,9 +175,7 @@ class _Panel:
         if "y" in self.log:
             self.axes.set_yscale("log", nonpositive="mask")
 
-    def _exact(
-        self, curve: list[Row], position: Callable[[Row], float]
-    ) -> list[tuple[float, float]]:
+    def _exact(self, curve: list[Row], position: Callable[[Row], float]) -> list[tuple[Any, Any]]:
         """The exact curve, if it is known at every point."""
         if len(curve) < 2 or any(exact_value(row, self.name) is None for row in curve):
             return []
@@ -214,7 +206,7 @@ def _abscissa(results: Results, x: str | None) -> str:
     rows = results.rows
     numeric = [n for n in results.inputs if n == "shape" or not isinstance(rows[0][n], str)]
     if not x:
-        varied = [name for name in _varying(rows, numeric) if name != "bond_dim"] or ["bond_dim"]
+        varied = [n for n in numeric if n != "bond_dim" and _count(rows, n) > 1] or ["bond_dim"]
         return max(varied, key=lambda name: _count(rows, name))
     known = {key(name): name for name in [*numeric, *["temperature"] * ("beta" in numeric)]}
     others = {"t": "temperature", "d": "bond_dim", "chi": "bond_dim"}
@@ -224,20 +216,13 @@ def _abscissa(results: Results, x: str | None) -> str:
 def _curves(rows: list[Row], inputs: list[str]) -> dict[str, list[Row]]:
     rows = [row for row in rows if row["status"] == "ok"]
     varying = [name for name in inputs if len({row[name] for row in rows}) > 1]
-    curves: dict[tuple[object, ...], list[Row]] = defaultdict(list)
-    for row in rows:
-        curves[tuple(row[name] for name in varying)].append(row)
     named: dict[str, list[Row]] = {}
-    for curve in curves.values():
+    for curve in grouped(rows, varying):
         words = labels.words(curve[0], varying)
         while words in named:  # couplings that differ beyond the digits shown
             words += " "
         named[words] = curve
     return named
-
-
-def _varying(rows: list[Row], names: list[str]) -> list[str]:
-    return [name for name in names if _count(rows, name) > 1]
 
 
 def _count(rows: list[Row], name: str) -> int:

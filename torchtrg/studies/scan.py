@@ -6,16 +6,18 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 from torchtrg import checks
 from torchtrg.diagnostics import report
+from torchtrg.measure.forward_mode import Passes
 from torchtrg.schemes.protocol import Progress, Solution
 from torchtrg.studies.evaluate import POINT_FAILURES, evaluate, failed_row
 from torchtrg.studies.files.checkpoint import Checkpoint
 from torchtrg.studies.files.results import Results, Row
-from torchtrg.studies.files.results_file import ResultsFile, blank_row, open_results
-from torchtrg.studies.files.versions import VERSIONS, is_outdated, outdated_rows
+from torchtrg.studies.files.results_file import ResultsFile, blank_row
+from torchtrg.studies.files.versions import outdated_rows
 from torchtrg.studies.ranks import Ranks, joined
 from torchtrg.studies.study import NUMERICS, Point, Study
 
@@ -57,11 +59,10 @@ def scan(
     path = study.out if out is None else Path(out)
     path = path and path.resolve()
     with joined(study.device) as ranks, ExitStack() as stack:
-        file = ResultsFile(study, None)
+        file = ResultsFile(study, path, recompute)
 
         def pending() -> list[int]:
-            nonlocal file
-            file = stack.enter_context(open_results(study, path, recompute))
+            stack.enter_context(file.opened())
             return [number for number, point in enumerate(study) if not file.has(point)]
 
         todo = set(ranks.from_leader(pending))
@@ -69,23 +70,16 @@ def scan(
         together = together and study.target is None
         width = 1 if together else ranks.size
         points = (point for number, point in enumerate(study) if number in todo)
-
-        solutions: dict[tuple[object, ...], Solution | None] = {}
-
-        def row_of(point: Point, progress: Progress) -> Row:
-            kind = tuple(point.get(name) for name in ("model", "shape", *NUMERICS))
-            arguments = study, point, path, ranks, together, recompute, progress
-            row, solutions[kind] = _row(*arguments, solutions.get(kind))
-            return row
+        worker = _Worker(file, ranks, together)
 
         def show(done: int, step: int, steps: int) -> None:
             if progress is not None:
                 progress(min(done + width * step / max(steps, 1), len(todo)), len(todo))
 
         for done in range(0, len(todo), width):
-            batch = [point for _, point in zip(range(width), points, strict=False)]
+            batch = list(islice(points, width))
             mine = batch[ranks.rank % width :][:1]
-            own = [row_of(point, partial(show, done)) for point in mine]
+            own = [worker.row(point, partial(show, done)) for point in mine]
             rows = own if together else [row for part in ranks.gather(own) for row in part]
             for point, row in zip(batch, rows, strict=True) if ranks.leads else ():
                 file.add(row)
@@ -97,38 +91,34 @@ def scan(
     return replace(results, schemes={name: each.kind for name, each in study.schemes.items()})
 
 
-def _row(
-    study: Study,
-    point: Point,
-    path: Path | None,
-    ranks: Ranks,
-    together: bool,
-    recompute: bool,
-    progress: Progress,
-    start: Solution | None,
-) -> tuple[Row, Solution | None]:
-    """The row of a point, and the solution for the next one to start from."""
-    began, saved, earlier = time.perf_counter(), None, 0.0
-    begun = {"versions": VERSIONS}
-    if path is not None:
-        checkpoint = Checkpoint(path, blank_row(study, point))
-        saved = checkpoint.passes(
-            study.scheme(point), study.device, ranks.leads or not together, recompute
-        )
-        earlier = checkpoint.seconds
-        begun = {"versions": checkpoint.versions}
+class _Worker:
+    """Computes the points of one process, or with all the others if they work `together`."""
+
+    def __init__(self, file: ResultsFile, ranks: Ranks, together: bool) -> None:
+        self.file, self.study, self.ranks, self.together = file, file.study, ranks, together
+        self.solutions: dict[tuple[object, ...], Solution | None] = {}
+
+    def row(self, point: Point, progress: Progress) -> Row:
+        """It goes on from its checkpoint, or starts from the solution of the last like point."""
+        study, path, began = self.study, self.file.path, time.perf_counter()
+        kind = tuple(point.get(name) for name in ("model", "shape", *NUMERICS))
+        checkpoint = Checkpoint(path, blank_row(study, point)) if path else None
+        saved = self._passes(checkpoint, point) if checkpoint else None
+        run_point = partial(evaluate, study, point, distributed=self.together, progress=progress)
+        try:
+            with self.ranks.in_step(self.together):
+                row, run = run_point(saved=saved, start=self.solutions.get(kind))
+        except POINT_FAILURES as error:
+            return failed_row(study, point, error, time.perf_counter() - began)
+        self.solutions[kind] = run.solution
+        return checkpoint.with_past(row) if checkpoint else row
+
+    def _passes(self, checkpoint: Checkpoint, point: Point) -> Passes:
+        scheme, writes = self.study.scheme(point), self.ranks.leads or not self.together
+        saved = checkpoint.passes(scheme, self.study.device, writes, self.file.recompute)
         steps = [len(series.state.record) for series in saved.states.values()]
-        if together and any(other != steps for other in ranks.gather(steps)):
+        if self.together and any(other != steps for other in self.ranks.gather(steps)):
             raise RuntimeError(
                 f"the processes see different {checkpoint.path}; use a shared folder"
             )
-    try:
-        with ranks.in_step(together):
-            row, run = evaluate(
-                study, point, saved=saved, start=start, distributed=together, progress=progress
-            )
-    except POINT_FAILURES as error:
-        return failed_row(study, point, error, time.perf_counter() - began), start
-    if is_outdated(begun):  # such a run is no better than the version that began it
-        row |= begun
-    return row | {"seconds": row["seconds"] + earlier}, run.solution
+        return saved

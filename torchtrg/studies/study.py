@@ -14,8 +14,8 @@ from typing import Any
 
 from torchtrg import checks, scheme_table
 from torchtrg.diagnostics import warn_caller
-from torchtrg.measure.accuracy.converge import Builder
 from torchtrg.measure.accuracy.planning import Target
+from torchtrg.measure.accuracy.trials import Builder
 from torchtrg.measure.infinite import check_names
 from torchtrg.measure.methods import METHODS
 from torchtrg.measure.problem import Problem
@@ -23,7 +23,7 @@ from torchtrg.measure.quantities import QUANTITIES, derivative_names, orders_for
 from torchtrg.schemes.protocol import BaseScheme
 from torchtrg.schemes.protocol.scheme import at_size, options_of
 from torchtrg.studies import catalog, values
-from torchtrg.studies.catalog import NO_TRUNCATOR
+from torchtrg.studies.catalog import DTYPES, NO_TRUNCATOR
 from torchtrg.studies.study_file import read_study_file
 from torchtrg.studies.text import key
 
@@ -90,41 +90,38 @@ class Study:
             raise ValueError(f"{self.source.name} needs a value for shape")
 
         self.target = _target(given)
-        self.chooses_scheme = self.target is not None and not (
-            given["scheme"] or given["truncator"]
-        )
-        self.dtype = checks.known("dtype", key(given["dtype"]), catalog.DTYPES)
+        names_scheme = given["scheme"] or given["truncator"]
+        self.chooses_scheme = self.target is not None and not names_scheme
+        self.dtype = checks.known("dtype", key(given["dtype"]), DTYPES)
         self.device = catalog.find_device(str(given["device"]))
         self.symmetry = values.boolean("symmetry", given["symmetry"])
         self.order = _order(given["order"])
-        self.tolerance = _optional(
-            given["tolerance"], lambda x: checks.share("tolerance", values.number(x))
-        )
+        self.tolerance = checks.share("tolerance", _optional(given["tolerance"], values.number))
         self.anisotropy = _optional(given["anisotropy"], _factors)
         self.slice_bytes = _optional(given["slice_bytes"], lambda x: values.whole("slice_bytes", x))
         self.out = _optional(given["out"], lambda x: Path(str(x).strip()))
 
-        self.axes: dict[str, list[Any]] = {
-            name: list(
-                dict.fromkeys(x for own in self._axes_of.values() for x in own.get(name, ()))
-            )
-            for name in arguments
-            if any(name in own for own in self._axes_of.values())
-        }
+        self.axes: dict[str, list[Any]] = {}
+        for name in arguments:
+            if union := [x for own in self._axes_of.values() for x in own.get(name, ())]:
+                self.axes[name] = list(dict.fromkeys(union))
         self.axes["shape"] = values.shapes(given["shape"])
         self.methods = values.named("method", given["method"], ["auto", *METHODS])
         self._take_schemes(given)
         values.check_count(len(self))
 
         firsts = [self.problem(next(self._points(source))) for source in self.sources]
+        couplings = [name for first in firsts for name in first.couplings]
         wishes = given["observables"]
         if wishes and key(wishes) != "all":
-            derivatives = derivative_names([name for first in firsts for name in first.couplings])
-            self.observables = values.named("observables", wishes, [*QUANTITIES, *derivatives])
+            known = [*QUANTITIES, *derivative_names(couplings)]
+            self.observables = values.named("observables", wishes, known)
         else:
             each = map(self._all_observables if wishes else self._usual_observables, firsts)
             self.observables = sorted({n for names in each for n in names}, key=[*QUANTITIES].index)
-        self._check_ahead(firsts)
+        # Whatever would fail at every point of a shape or scheme fails now.
+        orders_for(self.observables, dict.fromkeys(couplings, 1))
+        self._check_lattices(firsts[0], self.observables)
 
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str], **overrides: Any) -> Study:
@@ -196,12 +193,9 @@ class Study:
         arguments, source = self.arguments(point), self.source_of(point)
         if self.anisotropy is not None:
             arguments["anisotropy"] = self.anisotropy
-        model = source.build(
-            arguments, len(point["shape"]), self.device, catalog.DTYPES[self.dtype]
-        )
-        return Problem(
-            model, self.scheme(point).with_options(distributed=distributed), point["shape"]
-        )
+        model = source.build(arguments, len(point["shape"]), self.device, DTYPES[self.dtype])
+        scheme = self.scheme(point).with_options(distributed=distributed)
+        return Problem(model, scheme, point["shape"])
 
     def _take_schemes(self, given: dict[str, Any]) -> None:
         """Set the schemes, their truncators, their bond dimensions and their own options."""
@@ -216,10 +210,9 @@ class Study:
         if self.target is not None and len(self.algorithms) > 1:
             raise ValueError("with rtol or max_seconds, give one scheme and truncator, or none")
         entries = (scheme_table.SCHEMES.get(name, scheme_table.Entry("")) for name in self.schemes)
-        usual, bond_dims = min(entry.usual_bond_dim for entry in entries), given["bond_dim"]
-        self.bond_dims = values.wholes_or_ranges(
-            "bond_dim", usual if bond_dims is None else bond_dims
-        )
+        usual = min(entry.usual_bond_dim for entry in entries)
+        sizes = usual if given["bond_dim"] is None else given["bond_dim"]
+        self.bond_dims = values.wholes_or_ranges("bond_dim", sizes)
         wholes = (name for name in scheme_table.OPTIONS if given[name] is not None)
         self.options = {name: values.whole(name, given[name]) for name in wholes}
         for name in (*self.options, *["truncator"] * bool(given["truncator"])):
@@ -234,18 +227,10 @@ class Study:
 
     def _points(self, source: catalog.Source) -> Iterator[Point]:
         own = self._axes_of[source.name] | {"shape": self.axes["shape"], "model": [source.name]}
-        physics: list[list[Any]] = [
-            own.get(name, [None]) for name in self.inputs if name not in NUMERICS
-        ]
-        numerics = [
-            (*algorithm, bond_dim, method)
-            for algorithm in self.algorithms
-            for bond_dim in self.bond_dims
-            for method in self.methods
-        ]
-        for given in itertools.product(*physics):
-            for choice in numerics:
-                yield dict(zip(self.inputs, (*given, *choice), strict=True))
+        axes: list[list[Any]] = [own.get(n, [None]) for n in self.inputs if n not in NUMERICS]
+        axes += [self.algorithms, self.bond_dims, self.methods]
+        for *given, algorithm, bond_dim, method in itertools.product(*axes):
+            yield dict(zip(self.inputs, (*given, *algorithm, bond_dim, method), strict=True))
 
     @property
     def _common_options(self) -> dict[str, Any]:
@@ -270,12 +255,6 @@ class Study:
 
         return [name for name in QUANTITIES if _can_have(first, name) and fits(name)]
 
-    def _check_ahead(self, firsts: list[Problem]) -> None:
-        """Whatever would fail at every point of a shape or scheme fails now."""
-        couplings = {name: 1 for first in firsts for name in first.couplings}
-        orders_for(self.observables, couplings)
-        self._check_lattices(firsts[0], self.observables)
-
     def _check_lattices(self, first: Problem, names: list[str]) -> list[Problem]:
         """A problem for each lattice and scheme, once that has accepted these observables."""
         problems = []
@@ -290,9 +269,8 @@ class Study:
 def _by_known_names(settings: dict[str, Any], arguments: list[str]) -> dict[str, Any]:
     """The settings that were given, in the library's spelling, and with beta for a temperature."""
     names = {key(name): name for name in [*arguments, *_DEFAULTS]}
-    others = {"chi": "bond_dim", "d": "bond_dim"} | dict.fromkeys(
-        ["temperature", "t"] * ("beta" in names), _TEMPERATURE
-    )
+    others = {"chi": "bond_dim", "d": "bond_dim"}
+    others |= {"temperature": _TEMPERATURE, "t": _TEMPERATURE} if "beta" in names else {}
     given: dict[str, Any] = {}
     for typed, value in settings.items():
         if value is None:
@@ -366,9 +344,7 @@ def _order(given: Any) -> str | list[int]:
 
 def _factors(given: Any) -> list[float]:
     parts = given.split(",") if isinstance(given, str) else given
-    factors = [
-        values.number(part) for part in (parts if isinstance(parts, list | tuple) else [parts])
-    ]
+    factors = list(map(values.number, parts if isinstance(parts, list | tuple) else [parts]))
     if any(factor.imag for factor in factors):
         raise ValueError("a study takes real factors for anisotropy")
     return [factor.real for factor in factors]

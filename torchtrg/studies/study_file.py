@@ -22,9 +22,8 @@ def read_study_file(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} gives a setting twice, in different spellings; keep one")
     if "model" not in settings:
         close = difflib.get_close_matches("model", settings, n=1)
-        hint = (
-            f"is {close[0]!r} meant to be 'model'?" if close else 'add a line like model = "ising"'
-        )
+        example = 'add a line like model = "ising"'
+        hint = f"is {close[0]!r} meant to be 'model'?" if close else example
         raise ValueError(f"{path} names no model; {hint}")
     for name in settings.keys() - {"bond_dim", "order", "q", "shape"}:
         if any(re.fullmatch(r"\s*-?\d+,\d+\s*", part) for part in str(settings[name]).split(":")):

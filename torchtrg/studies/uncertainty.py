@@ -10,7 +10,7 @@ from torchtrg.measure.accuracy import error_bars
 from torchtrg.schemes.protocol.error_models import Estimate, Sample, without_loss
 from torchtrg.schemes.protocol.scheme import at_size
 from torchtrg.studies import values
-from torchtrg.studies.files.results import Results, Row
+from torchtrg.studies.files.results import Results, Row, grouped
 from torchtrg.studies.study import NO_TRUNCATOR, NUMERICS
 
 # A run that discarded less than this many times the precision has dropped nothing but round-off.
@@ -28,11 +28,8 @@ def estimate(results: Results) -> Results:
     if results.has_target:
         return Results([dict(row) for row in results.rows if row["status"] == "ok"])
     others = [name for name in results.inputs if name != "bond_dim"]
-    groups: dict[tuple[object, ...], dict[int, Row]] = defaultdict(dict)
-    for row in results.unified().rows:
-        if row["status"] == "ok":
-            groups[tuple(row[name] for name in others)][row["bond_dim"]] = row
-    series = [[group[dim] for dim in sorted(group)] for group in groups.values()]
+    groups = [{r["bond_dim"]: r for r in rows} for rows in grouped(results.unified().rows, others)]
+    series = [[group[dim] for dim in sorted(group)] for group in groups]
     rows = [runs[-1] | {"seconds": sum(run["seconds"] for run in runs)} for runs in series]
     physics = [name for name in others if name not in NUMERICS or name == "method"]
     for name in results.observables:
@@ -43,10 +40,8 @@ def estimate(results: Results) -> Results:
                 points[tuple(row[n] for n in physics)].append((row, runs))
         for methods in points.values():
             sound = [[run for run in runs if not run["message"]] for _, runs in methods]
-            for place, (row, runs) in enumerate(methods):
-                rest = [
-                    _estimate(results, r, name) for r in sound[:place] + sound[place + 1 :] if r
-                ]
+            for own, (row, runs) in enumerate(methods):
+                rest = [_estimate(results, r, name) for n, r in enumerate(sound) if r and n != own]
                 row[name], bar = error_bars.reconciled(_estimate(results, runs, name), rest)
                 row[f"{name}_uncertainty"] = bar if bar < math.inf else None
     return Results(rows)
@@ -63,8 +58,6 @@ def _estimate(results: Results, runs: list[Row], name: str) -> Estimate:
     lost = last["discarded"] ** (0.5 if last["truncator"] == NO_TRUNCATOR else 1)
     is_exact = lost < _NOTHING * eps and not last["message"] and traits.exact_without_loss
     has_loss = all(run["format"] > 1 for run in runs)
-    samples = [
-        Sample(run["bond_dim"], run[name], run["loss"] if has_loss else None) for run in runs
-    ]
+    samples = [Sample(r["bond_dim"], r[name], r["loss"] if has_loss else None) for r in runs]
     model = traits.error_model if has_loss else without_loss
     return error_bars.estimate(name, model, shape, samples, eps, is_exact)

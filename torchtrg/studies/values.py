@@ -31,10 +31,8 @@ def listed(given: Any, parse: Callable[[Any], T]) -> list[T]:
     """One value, several, or text like 'a,b,c'; without repeats."""
     if isinstance(given, str):
         given = given.split(",")
-    items = (
-        given if isinstance(given, Iterable) and getattr(given, "shape", None) != () else [given]
-    )
-    values = list(dict.fromkeys(map(parse, items)))
+    is_several = isinstance(given, Iterable) and getattr(given, "shape", None) != ()
+    values = list(dict.fromkeys(map(parse, given if is_several else [given])))
     if not values:
         raise ValueError("a list of values is empty")
     return values
@@ -55,11 +53,8 @@ def number(given: Any) -> Number:
         except ValueError:
             raise ValueError(f"{given!r} is not a number") from None
     given = given.item() if hasattr(given, "item") else given
-    if (
-        isinstance(given, bool)
-        or not isinstance(given, numbers.Complex)
-        or not cmath.isfinite(given)
-    ):
+    is_number = isinstance(given, numbers.Complex) and not isinstance(given, bool)
+    if not (is_number and cmath.isfinite(given)):
         raise ValueError(f"{given!r} is not a finite number")
     value = complex(given)
     return value if value.imag else value.real + 0.0
@@ -181,8 +176,5 @@ def boolean(name: str, given: Any) -> bool:
 
 def whole_if_possible(value: Number) -> Number:
     """Arguments such as q must be integers, and couplings do not mind."""
-    return (
-        int(value)
-        if isinstance(value, float) and value.is_integer() and abs(value) < 1e15
-        else value
-    )
+    is_whole = isinstance(value, float) and value.is_integer() and abs(value) < 1e15
+    return int(value.real) if is_whole else value

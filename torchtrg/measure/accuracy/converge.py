@@ -3,7 +3,7 @@
 import inspect
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -14,7 +14,7 @@ from torchtrg import checks, scheme_table
 from torchtrg.diagnostics import Diagnostic, report
 from torchtrg.measure.accuracy.notation import with_bar
 from torchtrg.measure.accuracy.planning import History, Target
-from torchtrg.measure.accuracy.trials import Trial, Trials
+from torchtrg.measure.accuracy.trials import Builder, Measurer, Trial, Trials
 from torchtrg.measure.methods import by_what_fits
 from torchtrg.measure.observables import Observables, measure
 from torchtrg.measure.problem import Problem
@@ -23,8 +23,8 @@ from torchtrg.runtime import deadline
 from torchtrg.schemes.protocol import BaseScheme, Progress, Shape, checked_shape
 from torchtrg.schemes.protocol.scheme import at_size
 
-Builder = Callable[[int], BaseScheme]
-"""Makes a scheme at a bond dimension."""
+Choices = Sequence[Sequence[Builder]]
+"""The schemes to try, as `scheme_table.preferred` gives them."""
 # A run may outlast `max_seconds` by a tenth, since one given up just before its end is lost.
 _GRACE = 1.1
 
@@ -104,18 +104,8 @@ def converge(
 
 
 @torch.no_grad()
-def to_target(
-    target: Target,
-    shape: Shape,
-    choices: Sequence[Sequence[Builder]],
-    measured: Callable[[BaseScheme], Observables],
-) -> Convergence:
-    """`converge`, with its arguments checked. `planning` decides each run, and this makes it.
-
-    Args:
-        choices: As `scheme_table.preferred` gives them.
-        measured: Makes one run.
-    """
+def to_target(target: Target, shape: Shape, choices: Choices, measured: Measurer) -> Convergence:
+    """`converge`, with its arguments checked. `planning` decides each run, and this makes it."""
     began = time.perf_counter()
     history = History(target, _first_run(choices, shape, measured))
     runs = list(history.lead.finished)
@@ -141,11 +131,7 @@ def to_target(
     return found
 
 
-def _first_run(
-    choices: Sequence[Sequence[Builder]],
-    shape: Shape,
-    measured: Callable[[BaseScheme], Observables],
-) -> tuple[Trials, ...]:
+def _first_run(choices: Choices, shape: Shape, measured: Measurer) -> tuple[Trials, ...]:
     """The trials of the first choice that takes the model, once its lead has finished one run."""
     for choice in choices:
         lead, *others = (Trials.of(build, shape) for build in choice)

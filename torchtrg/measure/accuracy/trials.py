@@ -16,6 +16,10 @@ from torchtrg.runtime import memory
 from torchtrg.schemes.protocol import BaseScheme, Shape, Traits
 from torchtrg.schemes.protocol.error_models import Estimate, Sample
 
+Builder = Callable[[int], BaseScheme]
+"""Makes a scheme at a bond dimension."""
+Measurer = Callable[[BaseScheme], Observables]
+"""Makes one run by a scheme."""
 # A run is tried if it should take up to this many times the time that is left, since costs are
 # hard to foresee. More wastes time on runs that time out. Set on the benchmark `deadlines`.
 _OPTIMISM = 1.5
@@ -60,7 +64,7 @@ class Trials:
         failures: Why each run since the last finished one has failed.
     """
 
-    build: Callable[[int], BaseScheme]
+    build: Builder
     shape: Shape
     traits: Traits
     finished: tuple[Trial, ...] = ()
@@ -68,7 +72,7 @@ class Trials:
     failures: tuple[Exception, ...] = ()
 
     @staticmethod
-    def of(build: Callable[[int], BaseScheme], shape: Shape) -> Trials:
+    def of(build: Builder, shape: Shape) -> Trials:
         return Trials(build, shape, build(2).traits(shape))
 
     @property
@@ -90,7 +94,7 @@ class Trials:
     def scheme(self, size: int) -> BaseScheme:
         return self.build(size).with_options(**dict.fromkeys(self.traits.sizes.options, size))
 
-    def with_run(self, size: int, measure: Callable[[BaseScheme], Observables]) -> Trials:
+    def with_run(self, size: int, measure: Measurer) -> Trials:
         """These trials and one more. A failure that a larger size may cure is only noted."""
         scheme, began = self.scheme(size), time.perf_counter()
         try:

@@ -40,9 +40,8 @@ class Checkpoint:
     """
 
     def __init__(self, results: Path, blank: Row) -> None:
-        self.point = {
-            n: str(v) for n, v in blank.items() if v is not None and n not in ("versions", "format")
-        }
+        known = {name: str(value) for name, value in blank.items() if value is not None}
+        self.point = {name: known[name] for name in known if name not in ("versions", "format")}
         digest = hashlib.sha256(json.dumps(self.point, sort_keys=True).encode()).hexdigest()[:12]
         self.path = results.with_name(f"{results.name}.{digest}.checkpoint")
         self.seconds = 0.0
@@ -61,10 +60,15 @@ class Checkpoint:
                 if not (recompute and is_outdated({"versions": versions})):
                     saved.states, self.seconds, self.versions = states, index["seconds"], versions
             except (zipfile.BadZipFile, EOFError, KeyError, ValueError) as error:
-                warnings.warn(
-                    f"{self.path} is damaged ({error}), so its run starts anew", stacklevel=2
-                )
+                message = f"{self.path} is damaged ({error}), so its run starts anew"
+                warnings.warn(message, stacklevel=2)
         return saved
+
+    def with_past(self, row: Row) -> Row:
+        """With the earlier time. A run is no better than an outdated version that began it."""
+        begun = {"versions": self.versions}
+        row = row | {"seconds": row["seconds"] + self.seconds}
+        return row | begun if is_outdated(begun) else row
 
     def remove(self) -> None:
         self.path.unlink(missing_ok=True)
@@ -96,9 +100,7 @@ class Checkpoint:
         write_atomically(self.path, buffer.getbuffer())
         self._saved = time.monotonic()
 
-    def _load(
-        self, scheme: BaseScheme, device: torch.device
-    ) -> tuple[dict[str, TaylorState], dict[str, Any]]:
+    def _load(self, scheme: BaseScheme, device: torch.device) -> tuple[dict[str, TaylorState], Any]:
         with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             index = json.loads(str(archive["index"]))
             if index["format"] > FORMAT:

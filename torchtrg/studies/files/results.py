@@ -55,9 +55,8 @@ class Results:
     def inputs(self) -> list[str]:
         """The columns that say which point a row is."""
         numerics = ["method"] if self.has_target else NUMERICS
-        return (
-            ["model", *_listed(self.rows[0], "arguments"), "shape", *numerics] if self.rows else []
-        )
+        arguments = _listed(self.rows[0], "arguments") if self.rows else []
+        return ["model", *arguments, "shape", *numerics] if self.rows else []
 
     @property
     def has_target(self) -> bool:
@@ -100,6 +99,15 @@ class Results:
         rows = (json.dumps(row, default=_cell, allow_nan=False) for row in self.rows)
         number = max((row["format"] for row in self.rows), default=1)
         return f'{{"format": {number}, "rows": [\n' + ",\n".join(rows) + "\n]}\n"
+
+
+def grouped(rows: Iterable[Row], columns: list[str]) -> list[list[Row]]:
+    """The rows that have not failed, in groups that agree in these columns."""
+    groups: dict[tuple[object, ...], list[Row]] = {}
+    for row in rows:
+        if row["status"] == "ok":
+            groups.setdefault(tuple(row[name] for name in columns), []).append(row)
+    return list(groups.values())
 
 
 def _listed(row: Row, setting: str) -> list[str]:
@@ -154,10 +162,9 @@ def read_results(
             The message names the line.
     """
     path, found = Path(path), values.listed(scheme, find_scheme) if scheme else []
-    if (log := log_of(path)) == path or not log.exists():
-        rows = parse_results(read_text(path), path).rows
-    else:
-        rows = rows_so_far(log)  # a scan copies the older rows there as it begins
+    # A scan to a JSON file copies the older rows to its log as it begins.
+    is_under_way = (log := log_of(path)) != path and log.exists()
+    rows = rows_so_far(log) if is_under_way else parse_results(read_text(path), path).rows
     return Results(rows, {each.name: each.kind for each in found})
 
 
@@ -211,9 +218,8 @@ def _json_rows(text: str, path: Path) -> Iterable[tuple[str, dict[str, Any], boo
         content = json.loads(text)
     except json.JSONDecodeError as error:
         raise ValueError(f"{path} is not valid JSON: {error}") from None
-    rows = (
-        {key(n): v for n, v in content.items()}.get("rows") if isinstance(content, dict) else None
-    )
+    entries = content.items() if isinstance(content, dict) else ()
+    rows = {key(name): entry for name, entry in entries}.get("rows")
     if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
         raise ValueError(f"{path} is not a torchtrg results file: it has no list of rows")
     for number, row in enumerate(rows, start=1):

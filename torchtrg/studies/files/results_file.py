@@ -45,10 +45,6 @@ def _word(value: object) -> str:
     return "/".join(map(str, value)) if isinstance(value, list) else str(value).lower()
 
 
-def identity(row: Row, inputs: list[str]) -> Hashable:
-    return tuple(row[name] for name in inputs)
-
-
 class ResultsFile:
     """Rows by point. A CSV file grows by appended lines; a JSON file gets them when it is closed,
     and they wait in a CSV file beside it until then.
@@ -69,10 +65,10 @@ class ResultsFile:
 
     def add(self, row: Row) -> None:
         row = {name: row[name] for name in self.template} | {"format": self.template["format"]}
-        outdated = self.rows.get(identity(row, self.study.identifying))
+        outdated = self.rows.get(self._key(row))
         if outdated and row["status"] == "failed":
             row = outdated | {"message": f"computing it again failed: {row['message']}"}
-        self.rows[identity(row, self.study.identifying)] = row
+        self.rows[self._key(row)] = row
         if outdated:  # a reader must never find a point twice
             self._rewrite()
         elif self.log is not None:
@@ -82,39 +78,47 @@ class ResultsFile:
         found = (self.rows.get(self._key(point)) for point in self.study)
         return Results([row for row in found if row is not None])
 
-    def _key(self, point: Point) -> Hashable:
-        return identity(
-            point | {"shape": values.shape_text(point["shape"])}, self.study.identifying
-        )
+    @contextmanager
+    def opened(self) -> Iterator[None]:
+        """Lock the file and take up its rows. If the scan gets to its end, write them in order."""
+        if self.path is None:
+            yield
+            return
+        check_results_name(self.path)
+        with exclusively(self.path):
+            self._read(self.path)
+            self._rewrite()
+            yield
+            if (log := log_of(self.path)) == self.path:
+                self._rewrite()
+            else:
+                self.results().save(self.path)
+                log.unlink()
 
-    def open(self) -> None:
-        assert self.path is not None and self.log is not None
+    def _key(self, point: Point | Row) -> Hashable:
+        """The same for a point and for its row, which has the shape as text."""
+        if not isinstance(point["shape"], str):
+            point = point | {"shape": values.shape_text(point["shape"])}
+        return tuple(point[name] for name in self.study.identifying)
+
+    def _read(self, path: Path) -> None:
         wanted = {self._key(point) for point in self.study}
         spellings = {n: Spellings(axis) for n, axis in self.study.axes.items() if n != "shape"}
         spellings["model"] = Spellings(source.name for source in self.study.sources)
-        for path in dict.fromkeys([self.path, self.log]):
-            for row in rows_so_far(path):
+        for file in dict.fromkeys([path, log_of(path)]):
+            for row in rows_so_far(file):
                 if row["format"] == 1 and not self.rows:  # a file keeps its format as it grows
                     self.template = {n: v for n, v in self.template.items() if n != "loss"}
                     self.template["format"] = 1
                 row = self._checked(row, wanted, spellings)
                 if row["status"] == "ok":  # a failed point gets another try
-                    self.rows[identity(row, self.study.identifying)] = row
-        self.title = title_of(self.path)
-        self._rewrite()
+                    self.rows[self._key(row)] = row
+        self.title = title_of(path)
 
     def _rewrite(self) -> None:
         assert self.log is not None
         text = to_csv(list(self.template), self.results().rows, header=True)
         write_atomically(self.log, (self.title + text).encode())
-
-    def close(self) -> None:
-        assert self.path is not None and self.log is not None
-        if self.log == self.path:
-            self._rewrite()
-        else:
-            self.results().save(self.path)
-            self.log.unlink()
 
     def _checked(self, row: Row, wanted: set[Hashable], spellings: dict[str, Spellings]) -> Row:
         names = {key(name): name for name in self.template}
@@ -125,7 +129,7 @@ class ResultsFile:
             row |= {name: known.usual(row[name]) for name, known in spellings.items()}
             own = ["settings"] if "model" in self.study.identifying else ["model", "settings"]
             differing = [name for name in own if key(row[name]) != key(self.template[name])]
-            if not differing and identity(row, self.study.identifying) in wanted:
+            if not differing and self._key(row) in wanted:
                 return row | {name: self.template[name] for name in own}
             if not differing:
                 self._check_digits(row)
@@ -152,19 +156,6 @@ class ResultsFile:
                     "spreadsheet has saved the numbers as it showed them, and cut the results "
                     "short too. It is left as it is; restore the file, or choose another"
                 )
-
-
-@contextmanager
-def open_results(study: Study, path: Path | None, recompute: bool) -> Iterator[ResultsFile]:
-    file = ResultsFile(study, path, recompute)
-    if path is None:
-        yield file
-        return
-    check_results_name(path)
-    with exclusively(path):
-        file.open()
-        yield file
-        file.close()
 
 
 def _append(path: Path, data: bytes) -> None:
