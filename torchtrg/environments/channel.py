@@ -66,7 +66,8 @@ def correlators(
 
     plain = pick(halves, cell.unturned)
     found = {0: closed(crossed(plain, square)) / closed(crossed(plain, plane))}
-    inserted = [crossed(plain, first) for first, _ in impurities]
+    firsts, lasts = zip(*impurities, strict=True)
+    inserted = [crossed(plain, first) for first in firsts]
     plain = crossed(plain, plane)
     wanted = set(distances)
     for distance in range(1, max(distances) + 1):
@@ -74,9 +75,7 @@ def correlators(
         plain, *inserted = (pick(left / scale, cell.beside) for left in (plain, *inserted))
         plain = crossed(plain, plane)
         if distance in wanted:
-            ends = (
-                crossed(left, last) for left, (_, last) in zip(inserted, impurities, strict=True)
-            )
+            ends = map(crossed, inserted, lasts)
             found[distance] = sum(map(closed, ends)) / closed(plain)
         inserted = [crossed(left, plane) for left in inserted]
     # The right of a view that has turned three times is the second direction.

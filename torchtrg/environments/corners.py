@@ -12,7 +12,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
@@ -22,7 +22,7 @@ from torchtrg.environments.planes import Corner, Plane, pick
 from torchtrg.environments.unit_cell import UnitCell
 from torchtrg.linalg.rank import Cut
 
-_SAVED = "corners", "edges", "kept", "probes", "spectra"
+_TENSORS = "corners", "edges", "kept", "probes", "spectra"
 
 
 @dataclass(frozen=True)
@@ -51,16 +51,11 @@ class Environment:
     @staticmethod
     def restored(saved: Mapping[str, Any]) -> Environment:
         cell = UnitCell(saved["cell"]["sites"], saved["cell"]["turns"])
-        return Environment(cell, *(saved[name] for name in _SAVED))
+        return Environment(cell, *(saved[name] for name in _TENSORS))
 
     def saved(self) -> dict[str, Any]:
         """What a checkpoint holds of it."""
-        cell = {"sites": self.cell.sites, "turns": self.cell.turns}
-        return dict(zip(_SAVED, self._tensors, strict=True), cell=cell)
-
-    @property
-    def _tensors(self) -> tuple[Tensor, ...]:
-        return self.corners, self.edges, self.kept, self.probes, self.spectra
+        return vars(self) | {"cell": asdict(self.cell)}
 
     @property
     def size(self) -> int:
@@ -87,7 +82,8 @@ class Environment:
 
     def on(self, cell: UnitCell) -> Environment:
         """The same environment, on a cell with no more symmetry. It is a copy."""
-        return Environment(cell, *(tensor[cell.among(self.cell)] for tensor in self._tensors))
+        views = cell.among(self.cell)
+        return Environment(cell, *(getattr(self, name)[views] for name in _TENSORS))
 
     def enlarged(self, plane: Plane) -> Corner:
         """Each corner, with its two edges and its site."""

@@ -187,9 +187,8 @@ def _more_accurate(layer: Layer, optimiser: Optimiser, limit: Limit, forget: boo
     here, optimiser = optimiser.current, replace(optimiser, accuracy=optimiser.accuracy / 5)
     again, sweeps = contracted(layer, here.state, here.environments, limit, optimiser.tolerance)
     kept = slice(0 if forget else -1)
-    optimiser = replace(
-        optimiser, steps=optimiser.steps[kept], gradient_drops=optimiser.gradient_drops[kept]
-    )
+    steps, drops = optimiser.steps[kept], optimiser.gradient_drops[kept]
+    optimiser = replace(optimiser, steps=steps, gradient_drops=drops)
     return _measured(layer, replace(optimiser, current=again, sweeps=optimiser.sweeps + sweeps))
 
 

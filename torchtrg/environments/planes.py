@@ -16,7 +16,7 @@ of. In a layered one it is the model's own link, and the bond is that of the ket
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -54,36 +54,36 @@ class Corner:
         return Corner(blocks, pick(self.down, views), pick(self.right, views))
 
 
-class Plane(Protocol):
+class Plane:
+    """The base of both kinds of plane. Each is a dataclass whose fields are all tensors."""
+
     @property
     def tensors(self) -> tuple[Tensor, ...]:
         """Everything that derivatives can follow."""
+        return tuple(vars(self).values())
+
+    def like(self, *tensors: Tensor) -> Self:
+        return type(self)(*tensors)
 
     @property
     def link(self) -> tuple[int, int]:
         """The sizes of the two axes of a link."""
+        raise NotImplementedError
 
-    def like(self, *tensors: Tensor) -> Self: ...
-
-    def absorb(self, cell: UnitCell, left: Tensor, top: Tensor) -> Corner: ...
+    def absorb(self, cell: UnitCell, left: Tensor, top: Tensor) -> Corner:
+        """The enlarged corner: the site between these two edges, for each view."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
-class Whole:
+class Whole(Plane):
     """A plane of one tensor, with axes (left, up, right, down) of equal sizes."""
 
     tensor: Tensor
 
     @property
-    def tensors(self) -> tuple[Tensor, ...]:
-        return (self.tensor,)
-
-    @property
     def link(self) -> tuple[int, int]:
         return 1, len(self.tensor)
-
-    def like(self, *tensors: Tensor) -> Whole:
-        return Whole(*tensors)
 
     def absorb(self, cell: UnitCell, left: Tensor, top: Tensor) -> Corner:
         (views, _, rows, size, _), columns = left.shape, top.shape[-1]
@@ -94,7 +94,7 @@ class Whole:
 
 
 @dataclass(frozen=True)
-class Layers:
+class Layers(Plane):
     """The plane of sum_s ket[s] (x) bra[s] (x) arm[s] on each of the four legs.
 
     ket, bra: (s, left, up, right, down). arms: (direction, s, coupling), horizontal first;
@@ -106,15 +106,8 @@ class Layers:
     arms: Tensor
 
     @property
-    def tensors(self) -> tuple[Tensor, ...]:
-        return self.ket, self.bra, self.arms
-
-    @property
     def link(self) -> tuple[int, int]:
         return self.arms.shape[-1], self.ket.shape[-1] ** 2
-
-    def like(self, *tensors: Tensor) -> Layers:
-        return Layers(*tensors)
 
     def absorb(self, cell: UnitCell, left: Tensor, top: Tensor) -> Corner:
         across, along = (

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 
 from torchtrg.contraction import contract
 from torchtrg.linalg.eigen import Frame, diagonalized
@@ -11,7 +10,7 @@ from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.svd import Split, split
 from torchtrg.runtime.context import Context
 from torchtrg.schemes.blocking import boundary_conditions
-from torchtrg.schemes.blocking.base import BlockingScheme
+from torchtrg.schemes.blocking.base import BlockingScheme, Entries
 from torchtrg.schemes.blocking.closing import rescaled
 from torchtrg.schemes.blocking.state import State
 from torchtrg.schemes.blocking.tools import Tools
@@ -61,9 +60,7 @@ class ATRG(BlockingScheme):
                 f"ATRG needs two or more sides that are powers of two, not {shape}; use HOTRG"
             )
 
-    def entries(
-        self, sizes: list[int], shape: tuple[int, ...], limits: list[int]
-    ) -> tuple[int, int]:
+    def entries(self, sizes: list[int], shape: tuple[int, ...], limits: list[int]) -> Entries:
         halves = [math.prod(sizes) * sum(sizes)]
         for direction, bond_dim in zip(cyclic_directions(shape), limits, strict=True):
             sizes = [n if nu == direction else min(n**2, bond_dim) for nu, n in enumerate(sizes)]
@@ -94,7 +91,9 @@ class ATRG(BlockingScheme):
         every, limit = range(len(state.shape)), tools.limit
         across = [nu for nu in every if nu != direction]
 
-        labels = partial(_labels, every, direction)
+        def labels(along: str, side: str, bond: str) -> list[str]:
+            """Of one half in the diagram: its leg `along` the direction, those across, its bond."""
+            return [along if nu == direction else f"{side}{nu}" for nu in every] + [bond]
 
         def fat(side: str) -> list[str]:
             return [f"{side}{nu}" for nu in across]
@@ -144,12 +143,11 @@ class ATRG(BlockingScheme):
         """Join the last two blocks of a row, and leave the matrix of a chain."""
         every, sides = range(len(state.sides)), state.halved(direction)
         block = contract(self.block(state), link_labels(every), tools.context)
+        blocks = boundary_conditions.ring(block, block, every, state, direction)
         ends = ("a", "m"), ("m", "a")
         ring: list[Term] = [
             (tensor, [n for nu in every for n in (ends[i] if nu == direction else _across(nu, i))])
-            for i, tensor in enumerate(
-                boundary_conditions.ring(block, block, every, state, direction)
-            )
+            for i, tensor in enumerate(blocks)
         ]
         across = [nu for nu in every if nu != direction]
         fat = [_across(nu, i)[end] for end in (0, 1) for i in (0, 1) for nu in across]
@@ -159,11 +157,6 @@ class ATRG(BlockingScheme):
         back, ahead = _chain_link(parts, sides, tools.context)
         step = Step.of(direction, map(len, back.legs[:-1]), [parts.cut])
         return self._with_halves(state.after(step, sides), (back, ahead), [], tools)
-
-
-def _labels(every: range, direction: int, along: str, side: str, bond: str) -> list[str]:
-    """Those of one half in the diagram: its leg `along` the direction, those across, its bond."""
-    return [along if nu == direction else f"{side}{nu}" for nu in every] + [bond]
 
 
 def _across(direction: int, block: int) -> tuple[str, str]:

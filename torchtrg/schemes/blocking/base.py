@@ -37,6 +37,8 @@ from torchtrg.tensors.autodiff import is_tracked
 from torchtrg.tensors.legs import Term
 from torchtrg.tensors.site import Boundary, Site, link_labels
 
+Entries = tuple[int, int]
+"""How many numbers a run holds at its peak, and how many more backprop stores."""
 _VERSION = 1
 # The mean share that cuts may drop unflagged; above two dimensions they all drop much. More lets
 # wrong results pass, and less flags good ones. Set on `scripts/check_random_models.py`.
@@ -99,9 +101,7 @@ class BlockingScheme(BaseScheme):
         """
         return closing.ln_z(self.block(state), state)
 
-    def entries(
-        self, sizes: list[int], shape: tuple[int, ...], limits: list[int]
-    ) -> tuple[int, int]:
+    def entries(self, sizes: list[int], shape: tuple[int, ...], limits: list[int]) -> Entries:
         """About how many numbers a run holds at its peak, and how many more backprop stores.
 
         The memory guard goes by these; by default it never refuses a run.
@@ -157,18 +157,13 @@ class BlockingScheme(BaseScheme):
                 after = replace(after, settled=tools.context.decide(is_settled))
             if after.sides.count(1) == state.sides.count(1):
                 return after
-            before, now = (
-                math.prod(s.sides) * tools.log_norm(self.block(s)) for s in (state, after)
-            )
+            before = math.prod(state.sides) * tools.log_norm(self.block(state))
+            now = math.prod(after.sides) * tools.log_norm(self.block(after))
         return after.with_survival(now - before, state)
 
     def save(self, state: State) -> dict[str, Any]:
-        lists = {"sides": state.sides, "mirrors": state.mirrors, "search": state.search}
-        return lists | {
-            "version": _VERSION,
-            "conserved": state.conserved,
-            "boundary": state.boundary,
-        }
+        own = "sides", "mirrors", "search", "conserved", "boundary"
+        return {"version": _VERSION} | {name: getattr(state, name) for name in own}
 
     def restore(self, state: RunState, saved: Mapping[str, Any]) -> State:
         checks.check_version(saved, _VERSION)
@@ -214,7 +209,7 @@ class BlockingScheme(BaseScheme):
         if self.derivative_order > 3 and is_tracked(run.ln_z):
             yield from diagnostics.of_high_derivatives(run.record)
 
-    def _entries(self, site: Site, shape: Shape, most: int) -> tuple[int, int]:
+    def _entries(self, site: Site, shape: Shape, most: int) -> Entries:
         """`entries`, were no step's bond dimension above `most`."""
         count = self.step_count(sides := lattice.stand_in(shape))
         schedule = self.schedule + self.schedule[-1:] * (count or 0)

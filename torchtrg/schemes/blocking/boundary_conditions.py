@@ -107,14 +107,10 @@ def _passing_on(
     size = 3 * data.itemsize * data.numel() * modulus ** len(signs)
     check_room(size, data.device, "closing a boundary of this gauge theory", "the bond dimension")
     legs = list(tensor.legs)
-    flux = [
-        end
-        for axis, leg in enumerate(legs)
-        for end in (
-            leg if axis == source else Leg.of([0], modulus),
-            Leg.of([signs[axis] * n for n in range(modulus)] if axis in signs else [0], modulus),
-        )
-    ]
+    none, flux = Leg.of([0], modulus), []
+    for axis, leg in enumerate(legs):
+        index = [signs[axis] * n for n in range(modulus)] if axis in signs else [0]
+        flux += [leg if axis == source else none, Leg.of(index, modulus)]
     for axis in signs:
         legs[axis] = fuse((legs[axis], Leg.of([0] * modulus, modulus)))
     spread = data.reshape([n for size in data.shape for n in (size, 1)]) * math.pow(modulus, power)

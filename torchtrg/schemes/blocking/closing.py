@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import opt_einsum
@@ -124,17 +124,10 @@ def checked_twist(twist: Twist, site: Site, infinite_sides: Sequence[int]) -> Te
     if twist is None:
         return None
     like = site.log_scale.real
-    parts = (
-        twist
-        if isinstance(twist, Sequence) or (isinstance(twist, Tensor | np.ndarray) and twist.ndim)
-        else []
-    )
-    angles = [
-        a.to(like)
-        if isinstance(a, Tensor)
-        else torch.tensor(a, dtype=like.dtype, device=like.device)
-        for a in parts
-    ]
+    is_array = isinstance(twist, Tensor | np.ndarray) and twist.ndim > 0
+    parts = twist if is_array or isinstance(twist, Sequence) else []
+    constant = partial(torch.tensor, dtype=like.dtype, device=like.device)
+    angles = [a.to(like) if isinstance(a, Tensor) else constant(a) for a in parts]
     if len(angles) != site.dim or not all(a.ndim == 0 and a.detach().isfinite() for a in angles):
         raise ValueError(f"twist needs one finite angle for each of the {site.dim} directions")
     twist, modulus = torch.stack(angles), site.factors[0].legs[0].modulus

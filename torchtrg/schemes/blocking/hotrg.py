@@ -11,7 +11,7 @@ from torchtrg.linalg.eigen import Frame
 from torchtrg.linalg.rank import noise_floor
 from torchtrg.runtime.memory import check_fits
 from torchtrg.schemes.blocking import boundary_conditions, odd_sides
-from torchtrg.schemes.blocking.base import BlockingScheme
+from torchtrg.schemes.blocking.base import BlockingScheme, Entries
 from torchtrg.schemes.blocking.closing import rescaled
 from torchtrg.schemes.blocking.state import State
 from torchtrg.schemes.blocking.tools import Tools
@@ -98,9 +98,7 @@ class HOTRG(BlockingScheme):
                 f"{shape}, counted from 0, and no others"
             )
 
-    def entries(
-        self, sizes: list[int], shape: tuple[int, ...], limits: list[int]
-    ) -> tuple[int, int]:
+    def entries(self, sizes: list[int], shape: tuple[int, ...], limits: list[int]) -> Entries:
         orders = [cyclic_directions(shape, self._pattern)]
         if self._adapts(shape):
             # The data decide, so refuse only what fits in neither likely order. Each step checks.
@@ -112,10 +110,8 @@ class HOTRG(BlockingScheme):
         site = self.truncator.prepare(site, state.shape)
         whole, directions = site.whole(), list(range(site.dim))
         for nu in (nu for nu in range(site.dim) if state.shape[nu] == 1):
-            whole, axis = (
-                boundary_conditions.applied(whole, directions, state, nu),
-                2 * directions.index(nu),
-            )
+            whole = boundary_conditions.applied(whole, directions, state, nu)
+            axis = 2 * directions.index(nu)
             data = whole.data.diagonal(0, axis, axis + 1).sum(-1)
             whole = Charged(data, whole.legs[:axis] + whole.legs[axis + 2 :])
             directions.remove(nu)
@@ -199,10 +195,9 @@ class HOTRG(BlockingScheme):
         return self.order if isinstance(self.order, tuple) and not self.request.cubes else None
 
     def _adapts(self, shape: Sequence[int]) -> bool:
-        by_default = (
-            self.order == "auto" and len(shape) > 2 and not self.truncator.needs_fixed_order
-        )
-        return (self.order == "adaptive" or by_default) and not self.request.cubes
+        suits = len(shape) > 2 and not self.truncator.needs_fixed_order
+        is_asked = self.order == "adaptive" or (self.order == "auto" and suits)
+        return is_asked and not self.request.cubes
 
     def _check_step_fits(self, state: State, direction: int, limit: int) -> None:
         bulk = state.tensors[SITE].data
@@ -267,7 +262,7 @@ def _open(sides: Sequence[int]) -> list[int]:
 
 def _entries_along(
     order: Sequence[int], sizes: list[int], shape: Sequence[int], limits: Sequence[int]
-) -> tuple[int, int]:
+) -> Entries:
     """The peak and the stored numbers of a run that blocks these directions, one a step."""
     peak, stored = 3 * math.prod(sizes) ** 2, 0
     sides, uneven = list(shape), set()

@@ -4,6 +4,7 @@ Rev. B 105, L060402)."""
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.svd import split
 from torchtrg.runtime.context import Context
 from torchtrg.schemes.blocking import boundary_conditions
-from torchtrg.schemes.blocking.base import BlockingScheme
+from torchtrg.schemes.blocking.base import BlockingScheme, Entries
 from torchtrg.schemes.blocking.closing import rescaled
 from torchtrg.schemes.blocking.state import State
 from torchtrg.schemes.blocking.tools import Tools
@@ -21,6 +22,8 @@ from torchtrg.schemes.protocol import SITE, Shape, Step, Traits
 from torchtrg.schemes.protocol.error_models import of_trg
 from torchtrg.tensors.legs import Charged, Leg, Term
 from torchtrg.tensors.site import Site, link_labels
+
+_DIAGONALS = ("ld", "ru"), ("lu", "rd")  # the rows and the columns of the two splits
 
 
 class TRG(BlockingScheme):
@@ -67,9 +70,7 @@ class TRG(BlockingScheme):
                 f"TRG needs a square lattice whose side is a power of two, not {shape}; use HOTRG"
             )
 
-    def entries(
-        self, sizes: list[int], shape: tuple[int, ...], limits: list[int]
-    ) -> tuple[int, int]:
+    def entries(self, sizes: list[int], shape: tuple[int, ...], limits: list[int]) -> Entries:
         tensors = [math.prod(sizes) ** 2]
         for bond_dim in limits:
             tensors.append(min(math.isqrt(tensors[-1]), bond_dim) ** 4)
@@ -77,14 +78,9 @@ class TRG(BlockingScheme):
 
     def begin(self, site: Site, state: State, tools: Tools) -> State:
         whole = site.whole()
-        data = whole.data
-        weights = {
-            name: Charged(
-                torch.eye(len(leg), dtype=data.dtype, device=data.device), (leg, leg.dual)
-            )
-            for name, leg in zip("xy", whole.legs[::2], strict=True)
-        }
-        state = replace(state, tensors={SITE: whole, **weights}, mirrors=())
+        identity = partial(torch.eye, dtype=whole.data.dtype, device=whole.data.device)
+        x, y = (Charged(identity(len(leg)), (leg, leg.dual)) for leg in whole.legs[::2])
+        state = replace(state, tensors={SITE: whole, "x": x, "y": y}, mirrors=())
         return rescaled(state, SITE, state.volume, self.block(state))
 
     def block(self, state: State) -> list[Term]:
@@ -98,14 +94,8 @@ class TRG(BlockingScheme):
         if state.sides == (2, 2) or "x" not in state.tensors:
             return self._close(state, context)
         site, x, y = (state.tensors[name] for name in (SITE, "x", "y"))
-        splits = [
-            split(
-                Operator([(site, "lrdu")], rows, columns, context),
-                tools.limit,
-                self.tolerance,
-            )
-            for rows, columns in (("ld", "ru"), ("lu", "rd"))
-        ]
+        matrices = (Operator([(site, "lrdu")], *ends, context) for ends in _DIAGONALS)
+        splits = [split(matrix, tools.limit, self.tolerance) for matrix in matrices]
         (top_right, bottom_left), (bottom_right, top_left) = (
             parts.halves((1 - self.exponent) / 2) for parts in splits
         )
@@ -133,9 +123,8 @@ class TRG(BlockingScheme):
         direction = state.sides.index(2)
         block = contract(self.block(state), link_labels([0, 1]), context)
         block = block.permute([2, 3, 0, 1]) if direction else block
-        first, second = boundary_conditions.ring(
-            block, block, [direction, 1 - direction], state, direction
-        )
+        directions = [direction, 1 - direction]
+        first, second = boundary_conditions.ring(block, block, directions, state, direction)
         ring = contract([(first, "amdu"), (second, "maDU")], "dDuU", context).fused([2, 2])
         single = Leg.of([0], ring.legs[0].modulus)
         site = Charged(ring.data[None, None], (single, single, *ring.legs))

@@ -192,10 +192,9 @@ class Search:
         # A warm start that has lost its order would stay on that saddle, so it serves only the
         # branch that is most like it.
         root = replace(now, work=None)
+        roots = {b.number: (b.root or b.now).averages for b in self.branches}
         for warm in self.warm_starts:
-            gaps = {
-                b.number: distance((b.root or b.now).averages, warm.averages) for b in self.branches
-            }
+            gaps = {number: distance(own, warm.averages) for number, own in roots.items()}
             if gaps[branch.number] <= min(solver.reach, *gaps.values()):
                 return Branch(branch.number, solver.moved(warm, warm.stage), None, root)
         return Branch(branch.number, solver.moved(now, 1), now, root)

@@ -78,14 +78,10 @@ def stacked(
 
     def product(lower: list[Term], upper: list[Term], closes: bool) -> Network:
         ends = [("a", "m"), ("m", "a" if closes else "b")]
-        terms = [
-            (
-                tensor,
-                [dict(zip(order[4:], ends[i], strict=True)).get(str(n), (n, i)) for n in labels],
-            )
-            for i, layer in enumerate((lower, upper))
-            for tensor, labels in layer
-        ]
+        terms: list[Term] = []
+        for i, layer in enumerate((lower, upper)):
+            along = dict(zip(order[4:], ends[i], strict=True))
+            terms += [(t, [along.get(str(n), (n, i)) for n in labels]) for t, labels in layer]
         axes = [[(label, 0), (label, 1)] for label in order[:4]]
         if any(tensor.legs[0].modulus == 1 for tensor, _ in terms):
             terms = [(Charged.plain(tensor.data), labels) for tensor, labels in terms]

@@ -152,7 +152,6 @@ class Record(tuple[Step, ...]):
                 continue
             direction = "diagonal" if step.direction is None else step.direction
             ranks += "  (two-sided)" * step.two_sided
-            lines.append(
-                f"{number:4}  {direction:>9}  {step.discarded:9.2e}  {step.gap:7.1e}  {ranks}"
-            )
+            figures = f"{step.discarded:9.2e}  {step.gap:7.1e}"
+            lines.append(f"{number:4}  {direction:>9}  {figures}  {ranks}")
         return "\n".join(lines)
