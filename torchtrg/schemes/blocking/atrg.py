@@ -16,7 +16,7 @@ from torchtrg.schemes.blocking.state import State
 from torchtrg.schemes.blocking.tools import Tools
 from torchtrg.schemes.protocol import Shape, Step, Traits
 from torchtrg.schemes.protocol.error_models import of_blocking
-from torchtrg.schemes.protocol.lattice import cyclic_directions
+from torchtrg.schemes.protocol.lattice import cyclic_directions, in_pair
 from torchtrg.tensors.legs import Charged, Leg, Term
 from torchtrg.tensors.site import Site, backward, forward, link_labels
 from torchtrg.tensors.space import Space
@@ -126,14 +126,13 @@ class ATRG(BlockingScheme):
             frames = Oblique().choose(chain)
         else:
             frames = _frames_in_a_plane(chain, *swap.halves(1))
-        back, ahead = (
-            contract(
-                [*half, *(network.frame_term(2 * nu + end, frames[2 * nu + end]) for nu in across)],
-                [thin if nu == direction else 2 * nu + end for nu in every] + ["g"],
-                context,
-            )
-            for end, (half, thin) in enumerate(((lower, "a"), (upper, "b")))
-        )
+
+        def truncated(half: list[Term], thin: str, end: int) -> Charged:
+            projectors = [network.frame_term(2 * nu + end, frames[2 * nu + end]) for nu in across]
+            legs = [thin if nu == direction else 2 * nu + end for nu in every]
+            return contract([*half, *projectors], [*legs, "g"], context)
+
+        back, ahead = truncated(lower, "a", 0), truncated(upper, "b", 1)
         cuts = [swap.cut, *(frame.cut for frame in frames.values())]
         ranks = (len(leg) if side > 1 else 1 for leg, side in zip(back.legs, sides, strict=False))
         step = Step.of(direction, ranks, cuts, two_sided=True)
@@ -144,23 +143,15 @@ class ATRG(BlockingScheme):
         every, sides = range(len(state.sides)), state.halved(direction)
         block = contract(self.block(state), link_labels(every), tools.context)
         blocks = boundary_conditions.ring(block, block, every, state, direction)
-        ends = ("a", "m"), ("m", "a")
-        ring: list[Term] = [
-            (tensor, [n for nu in every for n in (ends[i] if nu == direction else _across(nu, i))])
-            for i, tensor in enumerate(blocks)
-        ]
+        ring = [(t, in_pair(link_labels(every), direction, i, True)) for i, t in enumerate(blocks)]
         across = [nu for nu in every if nu != direction]
-        fat = [_across(nu, i)[end] for end in (0, 1) for i in (0, 1) for nu in across]
+        fat = [(end(nu), i) for end in (backward, forward) for i in (0, 1) for nu in across]
         matrix = contract(ring, fat, tools.context).fused([len(fat) // 2] * 2)
         operator = Operator([(matrix, "bf")], "b", "f", tools.context)
         parts = split(operator, tools.limit, self.tolerance)
         back, ahead = _chain_link(parts, sides, tools.context)
         step = Step.of(direction, map(len, back.legs[:-1]), [parts.cut])
         return self._with_halves(state.after(step, sides), (back, ahead), [], tools)
-
-
-def _across(direction: int, block: int) -> tuple[str, str]:
-    return f"b{block}{direction}", f"f{block}{direction}"
 
 
 def _closed_where_finished(

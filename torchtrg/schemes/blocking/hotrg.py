@@ -17,7 +17,7 @@ from torchtrg.schemes.blocking.state import State
 from torchtrg.schemes.blocking.tools import Tools
 from torchtrg.schemes.protocol import SITE, Shape, Sizes, Step, Traits
 from torchtrg.schemes.protocol.error_models import of_blocking
-from torchtrg.schemes.protocol.lattice import cyclic_directions, halvings
+from torchtrg.schemes.protocol.lattice import cyclic_directions, halvings, in_pair
 from torchtrg.tensors.autodiff import in_double
 from torchtrg.tensors.legs import Charged, Labels, Term
 from torchtrg.tensors.mirrors import INVERSION
@@ -237,15 +237,7 @@ def _wiring(
     before: tuple[int, ...], direction: int, closes: bool
 ) -> tuple[list[Labels], list[Labels], list[int]]:
     """The labels of two neighbours, those of each mode of their product, and its directions."""
-    along = [("a", "m"), ("m", "a" if closes else "b")]
-    labels: list[Labels] = [
-        tuple(
-            label
-            for nu in before
-            for label in (along[i] if nu == direction else ((backward(nu), i), (forward(nu), i)))
-        )
-        for i in (0, 1)
-    ]
+    labels = [in_pair(link_labels(before), direction, place, closes) for place in (0, 1)]
     after = [nu for nu in before if nu != direction or not closes]
     axes: list[Labels] = [
         (thin,) if nu == direction else ((end(nu), 0), (end(nu), 1))

@@ -12,6 +12,7 @@ from torchtrg.linalg.rank import is_apart
 from torchtrg.runtime.context import Context
 from torchtrg.runtime.memory import check_fits
 from torchtrg.schemes.protocol import Record, Shape, Step
+from torchtrg.schemes.protocol.lattice import in_pair
 from torchtrg.tensors.autodiff import bare_list
 from torchtrg.tensors.legs import Charged, Leg, Term
 from torchtrg.tensors.site import Site, backward, forward, link_labels
@@ -77,11 +78,8 @@ def stacked(
     steps: list[Step] = []
 
     def product(lower: list[Term], upper: list[Term], closes: bool) -> Network:
-        ends = [("a", "m"), ("m", "a" if closes else "b")]
-        terms: list[Term] = []
-        for i, layer in enumerate((lower, upper)):
-            along = dict(zip(order[4:], ends[i], strict=True))
-            terms += [(t, [along.get(str(n), (n, i)) for n in labels]) for t, labels in layer]
+        terms = [(t, in_pair(labels, direction, 0, closes)) for t, labels in lower]
+        terms += [(t, in_pair(labels, direction, 1, closes)) for t, labels in upper]
         axes = [[(label, 0), (label, 1)] for label in order[:4]]
         if any(tensor.legs[0].modulus == 1 for tensor, _ in terms):
             terms = [(Charged.plain(tensor.data), labels) for tensor, labels in terms]

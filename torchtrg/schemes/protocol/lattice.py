@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from torchtrg import checks
+from torchtrg.tensors.legs import Labels
+from torchtrg.tensors.site import backward, forward
 
 Shape = tuple[float, ...]
 """The number of sites along each direction: a whole number, or `math.inf`."""
@@ -32,6 +34,17 @@ def cyclic_directions(
                 left[direction] -= 1
                 directions.append(direction)
     return tuple(directions)
+
+
+def in_pair(labels: Labels, direction: int, place: int, closes: bool) -> Labels:
+    """A block's labels as the first (0) or second (1) of two neighbours along a direction.
+
+    The row reads a -- first -- m -- second -- b, with b = a if the two close on each other. Any
+    other label n becomes (n, place).
+    """
+    row = "ama" if closes else "amb"
+    along: dict[object, str] = {backward(direction): row[place], forward(direction): row[place + 1]}
+    return tuple(along.get(label, (label, place)) for label in labels)
 
 
 def checked_shape(shape: Sequence[float]) -> Shape:
