@@ -15,6 +15,7 @@ from torchtrg.diagnostics import Diagnostic
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import TILT, Derivatives, quantity
 from torchtrg.schemes.protocol import Iteration, Record
+from torchtrg.schemes.protocol.diagnostics import out_of_range
 
 Found = Mapping[str, Tensor]
 # A crossing that weighs less, by 2^-k as step k enters ln Z, or whose gap is wider, changed the 2D
@@ -49,12 +50,8 @@ def of_ranges(
         value, (low, high) = tensor.item(), _range(problem, at, name)
         slack = _OUT_OF_RANGE * abs(value) + max(1e-6, 1e3 * _eps(at), blur) * _scale(at)
         if not low - slack <= value <= high + slack:
-            side = f"at least {low + 0.0:.6g}" if value < low else f"at most {high + 0.0:.6g}"
-            yield Diagnostic(
-                "range",
-                f"{name} came out as {value:.6g}, but these positive weights make it {side}",
-                "the truncation is too coarse for it, so raise the bond dimension",
-            )
+            remedy = "the truncation is too coarse for it, so raise the bond dimension"
+            yield Diagnostic("range", out_of_range(name, value, low, high), remedy)
 
 
 def of_round_off(at: Derivatives, found: Found, steps: Mapping[str, float]) -> Iterator[Diagnostic]:

@@ -90,12 +90,14 @@ def of_bounds(
         else:
             low, high = site_of(model, bond_dim, 0).ln_z_bounds(shape)
     if not low - _OUT_OF_BOUNDS <= (value := ln_z.item()) <= high + _OUT_OF_BOUNDS:
-        side = f"at least {low:.6g}" if value < low else f"at most {high:.6g}"
-        yield Diagnostic(
-            "bounds",
-            f"ln Z per site came out as {value:.6g}, but these positive weights make it {side}",
-            "the truncation lost states that matter, so raise the bond dimension",
-        )
+        remedy = "the truncation lost states that matter, so raise the bond dimension"
+        yield Diagnostic("bounds", out_of_range("ln Z per site", value, low, high), remedy)
+
+
+def out_of_range(name: str, value: float, low: float, high: float) -> str:
+    """The cause of a diagnostic, for a value that positive weights do not allow."""
+    side = f"at least {low + 0.0:.6g}" if value < low else f"at most {high + 0.0:.6g}"
+    return f"{name} came out as {value:.6g}, but these positive weights make it {side}"
 
 
 def of_high_derivatives(record: Record) -> Iterator[Diagnostic]:
