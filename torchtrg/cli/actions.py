@@ -159,11 +159,8 @@ def correlator(as_json: bool, distances: str, direction: int, **options: Any) ->
         say(json.dumps(document, default=repr))
     else:
         say(f"{display.described(study, point)}\n")
-        rows = (
-            [str(r), display.cell("correlator", value)]
-            for r, value in zip(steps, found, strict=True)
-        )
-        show_table(["distance", "correlator"], rows)
+        cells = (display.cell("correlator", value) for value in found)
+        show_table(["distance", "correlator"], zip(map(str, steps), cells, strict=True))
 
 
 def spectrum(as_json: bool, size: int, dim: int, levels: int, **options: Any) -> None:

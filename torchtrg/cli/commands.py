@@ -6,8 +6,6 @@ What a command does is the function of the same name in `actions`, which alone n
 import os
 import signal
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -31,9 +29,7 @@ _EXPECTED = ValueError, TypeError, ArithmeticError, MemoryError, OSError, Runtim
 
 class _Action(Command):
     def invoke(self, ctx: click.Context) -> None:
-        with _leaving_at_ctrl_c():
-            from torchtrg.cli import actions
-        getattr(actions, str(self.name))(**ctx.params)
+        getattr(_actions(), str(self.name))(**ctx.params)
 
 
 class _Commands(click.Group):
@@ -165,20 +161,19 @@ def selftest() -> None:
     """Check values and speed on this machine, in about a minute. Paste it into a bug report."""
 
 
-@contextmanager
-def _leaving_at_ctrl_c() -> Iterator[None]:
-    """An interrupt within the import of torch comes out as any error at all, or as a crash."""
+def _actions() -> Any:
+    """Import them. Ctrl-C then leaves at once: within torch's import it would be a crash."""
 
     def leave(*_: object) -> None:
         say("Interrupted.", err=True)
         os._exit(_INTERRUPTED)
 
     is_main = threading.current_thread() is threading.main_thread()
-    if not (is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler):
-        yield
-        return
-    signal.signal(signal.SIGINT, leave)
+    if takes_over := is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, leave)
     try:
-        yield
+        from torchtrg.cli import actions
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if takes_over:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+    return actions

@@ -121,12 +121,9 @@ def grown(
 
 def truncated(environment: Environment, size: int) -> Environment:
     """With its `size` heaviest states alone."""
-    heavy = slice(size)
-    return replace(
-        environment,
-        corners=environment.corners[:, heavy, heavy].contiguous(),
-        edges=environment.edges[:, :, heavy, :, heavy].contiguous(),
-    )
+    corners = environment.corners[:, :size, :size].contiguous()
+    edges = environment.edges[:, :, :size, :, :size].contiguous()
+    return replace(environment, corners=corners, edges=edges)
 
 
 def resized(tensor: Tensor, size: int, axis: int = -1) -> Tensor:

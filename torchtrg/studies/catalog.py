@@ -141,12 +141,8 @@ def _located(text: str, noun: str) -> tuple[Path, str, str]:
 
 def _of_class(name: str, digest: str | None, factory: type[models.Model]) -> Source:
     parameters = inspect.signature(factory).parameters
-    defaults = {
-        label: parameter.default
-        for label, parameter in parameters.items()
-        if label not in _NOT_NUMBERS
-        and parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
-    }
+    named = [p for p in parameters.values() if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    defaults = {p.name: p.default for p in named if p.name not in _NOT_NUMBERS}
     takes_dim = "dim" in parameters or any(p.kind == p.VAR_KEYWORD for p in parameters.values())
 
     def build(values: dict[str, Any], dim: int, device: torch.device, dtype: torch.dtype) -> Any:

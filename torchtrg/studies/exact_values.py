@@ -1,7 +1,6 @@
 """The exact value of a row's observable, where the library knows one."""
 
 import math
-from collections.abc import Callable
 from functools import lru_cache
 
 import torch
@@ -14,7 +13,6 @@ from torchtrg.studies import values
 from torchtrg.studies.files.results import Row
 
 PLANE = math.inf, math.inf
-_LnZ = Callable[[Tensor, Tensor, Shape], Tensor]
 _Like = tuple[int, float, float]
 # ln Z of these is `copies` times that of Ising at `share` of beta, plus `shift` beta for each link.
 _LIKE_ISING = {
@@ -37,28 +35,26 @@ def exact_value(row: Row, name: str) -> float | None:
     if like is None or not is_plain or not _HOTTEST < abs(beta) * (1 + abs(h)) < _COLDEST:
         return None
     own, is_ising = quantity(name), like == (1, 1.0, 0.0)
-    if name in _OF_THE_PLANE:
-        known = shape == PLANE and is_ising and (not h or name == "spontaneous_magnetization")
-        return _OF_THE_PLANE[name](beta) if known else None
-    if len(shape) == 1 and (is_ising or not h) and own.needs.keys() <= {"beta", *"h" * is_ising}:
-        at = _differentiated(_chain, beta, h, shape, like)
-    elif len(shape) == 2 and not h and own.needs.keys() <= {"beta"}:
-        # Turning every other spin over makes an antiferromagnet a ferromagnet, on even sides.
-        if beta < 0 and any(side % 2 == 1 for side in shape):
-            return None
-        at = _differentiated(_square, beta, 0.0, shape, like)
-    else:
+    if name == "spontaneous_magnetization":
+        return _magnetization(beta) if shape == PLANE and is_ising else None
+    if name == "correlation_length":
+        return _correlation_length(beta) if shape == PLANE and is_ising and not h else None
+    # Only the Ising chain is solved in a field.
+    couplings = {"beta", "h"} if is_ising and len(shape) == 1 else {"beta"}
+    is_solved = len(shape) <= 2 and own.needs.keys() <= couplings and ("h" in couplings or not h)
+    # Turning every other spin over makes an antiferromagnet a ferromagnet, on even sides.
+    is_frustrated = len(shape) == 2 and beta < 0 and any(side % 2 == 1 for side in shape)
+    if not is_solved or is_frustrated or own.order > 2:
         return None
-    value = float(own.formula(at)) if own.order < 3 else math.nan
+    value = float(own.formula(_differentiated(beta, h, shape, like)))
     return value if math.isfinite(value) else None
 
 
-def _square(beta: Tensor, h: Tensor, shape: Shape) -> Tensor:
-    return exact.kaufman(beta.abs(), shape)
-
-
-def _chain(beta: Tensor, h: Tensor, shape: Shape) -> Tensor:
-    """From the two eigenvalues of the transfer matrix, here over exp(beta)."""
+def _ising(beta: Tensor, h: Tensor, shape: Shape) -> Tensor:
+    """ln Z per site of a plane without a field, or of a chain."""
+    if len(shape) == 2:
+        return exact.kaufman(beta.abs(), shape)
+    # From the two eigenvalues of the transfer matrix, here over exp(beta).
     mean, root = (beta * h).cosh(), ((beta * h).sinh() ** 2 + (-4 * beta).exp()).sqrt()
     z = beta + (mean + root).log()
     if shape[0] == math.inf:
@@ -67,14 +63,14 @@ def _chain(beta: Tensor, h: Tensor, shape: Shape) -> Tensor:
 
 
 @lru_cache(maxsize=64)
-def _differentiated(ising: _LnZ, beta: float, h: float, shape: Shape, like: _Like) -> Derivatives:
+def _differentiated(beta: float, h: float, shape: Shape, like: _Like) -> Derivatives:
     copies, share, shift = like
     with torch.enable_grad():
         couplings = {
             name: torch.tensor(float(value), dtype=torch.float64, device="cpu", requires_grad=True)
             for name, value in (("beta", beta), ("h", h))
         }
-        z = copies * ising(share * couplings["beta"], couplings["h"], shape)
+        z = copies * _ising(share * couplings["beta"], couplings["h"], shape)
         z = z + shift * len(shape) * couplings["beta"] + 0 * couplings["h"] ** 2
         derivatives = {}
         for name, coupling in couplings.items():
@@ -94,9 +90,3 @@ def _correlation_length(beta: float) -> float | None:
     """In the ordered phase the lightest excitation of one state is a pair of domain walls."""
     rate = 2 * abs(beta) + math.log(math.tanh(abs(beta)))
     return None if abs(rate) < 1e-12 else 1 / (2 * rate if rate > 0 else -rate)
-
-
-_OF_THE_PLANE = {
-    "spontaneous_magnetization": _magnetization,
-    "correlation_length": _correlation_length,
-}

@@ -128,16 +128,14 @@ class ResultsFile:
             row = {name: row[simple] for simple, name in names.items()}
             row |= {name: known.usual(row[name]) for name, known in spellings.items()}
             own = ["settings"] if "model" in self.study.identifying else ["model", "settings"]
-            differing = [name for name in own if key(row[name]) != key(self.template[name])]
-            if not differing and self._key(row) in wanted:
+            if n := next((n for n in own if key(row[n]) != key(self.template[n])), None):
+                difference = f"it has the {n} '{row[n]}', not '{self.template[n]}'"
+            elif self._key(row) in wanted:
                 return row | {name: self.template[name] for name in own}
-            if not differing:
+            else:
                 self._check_digits(row)
-            point = ", ".join(f"{name}={row[name]}" for name in self.study.identifying)
-            difference = next(
-                (f"it has the {n} '{row[n]}', not '{self.template[n]}'" for n in differing),
-                f"this study lacks its point {point}",
-            )
+                point = ", ".join(f"{name}={row[name]}" for name in self.study.identifying)
+                difference = f"this study lacks its point {point}"
         raise ValueError(
             f"{self.path} comes from other settings ({difference}); it is left as it is, so "
             "choose another file"
