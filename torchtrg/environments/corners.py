@@ -27,7 +27,7 @@ _TENSORS = "corners", "edges", "kept", "probes", "spectra"
 
 @dataclass(frozen=True)
 class Environment:
-    """corners: (view, i, j). edges: (view, coupling, i, bond, j).
+    """corners: (view, i, j). edges: (view, mpo, i, bond, j).
 
     kept, probes: the last projectors P, and the vectors that found them. The next ones start from
         these, and keep their basis, so that a converged environment repeats entry by entry.
@@ -43,7 +43,7 @@ class Environment:
 
     @staticmethod
     def of_boundary(cell: UnitCell, boundary: Tensor) -> Environment:
-        """That of one state: `boundary` holds the vector (coupling, bond) above each view."""
+        """That of one state: `boundary` holds the vector (mpo, bond) above each view."""
         edges = boundary[:, :, None, :, None]
         corners = torch.ones_like(boundary[:, :1, :1])
         return Environment(cell, corners, edges, edges, edges, corners[:, 0].real)
@@ -97,7 +97,15 @@ class Environment:
         return (self.corners[:, None] @ right).view_as(self.edges)
 
     def link_densities(self) -> Tensor:
-        """The whole plane with the link above each view cut open, at a trace of 1."""
+        """The whole plane with the link above each view cut open, at a trace of 1.
+
+        ```text
+        ,-- corner -- edge -- corner --,
+        |              | a             |        The result has the axes (view, a, b).
+        |              | b             |
+        '-- corner -- edge -- corner --'
+        ```
+        """
         halves = self.halves()
         upper = halves.transpose(2, 3).flatten(3).flatten(1, 2)
         lower = pick(halves, self.cell.facing).permute(0, 4, 2, 1, 3).flatten(3).flatten(1, 2)
@@ -118,11 +126,13 @@ class Environment:
         Per site it is the 3 by 3 patch, times the four corners, over the two patches of 2 by 3.
 
         ```text
-        C E C
-        E T E   C C       C E C   C C         C: corner, E: edge, T: site
-        C E C   C C   /   C E C   E E
-                                  C C
-        around  four       six    six
+        C E C       C C
+        E T E   x   C C         around x four           C: corner
+        C E C                                           E: edge
+        ---------------    =    -------------           T: site
+        C E C       C C
+        C E C   x   E E           six x six
+                    C C
         ```
         """
         cell, halves = self.cell, self.halves()

@@ -1,12 +1,12 @@
 """The tensor that an infinite plane repeats: stored whole, or as layers that are never joined.
 
 An environment asks one thing of a plane: to absorb a site between two edges, which gives an
-enlarged corner. A link has two axes, (coupling, bond). A whole tensor has no coupling axis to speak
-of. In a layered one it is the model's own link, and the bond is that of the ket and the bra.
+enlarged corner. A link has two axes, (mpo, bond). In a layered plane, the first is the link of the
+operator between ket and bra, and the second joins their two bonds. In a whole one, mpo has size 1.
 
 ```text
-      left ---k--- top --- j            edges:    (view, coupling, i, bond, j), clockwise
-       |            |                   vectors:  (view, coupling * i * bond, number)
+      left ---k--- top --- j            edges:    (view, mpo, i, bond, j), clockwise
+       |            |                   vectors:  (view, mpo * i * bond, number)
        +---------- site -- right
        |            |
        i           down
@@ -97,7 +97,7 @@ class Whole(Plane):
 class Layers(Plane):
     """The plane of sum_s ket[s] (x) bra[s] (x) arm[s] on each of the four legs.
 
-    ket, bra: (s, left, up, right, down). arms: (direction, s, coupling), horizontal first;
+    ket, bra: (s, left, up, right, down). arms: (direction, s, mpo), horizontal first;
     there is one direction if both are alike.
     """
 

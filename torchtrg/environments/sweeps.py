@@ -82,6 +82,12 @@ def sweep(environment: Environment, plane: Plane, limit: Limit) -> Environment:
 
 
 def find_cuts(environment: Environment, plane: Plane, limit: Limit) -> Cuts:
+    """The leading singular vectors of A B, where A is `first` and B is `second`.
+
+    ```text
+    conj(left) -- A -- B -- right   =   w^T -- p   =   u -- values -- v^H
+    ```
+    """
     first = environment.enlarged(plane)
     second = first[environment.cell.following]
     w = first.transposed.times(_probes(environment, limit.states).conj())
@@ -110,12 +116,21 @@ def grown(
     """The corners and edges, with one more row and column, under the projectors p w^T.
 
     `image` is each enlarged corner times p.
+
+    ```text
+    corner --- edge ---,                 ,--- edge ---,
+      |         |       p --        -- w       |       p --
+     edge ---- site ---'                 '--- site ---'
+      '--- w ---'                              |
+           |
+      the new corner                     the new edge
+    ```
     """
-    cell, (couplings, bonds) = environment.cell, plane.link
+    cell, (mpo, bonds) = environment.cell, plane.link
     corners = pick(pick(w, cell.preceding).mT @ image, cell.diagonal)
-    left = pick(w, cell.beside).view(len(cell), couplings, environment.size, bonds, -1)
+    left = pick(w, cell.beside).view(len(cell), mpo, environment.size, bonds, -1)
     edges = plane.absorb(cell, left.transpose(2, 4), environment.edges).times(p)
-    edges = pick(edges.view(len(cell), couplings, -1, bonds, p.shape[-1]), cell.above)
+    edges = pick(edges.view(len(cell), mpo, -1, bonds, p.shape[-1]), cell.above)
     return _normalized(corners, environment.corners), _normalized(edges, environment.edges)
 
 

@@ -1,7 +1,9 @@
 """Each observable as a formula in the derivatives of z = ln Z / V.
 
 To add one, give it a line in `QUANTITIES`; the command line, the results files and the plots read
-that table. This file does not import torch, so that the command line's help need not.
+that table. Only an observable that needs a run with other settings, as the Binder cumulant does,
+also needs a line in `observables.measure`. This file does not import torch, so that the command
+line's help need not.
 """
 
 from __future__ import annotations

@@ -33,11 +33,15 @@ class TRG(BlockingScheme):
     It takes O(D^6) time and O(D^4) memory. The last four blocks are contracted exactly.
 
     ```text
-      B           a'        T = (l, d | r, u) = a' . a     T = (l, u | r, d) = B' . B
-        o---x---o
-        y       y           A split u s v gives each half s^((1 - k) / 2), and leaves s^k as
-        o---x---o           the weight x or y of the new link.
-      a           B'
+     b                 A
+      \\               /            A split u s v gives each half s^((1 - k) / 2), and
+       o--k-- x --K--o             leaves s^k as the weight x or y of the new link.
+       J             L
+       y             y             The four halves around a plaquette make the new
+       j             l             tensor, with the legs (a, A, b, B).
+       o--i-- x --I--o
+      /               \\
+     a                 B
     ```
 
     Args:

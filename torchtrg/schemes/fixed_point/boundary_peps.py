@@ -90,7 +90,7 @@ class BoundaryPEPS(FixedPointScheme):
 
     def traits(self, shape: Shape) -> Traits:
         return Traits(
-            sizes=Sizes(1, 1.0, 8, 8),
+            sizes=Sizes(first=1, stride=1.0, cost=8, gain=8),
             error_model=error_models.of_boundary_peps,
             loss=lambda record: last_iteration(record).link_discarded ** 2,
             exact_without_loss=False,  # the loss counts links, and not loops

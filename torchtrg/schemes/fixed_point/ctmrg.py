@@ -40,7 +40,8 @@ from torchtrg.tensors.site import Site
 
 _BOUNDARY = "start"
 # The constants below were set by hand, and are checked by the benchmark `plane`.
-# The first stage has at least this many states. Fewer rank the phases wrongly, and more cost time.
+# The bond dimension is halved once, and then again as long as this many states remain; these are
+# the stages. A smaller first stage ranks the phases wrongly, and a larger one costs time.
 _SMALLEST_STAGE = 6
 # A slab's default `link_dim`, whose fourth power the time goes with. It holds four layers of O(2).
 _SLAB_LINK = 20
@@ -93,9 +94,9 @@ class CTMRG(FixedPointScheme):
         return f"{super().extra_repr()}, link_dim={self.link_dim}"
 
     def traits(self, shape: Shape) -> Traits:
-        is_slab, sizes = len(shape) == 3, Sizes(8, 1.75, 2.5, 12)
+        is_slab, sizes = len(shape) == 3, Sizes(first=8, stride=1.75, cost=2.5, gain=12)
         if is_slab and not self.link_dim:  # the link sets the error, so it must grow too
-            sizes = Sizes(6, 1.4, 5, 4, ("link_dim",))
+            sizes = Sizes(first=6, stride=1.4, cost=5, gain=4, options=("link_dim",))
         return Traits(
             sizes=sizes,
             error_model=error_models.of_slab if is_slab else error_models.of_ctmrg,

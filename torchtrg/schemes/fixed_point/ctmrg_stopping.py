@@ -35,8 +35,19 @@ _STEPS_TO_HALVE = 3
 # The steps before a run may count as slow. With fewer, one that is still leaving an unstable fixed
 # point would stop there.
 _PATIENCE = 10
-# A slow run may stop once its residual is this share of the largest dropped singular value.
+# A run is slow if a step leaves more than this share of its residual. A faster one is let run,
+# since it will soon be exact.
+_SLOW = 0.3
+# A slow run may stop once its residual is this share of the largest dropped singular value. That
+# value is the scale, and not its square, because states that change places at the cut keep the
+# environment moving by about that much.
 _BELOW_THE_CUT = 0.05
+# ln Z oscillates if its path over more than this many steps is this many times its net change. A
+# shorter window would take the overshoot of the momentum for an oscillation.
+_WINDOW, _DETOUR = 10, 3
+# ln Z is constant if it moves by less than these multiples of the discarded weight: the first if it
+# drifts, and the second if it oscillates. With more, a run stops while its ln Z is still rising.
+_DRIFT, _OSCILLATION = 0.2, 2
 
 
 class Report(NamedTuple):
@@ -63,7 +74,7 @@ class Report(NamedTuple):
 
 
 def residual(pace: float, sweeps: int) -> float:
-    """How far local averages would still go at this pace, in as long again as they have run."""
+    """How far local averages would move at this pace, if the run were made twice as long."""
     return pace * max(sweeps / SWEEPS_IN_A_ROUND, ROUNDS_IN_A_STEP)
 
 
@@ -89,8 +100,7 @@ def has_converged(history: Sequence[Report]) -> bool:
 
 
 def _is_slow(history: Sequence[Report]) -> bool:
-    """Whether the run is old, and its last step has not cut the residual to 30%."""
-    return len(history) > _PATIENCE and history[-1].residual > 0.3 * history[-2].residual
+    return len(history) > _PATIENCE and history[-1].residual > _SLOW * history[-2].residual
 
 
 def _edges_still_converge(history: Sequence[Report]) -> bool:
@@ -110,9 +120,8 @@ def _stalled(history: Sequence[Report]) -> str | None:
         return None
     values = [report.ln_z for report in recent]
     path = sum(abs(a - b) for a, b in pairwise(values))
-    oscillates = path > 3 * abs(values[-1] - values[0]) and len(values) > _PATIENCE
-    # Going to and fro, ln Z may take up the whole error of the cuts; drifting, only a small part.
-    allowed = now.discarded * (2 if oscillates else 0.2)
+    oscillates = path > _DETOUR * abs(values[-1] - values[0]) and len(values) > _WINDOW
+    allowed = now.discarded * (_OSCILLATION if oscillates else _DRIFT)
     if max(values) - min(values) < allowed and now.pace < 3 * now.dropped:
         return "ln_z_constant"
     return "oscillating" if oscillates else None
