@@ -52,6 +52,8 @@ class GaugeHiggs(SpinModel):
     """
 
     own_observables = ("topological_charge", "topological_susceptibility")
+    cut_arguments = ("n_max",)
+    missed_weight = 0.0
     kappa: Tensor
     theta: Tensor
 
@@ -76,8 +78,11 @@ class GaugeHiggs(SpinModel):
             message = f"the {2 * count} integers kept on a plaquette miss about {missed:.0e}"
             warn("link_cut", f"{message} of the weight on this lattice", "raise n_max")
         other = self.map_inputs(lambda _, value: value)
-        other.fixed_integers = self._around_theta(count)
+        other.fixed_integers, other.missed_weight = self._around_theta(count), missed
         return other
+
+    def link_loss(self, bond_dim: int | None) -> float:
+        return self.missed_weight
 
     def held_constant(self) -> Self:
         other = super().held_constant()
@@ -124,7 +129,8 @@ class GaugeHiggs(SpinModel):
         if self.n_max is not None:
             return self.n_max, 0.0
         beta, kappa = abs(self.beta.item()), abs(self.kappa.item())
-        volume, counts = min(float(math.prod(shape)), 1e30), np.arange(2, _USUAL_MOST + 1)
+        volume = min(float(math.prod(shape)), 1e30)
+        counts = np.arange(2, round(_USUAL_MOST * self.link_scale) + 1)
         # Three things carry an integer out of the window, and each is a term of `missed`. The
         # integers fluctuate as a Gaussian field. A single one jumps away from its neighbours. Or
         # all jump together, since the kink of the weight at phi = pi leaves each n a weight of

@@ -59,6 +59,8 @@ class O2(RotorModel):
         AccuracyWarning: The default number of currents misses over 1% of a link's weight.
     """
 
+    cut_arguments = ("n_max",)
+
     def __init__(
         self,
         beta: Coupling,
@@ -84,6 +86,10 @@ class O2(RotorModel):
             halves = replace(halves, ahead=links.product(halves.ahead, source))
         site = halves.site(log_offset, bool(self.h == 0), conserved=not is_tracked(self.h))
         return replace(site, spin=halves.spin_in_the_plane(one)) if pure_phase else site
+
+    def link_loss(self, bond_dim: int | None) -> float:
+        couplings = rotor.link_couplings(self.beta * self.anisotropy, self.mu)
+        return max(self._currents(beta, mu, bond_dim)[1] for beta, mu in couplings)
 
     def build_spins(self, bond_dim: int | None, order: int) -> Spins:
         """On a grid of angles, fine enough that no current through a site can wind around it."""
@@ -124,14 +130,21 @@ class O2(RotorModel):
 
     def _charged_link(self, beta: Tensor, mu: Tensor, bond_dim: int | None) -> ChargedLink:
         """The link on which a current n weighs I_n(beta) exp(mu n)."""
-        currents = np.zeros(1, dtype=np.int64)
-        if not rotor.is_free(beta):
-            currents = self._currents(abs(beta.item()), mu.real.item(), bond_dim)
+        currents, _ = self._currents(beta, mu, bond_dim)
         return ChargedLink.of(*scaled_bessel(currents, beta), currents, mu)
 
-    def _currents(self, beta: float, mu: float, bond_dim: int | None) -> Integers:
-        """The currents of largest weight, in rising order. They lie around beta sinh(mu)."""
-        limit = 2 * self.n_max + 1 if self.n_max else links.state_limit(self.dim, bond_dim)
+    def _currents(
+        self, coupling: Tensor, potential: Tensor, bond_dim: int | None
+    ) -> tuple[Integers, float]:
+        """The currents of largest weight, in rising order; and the share that the default drops.
+
+        They lie around beta sinh(mu).
+        """
+        if rotor.is_free(coupling):
+            return np.zeros(1, dtype=np.int64), 0.0
+        beta, mu = abs(coupling.item()), potential.real.item()
+        default = links.state_limit(self.dim, bond_dim, self.link_scale)
+        limit = 2 * self.n_max + 1 if self.n_max else default
         centre = round(beta * math.sinh(max(min(mu, _LARGEST_MU), -_LARGEST_MU)))
         width = math.isqrt(int(beta) + min(abs(centre), 10**6))  # capped to spare the memory
         reach = limit + _WIDTHS * width + _MARGIN
@@ -146,6 +159,7 @@ class O2(RotorModel):
         candidates = candidates[held := bessels > SMALLEST_BESSEL]
         logs = np.log(bessels[held]) + mu * candidates
         if self.n_max:
-            return candidates[abs(candidates - candidates[logs.argmax()]) <= self.n_max]
+            return candidates[abs(candidates - candidates[logs.argmax()]) <= self.n_max], 0.0
         # The likeliest current and its two neighbours are always kept.
-        return np.sort(candidates[rotor.heaviest_states(logs, limit, fewest=3, option="n_max")])
+        kept, loss = rotor.heaviest_states(logs, limit, fewest=3, option="n_max")
+        return np.sort(candidates[kept]), loss

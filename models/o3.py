@@ -54,6 +54,8 @@ class O3(RotorModel):
         AccuracyWarning: The default harmonics miss over 1% of a link's weight.
     """
 
+    cut_arguments = ("l_max",)
+
     def __init__(
         self,
         beta: Coupling,
@@ -69,7 +71,7 @@ class O3(RotorModel):
 
     def build_site(self, bond_dim: int | None, order: int, *, pure_phase: bool = False) -> Site:
         couplings = rotor.link_couplings(self.beta * self.anisotropy, self.mu)
-        kept = [self._harmonics(beta, mu, bond_dim) for beta, mu in couplings]
+        kept = [self._harmonics(beta, mu, bond_dim)[0] for beta, mu in couplings]
         by_direction = [
             ChargedLink.of(*scaled_spherical_bessel(degrees, beta), charges, mu)
             for (degrees, charges), (beta, mu) in zip(kept, couplings, strict=True)
@@ -90,11 +92,15 @@ class O3(RotorModel):
         along_the_field = heights.repeat(len(halves.totals)).diag()
         return replace(halves.site(peak), spin=torch.cat([in_the_plane, along_the_field[None]]))
 
-    def _harmonics(self, beta: Tensor, mu: Tensor, bond_dim: int | None) -> Harmonics:
-        """The harmonics of largest weight on a link, in order of rising charge."""
+    def link_loss(self, bond_dim: int | None) -> float:
+        couplings = rotor.link_couplings(self.beta * self.anisotropy, self.mu)
+        return max(self._harmonics(beta, mu, bond_dim)[1] for beta, mu in couplings)
+
+    def _harmonics(self, beta: Tensor, mu: Tensor, bond_dim: int | None) -> tuple[Harmonics, float]:
+        """A link's heaviest harmonics, by rising charge; and the share that the default drops."""
         if rotor.is_free(beta):
-            return np.zeros((2, 1), dtype=np.int64)
-        top = self.l_max or _HIGHEST_DEGREE
+            return np.zeros((2, 1), dtype=np.int64), 0.0
+        top, loss = self.l_max or _HIGHEST_DEGREE, 0.0
         every = np.array([(n, m) for n in range(top + 1) for m in range(-n, n + 1)]).T
         bessels = ive(every[0] + 0.5, abs(beta.item()))
         every = every[:, (held := bessels > SMALLEST_BESSEL)]
@@ -106,9 +112,10 @@ class O3(RotorModel):
                     f"degree {degree}, or the range of double precision; lower mu"
                 )
             # As many as have l = 0 or 1 are always kept.
-            limit, fewest = links.state_limit(self.dim, bond_dim), 4
-            every = every[:, rotor.heaviest_states(logs, limit, fewest, "l_max", _POWER)]
-        return every[:, np.argsort(every[1], kind="stable")]
+            limit, fewest = links.state_limit(self.dim, bond_dim, self.link_scale), 4
+            kept, loss = rotor.heaviest_states(logs, limit, fewest, "l_max", _POWER)
+            every = every[:, kept]
+        return every[:, np.argsort(every[1], kind="stable")], loss
 
 
 def _legendre(harmonics: Harmonics, heights: NDArray[np.float64]) -> NDArray[np.float64]:

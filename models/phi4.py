@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtrg.linalg import solvers
 from torchtrg.models.shared import links
 from torchtrg.models.shared.base import Anisotropy, Coupling, optional_count
 from torchtrg.models.shared.spin import SpinModel
@@ -46,6 +47,7 @@ class Phi4(SpinModel):
 
     h: Tensor
     lam: Tensor
+    cut_arguments = "states", "points"
 
     def __init__(
         self,
@@ -87,8 +89,13 @@ class Phi4(SpinModel):
         spacing, _, peak = self.grid()
         return float(np.log(spacing)) + peak
 
+    def link_loss(self, bond_dim: int | None) -> float:
+        spectra = [solvers.singular_values(weight) for weight in self.weight_tensors()[1:]]
+        losses = (float(s[self._state_limit(bond_dim) :].sum() / s.sum()) for s in spectra)
+        return 0.0 if self.states else max(losses)
+
     def _state_limit(self, bond_dim: int | None) -> int:
-        return self.states or links.state_limit(self.dim, bond_dim)
+        return self.states or links.state_limit(self.dim, bond_dim, self.link_scale)
 
     def held_constant(self) -> Self:
         other = super().held_constant()

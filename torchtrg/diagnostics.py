@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
+EVERYTHING = ("*",)
 _PASSED_OVER = "torchtrg.", "torch.", "functools"
 
 
@@ -17,11 +18,14 @@ class Diagnostic(NamedTuple):
         code: The name of the check, such as "heavy_cuts". Test this, since wordings may change.
         cause: What was found.
         remedy: What to do about it.
+        invalidates: The observables that may then be off by any amount, and so get no error bar.
+            "*" stands for all of them.
     """
 
     code: str
     cause: str
     remedy: str
+    invalidates: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         return f"{self.cause}; {self.remedy}"

@@ -30,6 +30,22 @@ class Entry(NamedTuple):
     chi: str = "bond_dim"
 
 
+Builder = Callable[[int], "BaseScheme"]
+"""Makes a scheme at a bond dimension."""
+
+
+class Choice(NamedTuple):
+    """The scheme that gives the values, and a second one that errs differently.
+
+    Attributes:
+        may_swap: Whether the second may turn out the better, and then gives the values.
+    """
+
+    lead: Builder
+    check: Builder
+    may_swap: bool = False
+
+
 SCHEMES = {
     "hotrg": Entry("HOTRG"),
     "trg": Entry("TRG"),
@@ -73,17 +89,31 @@ def takes(name: str, shape: Shape) -> bool:
     return True
 
 
-def preferred(shape: Shape) -> list[list[Callable[..., BaseScheme]]]:
-    """What `converge` tries on a lattice, best first: a scheme, and perhaps one to check it by."""
+def preferred(shape: Shape) -> list[Choice]:
+    """What `converge` tries on a lattice, best first."""
     from torchtrg.schemes import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS
     from torchtrg.truncators import Oblique
 
-    two_sided = partial(HOTRG, truncator=Oblique())
-    choices: list[tuple[bool, list[Callable[..., BaseScheme]]]] = [
-        (takes("ctmrg", shape) and not _THICKEST_SLAB < min(shape) < math.inf, [CTMRG]),
-        (takes("boundary_peps", shape), [BoundaryPEPS]),
-        (takes("trg", shape), [TRG, two_sided]),
-        (takes("atrg", shape) and len(shape) > 2, [ATRG, two_sided]),
-        (True, [two_sided, HOTRG] if len(shape) > 1 else [HOTRG]),
+    two_sided, is_halved = partial(HOTRG, truncator=Oblique()), takes("atrg", shape)
+    blocking = ATRG if is_halved and len(shape) > 2 else two_sided
+    # Two steps along each direction in turn, so that it makes other cuts than the usual order.
+    in_pairs = partial(two_sided, order=sorted([*range(len(shape))] * 2))
+    is_thin = not _THICKEST_SLAB < min(shape) < math.inf
+    choices = [
+        (takes("ctmrg", shape) and is_thin, Choice(CTMRG, blocking)),
+        (takes("boundary_peps", shape), Choice(BoundaryPEPS, blocking)),
+        (takes("trg", shape), Choice(TRG, two_sided, may_swap=True)),
+        (blocking is ATRG, Choice(ATRG, two_sided, may_swap=True)),
+        (len(shape) > 1, Choice(two_sided, in_pairs)),
+        # A chain is never truncated, so all that can differ is the arithmetic.
+        (len(shape) == 1, Choice(HOTRG, partial(HOTRG, symmetry=False))),
     ]
     return [choice for suits, choice in choices if suits]
+
+
+def with_check(lead: Builder, shape: Shape) -> Choice:
+    """A scheme that the user has chosen, with a blocking scheme of another class to check it by."""
+    checks = [build for choice in preferred(shape) for build in (choice.check, choice.lead)]
+    others = (build for build in checks if type(build(2)) is not type(lead(2)))
+    usable = (build for build in others if not build(2).traits(shape).pure_state)
+    return Choice(lead, next(usable, preferred(shape)[-1].check))

@@ -62,6 +62,10 @@ class Model(nn.Module):
     beta: Tensor
     anisotropy: Tensor
     own_observables: ClassVar[tuple[str, ...]] = ()
+    # The arguments by which a user can cut the model's endless sums, and so make it another model.
+    cut_arguments: ClassVar[tuple[str, ...]] = ()
+    # A factor on the default number of states of a link whose spectrum has no end.
+    link_scale: float = 1.0
 
     def __init__(
         self, *, dim: int = 2, anisotropy: Anisotropy | None = None, **couplings: Coupling
@@ -179,6 +183,20 @@ class Model(nn.Module):
     def on_lattice(self, shape: Sequence[float]) -> Self:
         """This model, with the discretisation that a lattice needs."""
         return self
+
+    def link_loss(self, bond_dim: int | None) -> float:
+        """The largest share of a link's weight that the model drops without being asked to."""
+        return 0.0
+
+    def with_link_scale(self, factor: float) -> Self:
+        """A copy whose default cut keeps this many times the states on a link."""
+        other = self.map_inputs(lambda _, value: value)
+        other.link_scale = self.link_scale * factor
+        return other
+
+    def fixed_cut(self) -> str:
+        """Those of the `cut_arguments` that are set, as in "n_max=2"."""
+        return ", ".join(f"{n}={x}" for n in self.cut_arguments if (x := getattr(self, n)))
 
     def site_for_run(self, bond_dim: int | None, order: int) -> Site:
         """What a scheme starts from: the site tensor with its scale and symmetries.

@@ -80,8 +80,8 @@ def link_couplings(betas: Tensor, mu: Tensor) -> list[tuple[Tensor, Tensor]]:
 
 def heaviest_states(
     logs: NDArray[np.float64], limit: int, fewest: int, option: str, power: float = 1
-) -> Integers:
-    """The indices of the states that a link keeps, by falling weight.
+) -> tuple[Integers, float]:
+    """The indices of the states that a link keeps, by falling weight; and the share of the rest.
 
     It keeps those above round-off up to `limit`, without splitting a multiplet, and warns if the
     rest is noticeable.
@@ -97,7 +97,8 @@ def heaviest_states(
     weights = np.exp(logs[order] - logs.max()).tolist()
     cut = choose_rank(weights, limit, np.finfo(float).eps, power=power)
     links.warn_if_cut_short(cut, f"raise the bond dimension or {option}")
-    return order[: max(cut.rank, fewest)]
+    rank = max(cut.rank, fewest)
+    return order[:rank], sum(weights[rank:]) / sum(weights)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -45,6 +45,7 @@ class SpinModel(WeightedModel):
             cannot follow them.
     """
 
+    cut_arguments: ClassVar[tuple[str, ...]] = ("states",)
     _lattice: str | None = None
 
     def __init__(

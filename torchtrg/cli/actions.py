@@ -60,7 +60,7 @@ def _show_run(study: Study, row: Row, run: Observables, *, as_json: bool, record
         say(json.dumps(row | {"record": steps}, default=repr))
     else:
         chosen = [n for n in study.inputs if n not in study.identifying and row[n] != NO_TRUNCATOR]
-        figures = [*chosen, "converged"] if chosen else ["discarded"]
+        figures = [*chosen, "checked_by", "converged"] if chosen else ["discarded"]
         names = [*study.observables, *figures, "seconds"]
         show_table(["per site", "value"], ([name, display.shown(row, name)] for name in names))
         if record:

@@ -15,6 +15,7 @@ import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import islice, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -44,6 +45,25 @@ _ROUNDS, _MOST_CHECKS, _STEADY = 5, 20, 2e-4
 _DIAGONALISED_WHOLE = 64
 # Eigenvalues this far below the largest are round-off.
 _NOISE = 1e-14
+# The error of the extrapolation is the first share of the step that it takes, and the second times
+# the scatter about its line. Set on the exact lengths of Ising, Potts and Gaussian models.
+_OF_THE_STEP, _OF_THE_SCATTER = 0.1, 3
+# A band too narrow for round-off to resolve lies within this share of the rate, for Ising.
+_UNRESOLVED = 1e-2
+
+
+class Decay(NamedTuple):
+    """An inverse correlation length. It is infinite if nothing is correlated.
+
+    Attributes:
+        rate: Extrapolated to an infinite environment.
+        unextrapolated: As the given environment has it.
+        error: That of the extrapolation.
+    """
+
+    rate: float
+    unextrapolated: float
+    error: float
 
 
 def correlators(
@@ -82,27 +102,35 @@ def correlators(
     return torch.stack([found[distance][3 * direction :: 4].mean() for distance in distances])
 
 
-def slowest_decay(environment: Environment, plane: Plane, states: int) -> tuple[float, float]:
-    """The inverse correlation length: extrapolated, and as an environment of `states` has it.
+def slowest_decay(environment: Environment, plane: Plane, states: int) -> Decay:
+    """The inverse correlation length, from an environment of `states`.
 
     The true channel has a band of rates, which a finite environment breaks into levels. The lowest
-    level moves in proportion to their spacing (Rams et al., Phys. Rev. X 8, 041033). Both are
-    infinite if there is no level at all.
+    level moves in proportion to their spacing (Rams et al., Phys. Rev. X 8, 041033).
     """
     environment, rates = _steady_rates(environment, plane, states)
     if not rates:
-        return math.inf, math.inf
-    points, rank = [(_spacing(rates), rates[0])], environment.rank
-    # That of a free particle's band, unless the environment is complete.
-    slope = 1 / 3 if environment.dropped > _COMPLETE else 0.0
+        return Decay(math.inf, math.inf, 0.0)
+    lowest, spacing, rank = rates[0], _spacing(rates), environment.rank
+    is_complete, points = environment.dropped <= _COMPLETE, []
     for size in sorted({round(share * rank) for share in _SHARES} - {0, 1, 2}, reverse=True):
         environment, fewer = _steady_rates(truncated(environment, size), plane, size)
-        points += [(_spacing(fewer), fewer[0])] if fewer else []
-    spacing, lowest = points[0]
+        points += [(_spacing(fewer) - spacing, fewer[0] - lowest)] if fewer else []
     # The line runs through the best point. Across less than this, its slope would be noise.
-    rises = [(x - spacing, y - lowest) for x, y in points if spacing and 1.1 < x / spacing < 4]
-    slope = sum(x * y for x, y in rises) / sum(x * x for x, _ in rises) if rises else slope
-    return lowest - max(slope, 0) * spacing, lowest
+    if rises := [(x, y) for x, y in points if 0.1 * spacing < x < 3 * spacing]:
+        slope = max(sum(x * y for x, y in rises) / sum(x * x for x, _ in rises), 0)
+        error = _OF_THE_STEP * slope * spacing
+    elif is_complete:
+        slope, error = 0.0, _UNRESOLVED * lowest
+    else:  # the slope of a free particle's band is a guess
+        slope, error = 1 / 3, spacing
+    error += _OF_THE_SCATTER * max((abs(y - slope * x) for x, y in points), default=0.0)
+    return Decay(lowest - slope * spacing, lowest, error)
+
+
+def slowest_rate(environment: Environment, plane: Plane) -> float:
+    """The inverse correlation length as this environment has it."""
+    return next(iter(_decay_rates(environment, plane)), math.inf)
 
 
 def _steady_rates(

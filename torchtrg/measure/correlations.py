@@ -6,14 +6,16 @@ import torch
 from torch import Tensor
 
 from torchtrg import checks, scheme_table
-from torchtrg.diagnostics import warn
+from torchtrg.diagnostics import Diagnostic, report, warn
 from torchtrg.models.shared.inputs import ModelLike
-from torchtrg.schemes.protocol import BaseScheme, Progress, Run, checked_shape
+from torchtrg.schemes.protocol import BaseScheme, Progress, Request, Run, checked_shape
 from torchtrg.schemes.protocol.lattice import infinite
 
 # Beyond this share of the rate, the extrapolation is no correction but a guess. Set by hand: the
 # critical phases of O(2) and square ice are flagged, and Ising 0.03 off its transition is not.
 _MOST_EXTRAPOLATED = 0.3
+# A length whose extrapolation errs by a larger share is flagged. Less would flag useful ones.
+_MOST_ERROR = 0.15
 # By what share, and by how much in any case, a correlator may differ in another environment. Less
 # would flag good values at large distances. Set by hand, and checked by the tests of correlators.
 _AGREEMENT, _NEGLIGIBLE = 1e-2, 1e-6
@@ -69,7 +71,10 @@ def correlator(
         )
     with torch.no_grad():
         impurities = insert(model, sides)
-        run = scheme.run(model, sides, progress=progress)
+        oriented = scheme.with_options(request=Request(in_layer=direction))
+        start = next(iter(scheme.last_solution), None)
+        run = oriented.run(model, sides, start=start, progress=progress)
+        scheme.last_solution.append(run.solution)
         assert run.solution is not None
         solutions = run.solution, *run.solution.competitors(), run.solution.coarser()
         along = plane.index(direction)
@@ -87,16 +92,17 @@ def correlator(
     return (values if run.ln_z.is_complex() else values.real).to(run.ln_z.dtype)
 
 
-def correlation_length(run: Run) -> Tensor:
-    """That along the first infinite direction, extrapolated to an infinite environment."""
+def correlation_length(run: Run) -> tuple[Tensor, float]:
+    """That along the first infinite direction, extrapolated; and the error of the extrapolation."""
     assert run.solution is not None
-    rate, unextrapolated = run.solution.decay_rates()
-    if rate < (1 - _MOST_EXTRAPOLATED) * unextrapolated or run.solution.competitors():
+    rate, unextrapolated, error = run.solution.decay()
+    is_guess = rate < (1 - _MOST_EXTRAPOLATED) * unextrapolated or error > _MOST_ERROR * rate
+    if is_guess or run.solution.competitors():
         rate = max(unextrapolated, 1e-15)
-        warn(
-            "correlation_length",
+        cause = (
             f"the correlation length of {1 / rate:.3g} is that of the truncation, and the true one "
-            "is longer, or infinite as in a critical phase",
-            "raise the bond dimension to tell",
+            "is longer, or infinite as in a critical phase"
         )
-    return run.ln_z.detach().real.new_tensor(1 / rate)
+        name = "correlation_length"
+        report([Diagnostic(name, cause, "raise the bond dimension to tell", invalidates=(name,))])
+    return run.ln_z.detach().real.new_tensor(1 / rate), error / rate**2

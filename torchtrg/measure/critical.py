@@ -183,7 +183,7 @@ def _magnetized(scheme: BaseScheme) -> Callable[[Model], bool]:
             found = observables(model, scheme, shape := (math.inf,) * model.dim, "magnetization")
         if next(runs) < 2:  # at the ends, a diagnostic is one about the scheme's size
             report(scheme.diagnose(Run(found["magnetization"], found.record), shape))
-        symmetric = (symmetric_slope(model) / model.beta.item()).real
+        symmetric = (symmetric_slope(model, "h") / model.beta.item()).real
         return found["magnetization"].item() - symmetric > _MAGNETIZED
 
     return test

@@ -5,6 +5,7 @@ the number of steps, and a run can be saved and resumed with its derivatives.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -46,6 +47,12 @@ class Passes:
 
     states: dict[str, TaylorState] = field(default_factory=dict)
     save: Callable[[dict[str, TaylorState]], None] = lambda states: None
+    _begun: Counter[str] = field(default_factory=Counter)
+
+    def next_entry(self, title: str) -> str:
+        """The key of a pass. One point can make several of a kind, always in the same order."""
+        self._begun[title] += 1
+        return title if self._begun[title] == 1 else f"{title}, run {self._begun[title]}"
 
 
 def by_forward_mode(
@@ -56,7 +63,7 @@ def by_forward_mode(
     scheme, derivatives, done = problem.scheme, {}, 0
     zero = problem.zero() if orders else torch.zeros((), device="cpu")
     for number, (name, order) in enumerate(passes.items()):
-        entry = f"{name} at gaps of {scheme.min_gap}" if scheme.min_gap else name
+        entry = saved.next_entry(f"{name} at gaps of {scheme.min_gap}" if scheme.min_gap else name)
         if entry not in saved.states:
             saved.states[entry] = _taylor_state(partial(_start, problem, name), zero, order)
         now = saved.states[entry]

@@ -1,20 +1,23 @@
 """`observables`: thermodynamics from the derivatives of ln Z."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from types import MappingProxyType
 
 import torch
 from torch import Tensor
 
 from torchtrg import checks
-from torchtrg.diagnostics import collected, report, warn
+from torchtrg.diagnostics import Diagnostic, collected, report, warn
 from torchtrg.linalg.rank import WIDE_GAP
-from torchtrg.measure import diagnostics, infinite
+from torchtrg.measure import diagnostics, infinite, phases
+from torchtrg.measure.approximations import APPROXIMATIONS
 from torchtrg.measure.backprop import by_backprop, by_impurities
 from torchtrg.measure.correlations import correlation_length
 from torchtrg.measure.diagnostics import CLEAR_GAP
 from torchtrg.measure.differences import by_differences, step_for
-from torchtrg.measure.methods import METHODS
+from torchtrg.measure.methods import METHODS, by_what_fits
 from torchtrg.measure.problem import Method, Orders, Problem
 from torchtrg.measure.quantities import Derivatives, orders_for, quantity
 from torchtrg.models.shared.inputs import ModelLike
@@ -31,6 +34,10 @@ from torchtrg.schemes.protocol import (
 from torchtrg.schemes.protocol.diagnostics import of_high_derivatives
 from torchtrg.schemes.protocol.scheme import failed_checks
 
+# A link's cut is flagged if it may move an observable by the second share. That takes another run,
+# which a loss below the first is not worth: no error has been seen above 100 times the loss.
+_HARMLESS_LINK_LOSS, _LINK_ERROR = 1e-4, 3e-2
+
 
 class Observables(dict[str, Tensor]):
     """The result of `observables`: a dictionary with a 0-d tensor for each name.
@@ -38,10 +45,12 @@ class Observables(dict[str, Tensor]):
     Attributes:
         record: The steps of the run behind the values.
         solution: What another run can start from; None for a scheme that blocks.
+        known_errors: The error of an extrapolation within the run, for the names that have one.
     """
 
     record: Record
     solution: Solution | None
+    known_errors: Mapping[str, float] = MappingProxyType({})
 
 
 def observables(
@@ -86,18 +95,42 @@ def observables(
     start = start or next(iter(scheme.last_solution), None)
     problem = Problem(model, scheme.with_options(), checked_shape(shape), progress, start)
     found = measure(problem, names, differentiate)
+    report(of_link_cut(problem, found))
     scheme.last_solution.append(found.solution)
     return found
 
 
+def of_link_cut(problem: Problem, found: Observables) -> Iterator[Diagnostic]:
+    """Where the model's own cut drops more than the scheme's, see what other link states change."""
+    link, names = APPROXIMATIONS["link"], list(found)
+    loss = link.size(problem, names)
+    if loss < max(problem.traits.loss(found.record), _HARMLESS_LINK_LOSS):
+        return
+    if (coarser := link.varied(replace(problem, progress=None), names, finer=False)) is None:
+        return
+    with torch.no_grad(), collected():
+        others = measure(coarser, names, by_what_fits)
+    sizes = loss, link.size(coarser, names)
+    for name, value in found.items():
+        error = link.error(loss, abs((value - others[name]).item()), sizes)
+        if error > _LINK_ERROR * abs(value.item()) + _HARMLESS_LINK_LOSS:
+            yield Diagnostic(
+                "link_cut",
+                f"the states that the model keeps on a link miss {loss:.1e} of its weight, which "
+                f"may put {name} off by {error:.1g}",
+                f"raise the model's {problem.model.cut_arguments[0]}, or use `converge`",
+            )
+
+
 def measure(problem: Problem, names: Sequence[str] | None, differentiate: Method) -> Observables:
     """One run serves all observables, but for those that need other settings."""
-    names = problem.usual_observables if names is None else names
-    names = [names] if isinstance(names, str) else list(names)
+    names = problem.listed(names)
     _check_dependence(problem, orders_for(names, problem.couplings))
     infinite.check_names(problem, names)
     if differentiate is by_differences and "spontaneous_magnetization" in names:
         raise ValueError("finite differences straddle the kink at h = 0; use method='backprop'")
+    if "correlation_length" in names:
+        problem = problem.with_options(request=Request(in_layer=0))
     own_runs = {
         # A fourth derivative explodes at a narrow gap.
         "binder": _at_gaps(problem, WIDE_GAP),
@@ -109,45 +142,49 @@ def measure(problem: Problem, names: Sequence[str] | None, differentiate: Method
     runs = [(own_runs[name], [name]) for name in own_runs if name in names]
     if (plain := [name for name in names if name not in own_runs]) or not runs:
         runs.append((problem, plain))
-    values, start = {}, problem.start
+    found, start, errors = Observables(), problem.start, dict[str, float]()
     for variant, wanted in runs:
-        more, run = _checked(replace(variant, start=start), wanted, differentiate)
-        values.update(more)
-        start = run.solution
-    found = Observables({name: values[name] for name in names})
-    found.record, found.solution = run.record, run.solution
+        more = _checked(replace(variant, start=start), wanted, differentiate)
+        found.update(more)
+        errors |= more.known_errors
+        start = more.solution
+    found = Observables({name: found[name] for name in names})
+    found.record, found.solution, found.known_errors = more.record, more.solution, errors
     return found
 
 
-def _checked(
-    problem: Problem, names: list[str], differentiate: Method
-) -> tuple[dict[str, Tensor], Run]:
+def _checked(problem: Problem, names: list[str], differentiate: Method) -> Observables:
     """The observables from one run, with a warning for each check that they fail."""
     orders = orders_for(names, problem.couplings)
     at, run = _derivatives(problem, orders, differentiate, names)
     problem, record = replace(problem, start=run.solution), run.record
+    errors = {}
     if "correlation_length" in names:
-        at = replace(at, length=correlation_length(run))
+        length, errors["correlation_length"] = correlation_length(run)
+        at = replace(at, length=length)
     follows_frames = differentiate is not by_impurities
     has_susceptibility = follows_frames and orders.get("h") == 2
     if has_susceptibility and diagnostics.may_part_ground_states(problem, at, record):
         clear, _ = _derivatives(_at_gaps(problem, CLEAR_GAP), {"h": 2}, differentiate)
         if diagnostics.differ(problem, at.d("h", 2), clear.d("h", 2)):
             at = replace(at, by_coupling={**at.by_coupling, "h": [at.d("h"), clear.d("h", 2)]})
-    found = _values(at, names)
+    found = Observables(_values(at, names))
+    found.record, found.solution, found.known_errors = record, run.solution, errors
     for name, value in found.items():
         if not value.detach().isfinite():
             raise ArithmeticError(f"{name} overflowed; use float64, or a smaller lattice")
     constant = replace(run, ln_z=at.z.detach())
     report(failed_checks(problem.scheme, problem.input, problem.shape, constant))
     report(diagnostics.of_ranges(problem, at, found, record))
+    compute = partial(_by_backprop, in_field="h" in orders)
+    report(phases.of_order(problem, at, run, names, compute))
     if run.solution is not None:
-        report(infinite.of_other_solutions(problem, run.solution, found, _by_backprop))
+        report(phases.of_other_solutions(problem, run.solution, found, compute))
     report(diagnostics.of_stiffness(problem, found, record))
     steps = {n: step_for(problem, n) for n in orders} if differentiate is by_differences else {}
     report(diagnostics.of_round_off(at, found, steps))
     if not follows_frames:
-        return found, run
+        return found
     second = {name: order for name, order in orders.items() if order == 2}
     if max(orders.values(), default=0) > 2:
         report(of_high_derivatives(record))
@@ -155,15 +192,17 @@ def _checked(
         with torch.no_grad(), collected():
             wide, _ = _derivatives(_at_gaps(problem, CLEAR_GAP), second, differentiate)
         report(diagnostics.of_crossings(problem, wide, found))
-    return found, run
+    return found
 
 
 def _values(at: Derivatives, names: list[str]) -> dict[str, Tensor]:
     return {name: quantity(name).formula(at) for name in names}
 
 
-def _by_backprop(problem: Problem, names: list[str]) -> dict[str, Tensor]:
-    at, _ = _derivatives(problem, orders_for(names, problem.couplings), by_backprop)
+def _by_backprop(problem: Problem, names: list[str], in_field: bool) -> dict[str, Tensor]:
+    """A solution that was found in the symmetry-breaking field holds only in that field."""
+    orders = ({"h": 1} if in_field else {}) | orders_for(names, problem.couplings)
+    at, _ = _derivatives(problem, orders, by_backprop)
     return _values(at, names)
 
 
@@ -185,7 +224,7 @@ def _derivatives(
         if len(run.record) == problem.traits.steps:
             clear = _at_gaps(broken, CLEAR_GAP)
             in_field, _ = _differentiated(clear, {"h": orders["h"]}, differentiate)
-    report(infinite.of_susceptibility(problem, at, in_field, names))
+    report(phases.of_susceptibility(problem, at, in_field, names))
     return infinite.at_zero_plus(problem, at, in_field), run
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
@@ -34,6 +34,9 @@ class Problem:
     shape: Shape
     progress: Progress | None = None
     start: Solution | None = None
+    # The symmetry-breaking field. It lies far above round-off, so that it chooses the ordered
+    # state, and far below what shows in an observable.
+    field: float = 1e-12
 
     @property
     def model(self) -> Model:
@@ -61,6 +64,11 @@ class Problem:
     @property
     def usual_observables(self) -> list[str]:
         return available(self.couplings, getattr(self.input, "own_observables", ()))
+
+    def listed(self, names: Sequence[str] | None) -> list[str]:
+        """The observables that a user means by `names`."""
+        names = self.usual_observables if names is None else names
+        return [names] if isinstance(names, str) else list(names)
 
     def with_options(self, **options: Any) -> Problem:
         return replace(self, scheme=self.scheme.with_options(**options))

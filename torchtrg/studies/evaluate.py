@@ -9,15 +9,15 @@ from functools import partial
 
 import torch
 
-from torchtrg.diagnostics import AccuracyWarning, collected
+from torchtrg.diagnostics import AccuracyWarning, collected, report
 from torchtrg.measure.accuracy.converge import Convergence, to_target
 from torchtrg.measure.backprop import by_backprop
 from torchtrg.measure.forward_mode import Passes, by_forward_mode
 from torchtrg.measure.methods import METHODS, by_what_fits
-from torchtrg.measure.observables import Observables, measure
+from torchtrg.measure.observables import Observables, measure, of_link_cut
 from torchtrg.measure.problem import Differentiated, Method, Orders, Problem
 from torchtrg.runtime import memory
-from torchtrg.schemes.protocol import BaseScheme, Progress, Solution
+from torchtrg.schemes.protocol import Progress, Solution
 from torchtrg.studies import catalog
 from torchtrg.studies.files.results import Row
 from torchtrg.studies.files.results_file import blank_row
@@ -56,14 +56,11 @@ def evaluate(
         names, scheme = study.observables_of(problem), problem.scheme
         if study.target is None:
             run = measure(replace(problem, start=start), names, _method(point["method"], saved))
+            report(of_link_cut(problem, run))
             cells: Row = {name: value.item() + 0.0 for name, value in run.items()}
         else:
-
-            def measured(scheme: BaseScheme) -> Observables:
-                method = METHODS.get(point["method"], by_what_fits)
-                return measure(replace(problem, scheme=scheme), names, method)
-
-            found = to_target(study.target, problem.shape, study.choices(point), measured)
+            method = METHODS.get(point["method"], by_what_fits)
+            found = to_target(study.target, problem, names, study.choices(point), method)
             run, scheme = found.best.values, found.best.scheme
             cells, is_interrupted = _cells_with_bars(found), found.stop == "interrupted"
             if study.chooses_scheme:
@@ -102,6 +99,7 @@ def _messages() -> Iterator[list[str]]:
 
 def _cells_with_bars(found: Convergence) -> Row:
     cells: Row = {"bond_dim": found.best.bond_dim, "converged": found.converged}
+    cells["checked_by"] = found.checked_by and str(found.checked_by)
     for name, bar in found.uncertainty.items():
         cells[name] = found[name].item() + 0.0
         cells[f"{name}_uncertainty"] = bar.item() if bar.isfinite() else None

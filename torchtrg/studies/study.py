@@ -8,18 +8,17 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from torchtrg import checks, scheme_table
 from torchtrg.diagnostics import warn_caller
-from torchtrg.measure.accuracy.planning import Target
-from torchtrg.measure.accuracy.trials import Builder
+from torchtrg.measure.accuracy.target import Target
 from torchtrg.measure.infinite import check_names
 from torchtrg.measure.methods import METHODS
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import QUANTITIES, derivative_names, orders_for, quantity
+from torchtrg.scheme_table import Builder, Choice
 from torchtrg.schemes.protocol import BaseScheme
 from torchtrg.schemes.protocol.scheme import at_size, options_of
 from torchtrg.studies import catalog, values
@@ -158,16 +157,19 @@ class Study:
             shared["scheme"] = None if self.chooses_scheme else list(self.algorithms[0])
         return {"arguments": arguments, "source": digests} | shared | self.options
 
-    def choices(self, point: Point) -> list[list[Builder]]:
+    def choices(self, point: Point) -> list[Choice]:
         """The schemes that a run to the study's accuracy may take, as `converge` wants them."""
+
+        def named(size: int) -> BaseScheme:
+            return self.scheme(point | {"bond_dim": size})
+
+        def configured(build: Builder) -> Builder:
+            return lambda size: build(size).with_options(**self._common_options)
+
         if not self.chooses_scheme:
-            return [[lambda size: self.scheme(point | {"bond_dim": size})]]
-
-        def with_options(build: Builder, size: int) -> BaseScheme:
-            return build(size).with_options(**self._common_options)
-
+            return [scheme_table.with_check(named, point["shape"])]
         preferred = scheme_table.preferred(point["shape"])
-        return [[partial(with_options, build) for build in choice] for choice in preferred]
+        return [Choice(configured(a), configured(b), may_swap) for a, b, may_swap in preferred]
 
     def scheme(self, point: Point) -> BaseScheme:
         kind = self.schemes[point["scheme"]].kind
@@ -260,7 +262,7 @@ class Study:
         problems = []
         for shape, (scheme, truncator) in itertools.product(self.axes["shape"], self.algorithms):
             point = {"shape": shape, "scheme": scheme, "truncator": truncator, "bond_dim": 1}
-            problems.append(replace(first, scheme=self.choices(point)[0][0](1), shape=shape))
+            problems.append(replace(first, scheme=self.choices(point)[0].lead(1), shape=shape))
             problems[-1].scheme.check_lattice(shape)
             check_names(problems[-1], names)
         return problems

@@ -4,29 +4,32 @@ import inspect
 import math
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchtrg import checks, scheme_table
-from torchtrg.diagnostics import Diagnostic, report
+from torchtrg.diagnostics import Diagnostic, MultipletError, TruncationError, report
+from torchtrg.measure.accuracy.history import History
 from torchtrg.measure.accuracy.notation import with_bar
-from torchtrg.measure.accuracy.planning import History, Target
-from torchtrg.measure.accuracy.trials import Builder, Measurer, Trial, Trials
+from torchtrg.measure.accuracy.planning import NextSize, next_run
+from torchtrg.measure.accuracy.target import Target
+from torchtrg.measure.accuracy.trials import Trial
+from torchtrg.measure.accuracy.variations import Vary
 from torchtrg.measure.methods import by_what_fits
-from torchtrg.measure.observables import Observables, measure
-from torchtrg.measure.problem import Problem
+from torchtrg.measure.problem import Method, Problem
+from torchtrg.models import Model
 from torchtrg.models.shared.inputs import ModelLike
 from torchtrg.runtime import deadline
-from torchtrg.schemes.protocol import BaseScheme, Progress, Shape, checked_shape
+from torchtrg.scheme_table import Builder, Choice
+from torchtrg.schemes.protocol import BaseScheme, Progress, checked_shape
 from torchtrg.schemes.protocol.scheme import at_size
 
-Choices = Sequence[Sequence[Builder]]
-"""The schemes to try, as `scheme_table.preferred` gives them."""
 # A run may outlast `max_seconds` by a tenth, since one given up just before its end is lost.
 _GRACE = 1.1
+# Any other error of the first run is one of the input.
+_DEPENDING_ON_THE_SIZE = TruncationError, MultipletError, MemoryError, torch.OutOfMemoryError
 
 
 class Convergence(dict[str, Tensor]):
@@ -34,28 +37,42 @@ class Convergence(dict[str, Tensor]):
 
     Attributes:
         uncertainty: For each name, a 0-d tensor. The true value is within that distance in about
-            19 of 20 cases. It is infinite if the runs tell nothing of the error.
+            19 of 20 cases. It is infinite if an approximation could not be measured, or if no
+            second method could be compared.
+        budget: For each name, the parts that its uncertainty is the sum of: "bond_dim", "link",
+            "field" and "disagreement".
         converged: Whether every uncertainty meets `rtol`, and the best run was not flagged.
-        runs: Every run that finished, in order.
+        checked_by: The last run of the second method, if that agrees with the values; or None.
+        fixed_cut: The arguments by which you have cut the model, such as "n_max=1", or "". The
+            uncertainty is then that of the model so cut.
+        runs: Every finished run of the scheme that gives the values, in order.
         best: The one that the values come from.
+        other_runs: Those that were made to check them, or by a scheme that was given up.
         stop: Why no further run was made: "converged", "round_off", "no_error_model", "failed",
             "time" or "interrupted".
         diagnostics: What it has warned of.
     """
 
     uncertainty: dict[str, Tensor]
+    budget: dict[str, dict[str, float]]
     converged: bool
+    checked_by: Trial | None
+    fixed_cut: str
     runs: list[Trial]
     best: Trial
+    other_runs: list[Trial]
     stop: str
     diagnostics: tuple[Diagnostic, ...]
 
     def __str__(self) -> str:
         width = max(map(len, self), default=0)
-        return "\n".join(
+        lines = [
             f"{name:{width}}  {with_bar(value.item(), self.uncertainty[name].item())}"
             for name, value in self.items()
-        )
+        ]
+        lines += [f"by {self.best}, checked by {self.checked_by}"] if self.checked_by else []
+        lines += [f"for the model as cut by {self.fixed_cut}"] if self.fixed_cut else []
+        return "\n".join(lines)
 
 
 def converge(
@@ -70,8 +87,9 @@ def converge(
 ) -> Convergence:
     """Observables with error bars, by a scheme and a bond dimension that are chosen for you.
 
-    It raises the bond dimension until every bar is short enough, or the time is over. Ctrl-C ends
-    it with the best so far. The values carry no gradient; for one, pass `.best.scheme` to
+    It raises the bond dimension until every bar is short enough, or the time is over. It also
+    varies the other approximations, and compares a second method. Ctrl-C ends it with the best so
+    far. The values carry no gradient; for one, pass `.best.model` and `.best.scheme` to
     `observables`.
 
     Args:
@@ -95,76 +113,115 @@ def converge(
         AccuracyWarning: The accuracy was not reached, or a check of the best run failed.
     """
     target, shape = Target.of(rtol, max_seconds), checked_shape(shape)
-    choices = scheme_table.preferred(shape) if scheme is None else [[_builder(scheme)]]
-
-    def measured(scheme: BaseScheme) -> Observables:
-        return measure(Problem(model, scheme, shape, progress), names, by_what_fits)
-
-    return to_target(target, shape, choices, measured)
+    choices = scheme_table.preferred(shape)
+    if scheme is not None:
+        choices = [scheme_table.with_check(_builder(scheme), shape)]
+    problem = Problem(model, choices[0].lead(2), shape, progress)
+    return to_target(target, problem, problem.listed(names), choices, by_what_fits)
 
 
 @torch.no_grad()
-def to_target(target: Target, shape: Shape, choices: Choices, measured: Measurer) -> Convergence:
+def to_target(
+    target: Target, problem: Problem, names: list[str], choices: Sequence[Choice], method: Method
+) -> Convergence:
     """`converge`, with its arguments checked. `planning` decides each run, and this makes it."""
-    began = time.perf_counter()
-    history = History(target, _first_run(choices, shape, measured))
-    runs = list(history.lead.finished)
+    began, runs = time.perf_counter(), list[Trial]()
+    end = began + target.max_seconds
+
+    def after(history: History, plan: NextSize | Vary) -> History:
+        if isinstance(plan, Vary):
+            asked, wanted = plan.problem, history.lead.names
+        else:
+            asked, wanted = history.problem_of(*plan), plan.trials.names
+        try:
+            outcome: Trial | Exception = Trial.of(asked, wanted, method)
+        except (ArithmeticError, ValueError, MemoryError, torch.OutOfMemoryError) as error:
+            if not (history.lead.finished or isinstance(error, _DEPENDING_ON_THE_SIZE)):
+                raise
+            is_memory = isinstance(error, torch.OutOfMemoryError)
+            outcome = MemoryError(str(error)) if is_memory else error
+        runs.extend([outcome] if isinstance(outcome, Trial) else [])
+        if isinstance(plan, Vary):
+            return history.with_variation(*plan, outcome)
+        return history.with_run(*plan, outcome)
+
+    def begun(choices: Iterator[Choice]) -> History | Exception:
+        """The first run by the next choice that takes the problem; or why the last one does not."""
+        refusal: Exception = LookupError()
+        for choice in choices:
+            history = History.of(target, problem, names, choice)
+            try:
+                while not (lead := history.lead).finished and not lead.is_stuck:
+                    size = lead.next_size(math.inf, math.inf)
+                    history = after(history, NextSize(lead, size or 1))
+            except ValueError as error:
+                refusal = error
+                continue
+            if lead.finished:
+                return history
+            refusal = lead.failures[-1]
+        return refusal
+
+    remaining = iter(choices)
+    if isinstance(history := begun(remaining), Exception):
+        raise history
     try:
         with deadline.until(began + _GRACE * target.max_seconds):
-            end = began + target.max_seconds
-            while not isinstance(plan := history.next_run(end - time.perf_counter()), str):
-                old, size = plan
-                new = old.with_run(size, measured)
-                schemes = tuple(new if trials is old else trials for trials in history.schemes)
-                history = replace(history, schemes=schemes)
-                runs += new.finished[len(old.finished) :]
+            while not isinstance(plan := next_run(history, end - time.perf_counter()), str):
+                history = after(history, plan)
+                if history.has_wrong_fixed_point and isinstance(other := begun(remaining), History):
+                    history = other
     except deadline.OutOfTime:
         plan = "time"
     except KeyboardInterrupt:
         plan = "interrupted"
-    best, estimates = history.lead.finished[-1], history.estimates
-    found = Convergence({n: best.values[n].new_tensor(e.value) for n, e in estimates.items()})
-    found.uncertainty = {n: found[n].real.new_tensor(e.bar) for n, e in estimates.items()}
-    found.converged, found.runs, found.best, found.stop = history.has_converged, runs, best, plan
-    found.diagnostics = (*best.diagnostics, *_shortfall(history, plan))
+    found = _result(history, plan, runs)
     report(found.diagnostics)
     return found
 
 
-def _first_run(choices: Choices, shape: Shape, measured: Measurer) -> tuple[Trials, ...]:
-    """The trials of the first choice that takes the model, once its lead has finished one run."""
-    for choice in choices:
-        lead, *others = (Trials.of(build, shape) for build in choice)
-        try:
-            while not lead.finished and (size := lead.next_size(math.inf, math.inf)):
-                lead = lead.with_run(size, measured)
-        except ValueError as error:
-            lead = replace(lead, failures=(error,))
-        if lead.finished:
-            return lead, *others
-    raise lead.failures[-1]
+def _result(history: History, stop: str, runs: list[Trial]) -> Convergence:
+    best, estimates, model = history.best, history.estimates, history.problem.input
+    found = Convergence({n: best.values[n].new_tensor(e.value) for n, e in estimates.items()})
+    found.uncertainty = {n: found[n].real.new_tensor(e.bar) for n, e in estimates.items()}
+    found.budget, found.converged = history.budget, history.has_converged
+    has_agreed = history.is_checked and (history.has_converged or not history.is_disputed)
+    found.checked_by = history.check.finished[-1] if has_agreed else None
+    found.fixed_cut = model.fixed_cut() if isinstance(model, Model) else ""
+    own = [trial.scheme for trial in history.lead.finished]
+    is_own = [any(run.scheme is scheme for scheme in own) for run in runs]
+    found.runs = [run for run, holds in zip(runs, is_own, strict=True) if holds]
+    found.other_runs = [run for run, holds in zip(runs, is_own, strict=True) if not holds]
+    found.best, found.stop = best, stop
+    found.diagnostics = (*best.diagnostics, *_shortfall(history, stop))
+    return found
 
 
 def _shortfall(history: History, stop: str) -> Iterator[Diagnostic]:
     """What is missing of the accuracy that was asked for, and why."""
-    target, lead = history.target, history.lead
-    unknown = ", ".join(name for name, (_, bar) in history.estimates.items() if bar == math.inf)
-    short = ", ".join(name for name, each in history.estimates.items() if target.excess(each) > 1)
+    target, lead, best = history.target, history.lead, history.best
+    # The best run's own diagnostics explain the bars that they have made infinite.
+    estimates = {name: each for name, each in history.estimates.items() if best.is_valid(name)}
+    unknown = ", ".join(name for name, (_, bar) in estimates.items() if bar == math.inf)
+    short = ", ".join(name for name, each in estimates.items() if target.excess(each) > 1)
     if not (unknown or (target.rtol and short)):
         return
     cause, remedy = {
-        "round_off": ("round-off allows no more", "ask for less"),
+        "round_off": ("round-off, or an extrapolation, allows no more", "ask for less"),
         "no_error_model": ("the scheme has no error model", "declare one in its `traits`"),
-        "failed": (f"the next run failed: {lead.failures and lead.failures[-1]}", "ask for less"),
-        "time": (f"{target.max_seconds:g} seconds allow no larger run", "raise max_seconds"),
+        "failed": (f"the next run failed: {history.failure or 'it is too large'}", "ask for less"),
+        "time": (f"{target.max_seconds:g} seconds allow no further run", "raise max_seconds"),
         "interrupted": ("it was interrupted", "let it run for longer"),
     }[stop if lead.traits.error_model else "no_error_model"]
-    where = f"{type(lead.finished[-1].scheme).__name__}({lead.finished[-1].bond_dim})"
+    if history.is_disputed:
+        cause = f"{history.check.finished[-1]} disagrees, and {cause}"
+    elif not history.is_checked and len(lead.finished) > 1 and lead.traits.error_model:
+        cause = f"no second method could be compared, since {cause}"
     if unknown:
-        cause = f"up to {where}, nothing shows the error of {unknown}: {cause}"
+        cause = f"up to {best}, nothing shows the error of {unknown}: {cause}"
         yield Diagnostic("no_error_bar", cause, remedy)
     else:
-        cause = f"at {where}, rtol = {target.rtol:g} is not met by {short}: {cause}"
+        cause = f"at {best}, rtol = {target.rtol:g} is not met by {short}: {cause}"
         yield Diagnostic("rtol_not_met", cause, remedy)
 
 

@@ -3,7 +3,7 @@
 1. Runs that agree to round-off count once, unless the later one discarded less.
 2. The scheme's error model gives a bar from the last five runs: `schemes/protocol/error_models`.
 3. Round-off is added.
-4. Where the bars of two schemes do not overlap, each grows to hold the other (`reconciled`).
+4. Where two schemes disagree, each bar grows to hold the other (`reconciled`).
 """
 
 import math
@@ -20,6 +20,9 @@ _ROUND_OFF = 1e3
 _MOST_SAMPLES = 5
 # The loss must fall by this factor before two equal values show that more states change nothing.
 _LOSS_HAS_FALLEN = 1.2
+# A far coarser method may lie this many more of its own bars away before it counts against a finer
+# one. It misses by one bar in 20 cases, which would cost time; a wrong fixed point misses by many.
+_BENEFIT_OF_THE_BETTER = 3
 
 
 def estimate(
@@ -51,17 +54,19 @@ def estimate(
         is_whole = len(samples) > 1 and last.loss is not None and last.loss < eps**1.25
         return Estimate(last.value, round_off if is_exact or is_whole else math.inf)
     is_length = name == "correlation_length"
-    order, is_magnetization = 2 if is_length else min(own.order, 2), own.needs.get("h") == 1
-    series = Series(distinct[-_MOST_SAMPLES:], shape, order, eps, is_magnetization, is_length)
+    order = 2 if is_length else min(own.order, 2)
+    series = Series(distinct[-_MOST_SAMPLES:], shape, order, eps, is_length)
     value, bar = model(series)
     return Estimate(value, bar + round_off)
 
 
+def disagree(own: Estimate, other: Estimate) -> bool:
+    """Whether two methods differ by more than their errors explain."""
+    allowed = own.bar + other.bar + _BENEFIT_OF_THE_BETTER * max(other.bar - own.bar, 0)
+    return max(own.bar, other.bar) < math.inf and abs(own.value - other.value) > allowed
+
+
 def reconciled(own: Estimate, others: Sequence[Estimate]) -> Estimate:
-    """Where two methods' bars do not meet, one is too short, and nothing tells which."""
-    gaps = (
-        gap + own.bar + other.bar
-        for other in others
-        if (gap := abs(own.value - other.value)) > own.bar + other.bar
-    )
-    return Estimate(own.value, max(gaps, default=own.bar))
+    """Where two methods disagree, one bar is too short, and nothing tells which."""
+    bars = (abs(own.value - o.value) + own.bar + o.bar for o in others if disagree(own, o))
+    return Estimate(own.value, max(bars, default=own.bar))

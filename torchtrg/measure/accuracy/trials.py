@@ -4,27 +4,31 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
+from torch import Tensor
 
-from torchtrg.diagnostics import Diagnostic, MultipletError, TruncationError, collected
+from torchtrg.diagnostics import EVERYTHING, Diagnostic, collected
 from torchtrg.measure.accuracy.error_bars import estimate
-from torchtrg.measure.observables import Observables
+from torchtrg.measure.approximations import APPROXIMATIONS
+from torchtrg.measure.observables import Observables, measure
+from torchtrg.measure.problem import Method, Problem
+from torchtrg.models.shared.inputs import ModelLike
 from torchtrg.runtime import memory
+from torchtrg.scheme_table import Builder
 from torchtrg.schemes.protocol import BaseScheme, Shape, Traits
 from torchtrg.schemes.protocol.error_models import Estimate, Sample
 
-Builder = Callable[[int], BaseScheme]
-"""Makes a scheme at a bond dimension."""
-Measurer = Callable[[BaseScheme], Observables]
-"""Makes one run by a scheme."""
 # A run is tried if it should take up to this many times the time that is left, since costs are
 # hard to foresee. More wastes time on runs that time out. Set on the benchmark `deadlines`.
 _OPTIMISM = 1.5
 # Each failure raises the size by a half, so these reach a multiplet five times the first size.
 _MOST_FAILURES = 4
+# No larger size is planned, so that a scheme whose cost does not grow still ends.
+_LARGEST = 4096
 
 
 @dataclass(frozen=True)
@@ -36,12 +40,29 @@ class Trial:
         values: What `observables` gives with it, and the record.
         seconds: The time that it took.
         diagnostics: The checks that it failed.
+        model: The model, with as many states on its links as this run had.
+        sizes: How coarse each of its further approximations was.
     """
 
     scheme: BaseScheme
     values: Observables
     seconds: float
     diagnostics: tuple[Diagnostic, ...]
+    model: ModelLike | None = field(default=None, repr=False)
+    sizes: Mapping[str, float] = field(default_factory=lambda: dict.fromkeys(APPROXIMATIONS, 0.0))
+
+    @staticmethod
+    def of(problem: Problem, names: tuple[str, ...], method: Method) -> Trial:
+        """Make the run."""
+        began = time.perf_counter()
+        with collected() as diagnostics, memory.named_shortage():
+            values = measure(problem, names, method)
+        sizes = {name: each.size(problem, names) for name, each in APPROXIMATIONS.items()}
+        seconds = time.perf_counter() - began
+        return Trial(problem.scheme, values, seconds, tuple(diagnostics), problem.input, sizes)
+
+    def __str__(self) -> str:
+        return f"{type(self.scheme).__name__}({self.bond_dim})"
 
     @property
     def bond_dim(self) -> int:
@@ -53,6 +74,15 @@ class Trial:
         """The `diagnostics` as text."""
         return tuple(map(str, self.diagnostics))
 
+    def is_valid(self, name: str) -> bool:
+        """Whether no diagnostic says that this observable may be off by any amount."""
+        return not any({name, *EVERYTHING} & set(each.invalidates) for each in self.diagnostics)
+
+    def shifted(self, shifts: Mapping[str, Tensor]) -> Trial:
+        values = Observables({name: value + shifts[name] for name, value in self.values.items()})
+        vars(values).update(vars(self.values))
+        return replace(self, values=values)
+
 
 @dataclass(frozen=True)
 class Trials:
@@ -60,6 +90,7 @@ class Trials:
 
     Attributes:
         build: Makes the scheme at a size.
+        names: The observables that its runs measure.
         tried: The largest size so far.
         failures: Why each run since the last finished one has failed.
     """
@@ -67,6 +98,7 @@ class Trials:
     build: Builder
     shape: Shape
     traits: Traits
+    names: tuple[str, ...] = ("ln_z",)
     finished: tuple[Trial, ...] = ()
     tried: int = 0
     failures: tuple[Exception, ...] = ()
@@ -78,14 +110,14 @@ class Trials:
     @property
     def is_stuck(self) -> bool:
         is_too_large = any(isinstance(failure, MemoryError) for failure in self.failures)
-        return is_too_large or len(self.failures) >= _MOST_FAILURES
+        return is_too_large or len(self.failures) >= _MOST_FAILURES or self.tried >= _LARGEST
 
     @property
     def is_lossless(self) -> bool:
         """Whether the last two runs have both lost nothing, so that a larger one is the same."""
-        losses = [self.traits.loss(trial.values.record) for trial in self.finished[-2:]]
-        eps = max(torch.finfo(value.dtype).eps for value in self.finished[-1].values.values())
-        return len(losses) > 1 and max(losses) < eps and self.traits.exact_without_loss
+        last_two = [trial.values for trial in self.finished[-2:]]
+        is_small = [self.traits.loss(v.record) < torch.finfo(v["ln_z"].dtype).eps for v in last_two]
+        return is_small == [True, True] and self.traits.exact_without_loss
 
     @property
     def seconds(self) -> float:
@@ -94,31 +126,34 @@ class Trials:
     def scheme(self, size: int) -> BaseScheme:
         return self.build(size).with_options(**dict.fromkeys(self.traits.sizes.options, size))
 
-    def with_run(self, size: int, measure: Measurer) -> Trials:
-        """These trials and one more. A failure that a larger size may cure is only noted."""
-        scheme, began = self.scheme(size), time.perf_counter()
-        try:
-            with collected() as diagnostics, memory.named_shortage():
-                values = measure(scheme)
-        except (MemoryError, torch.OutOfMemoryError) as error:
-            return replace(self, tried=size, failures=(*self.failures, MemoryError(str(error))))
-        except (ArithmeticError, ValueError) as error:
-            if not (self.finished or isinstance(error, TruncationError | MultipletError)):
-                raise
-            return replace(self, tried=size, failures=(*self.failures, error))
-        trial = Trial(scheme, values, time.perf_counter() - began, tuple(diagnostics))
-        return replace(self, finished=(*self.finished, trial), tried=size, failures=())
+    def with_run(self, size: int, outcome: Trial | Exception) -> Trials:
+        if isinstance(outcome, Exception):
+            return replace(self, tried=size, failures=(*self.failures, outcome))
+        return replace(self, finished=(*self.finished, outcome), tried=size, failures=())
+
+    def shifted(self, shifts: Mapping[str, Tensor]) -> Trials:
+        """These runs as they would be with an approximation refined, which moves all alike."""
+        return replace(self, finished=tuple(trial.shifted(shifts) for trial in self.finished))
 
     def unflagged(self) -> Trials:
         return replace(self, finished=tuple(t for t in self.finished if not t.diagnostics))
 
+    @cached_property
     def estimates(self) -> dict[str, Estimate]:
-        found, runs = {}, [(t, self.traits.loss(t.values.record)) for t in self.finished]
-        for name, value in self.finished[-1].values.items():
-            samples = [Sample(t.bond_dim, t.values[name].item(), loss) for t, loss in runs]
-            eps = torch.finfo(value.dtype).eps
-            found[name] = estimate(name, self.traits.error_model, self.shape, samples, eps)
+        """Each observable, with the bar that the drift of the valid runs gives it."""
+        found = dict.fromkeys(self.names, Estimate(math.nan, math.inf))
+        for name, value in self.finished[-1].values.items() if self.finished else ():
+            found[name] = Estimate(value.item(), math.inf)
+            if self.finished[-1].is_valid(name):
+                valid = [t for t in self.finished if t.is_valid(name)]
+                found[name] = self._estimate(name, valid, torch.finfo(value.dtype).eps)
         return found
+
+    def _estimate(self, name: str, runs: list[Trial], eps: float) -> Estimate:
+        losses = [(run, self.traits.loss(run.values.record)) for run in runs]
+        samples = [Sample(run.bond_dim, run.values[name].item(), loss) for run, loss in losses]
+        value, bar = estimate(name, self.traits.error_model, self.shape, samples, eps)
+        return Estimate(value, bar + runs[-1].values.known_errors.get(name, 0.0))
 
     def next_size(self, wanted_gain: float, seconds: float) -> int | None:
         """The size to run next, to cut the error by this factor; None if none fits the time."""

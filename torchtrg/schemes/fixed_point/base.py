@@ -9,12 +9,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import starmap
 from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from torchtrg.diagnostics import Diagnostic
+from torchtrg.diagnostics import EVERYTHING, Diagnostic
 from torchtrg.environments import channel
 from torchtrg.environments.corners import Environment
 from torchtrg.environments.planes import Plane
@@ -46,6 +47,10 @@ NO_SPIN = (
 # The relative change of the tensors up to which a solution still holds, which is round-off; and up
 # to which it is tried as a start. One from further away would only cost sweeps. Set by hand.
 _SAME, _NEAR = 1e-14, 0.25
+# At a critical point the correlation length grows as a power of the environment's size: 2.0 for a
+# central charge of 1/2, 1.3 for 1, and 0.87 for 2 (Pollmann et al., Phys. Rev. Lett. 102, 255701).
+# In a gapped phase it levels off. A smaller power here would flag more true orders.
+_CRITICAL_GROWTH = 0.85
 _STEPS_IN_A_STAGE = 3  # a guess, for progress bars alone
 
 
@@ -179,6 +184,7 @@ class FixedPointScheme(BaseScheme):
                 f"{type(self).__name__} has not converged: the residual is {last.residual:.0e}",
                 "allow it more iterations, or try another bond dimension; if the order has a "
                 "period above two, or the weights' signs cancel, use HOTRG",
+                EVERYTHING,
             )
 
     def _off_graph(self, state: FixedPointState, use: Callable[[Tensors, Solver], T]) -> T:
@@ -211,7 +217,15 @@ class FixedPoint(Solution):
     def diagnose(self, model: ModelLike, found: Tensors) -> Iterable[Diagnostic]:
         return self.scheme.diagnose_observables(model, found, self.search.branches[0])
 
-    def decay_rates(self) -> tuple[float, float]:
+    def looks_critical(self) -> bool:
+        if (coarser := self.search.coarser()) is None:
+            return False
+        layers = self._layer({}), self.scheme.layer(self.tensors, coarser)
+        large, small = (environment for environment, _ in layers)
+        now, before = off_graph(lambda _: list(starmap(channel.slowest_rate, layers)), large.edges)
+        return before > now * (large.rank / small.rank) ** _CRITICAL_GROWTH
+
+    def decay(self) -> channel.Decay:
         size, layer = self.solver.stages[-1].limit.states, self._layer({})
         return off_graph(lambda _: channel.slowest_decay(*layer, size), layer[0].corners)
 

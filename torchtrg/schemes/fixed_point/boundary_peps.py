@@ -4,7 +4,7 @@ Nishino et al., Prog. Theor. Phys. 105, 409; Vanderstraeten et al., Phys. Rev. E
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
 import torch
@@ -21,7 +21,7 @@ from torchtrg.environments.sweeps import resized
 from torchtrg.linalg.rank import is_apart
 from torchtrg.models import Model
 from torchtrg.models.shared.inputs import ModelLike
-from torchtrg.models.shared.spins import Spins
+from torchtrg.models.shared.spins import Link, Spins
 from torchtrg.runtime.memory import check_fits
 from torchtrg.schemes.fixed_point import base
 from torchtrg.schemes.fixed_point.base import FixedPointScheme, Impurities, Tensors, last_iteration
@@ -39,6 +39,9 @@ _TOO_SMALL = 2e-5
 # Order parameters, as shares of the spin's length. Below the first there is no order. Up to the
 # second, the state may have made it: 3D Ising gets about that much at its transition at D = 3.
 _DISORDERED, _WEAK_ORDER = 1e-3, 0.28
+# The share of an order that one more state on a bond may take. The eighth power of the order goes
+# as the distance to a plane's transition, so this moves the transition by most of that distance.
+_FADING = 0.08
 # The inverse correlation length of 3D Ising is about 0.16 too large at D = 2, and 0.04 at D = 3.
 # So a length above this times 4^D is off by 10% or more.
 _REACH = 0.04
@@ -49,13 +52,14 @@ _CRITICAL = *_MAGNETIC, "specific_heat", "d2_beta", "correlation_length"
 class BoundaryPEPS(FixedPointScheme):
     """A variational boundary state, for spin models on the infinite cubic lattice.
 
-    ln Z per site is the largest eigenvalue of the operator T from one layer to the next along time.
-    The run maximises <A|T|A> / <A|A> over a PEPS A with `bond_dim` states on a bond, and contracts
+    ln Z per site is the largest eigenvalue of the operator T from one layer to the next. The
+    run maximises <A|T|A> / <A|A> over a PEPS A with `bond_dim` states on a bond, and contracts
     both planes by corner transfer matrices. The result is a lower bound on ln Z. It is evaluated
     in a larger environment than the optimiser had, so that no error of that one is exploited.
 
     The weight of every link must be a positive matrix, symmetric in space and Hermitian in time.
-    That holds for ferromagnets, and for O(2) with a real chemical potential. The run looks for the
+    That holds for ferromagnets, and for O(2) with a real chemical potential. The layers are stacked
+    along the weakest links, or along time if it has a chemical potential. The run looks for the
     stable phase itself, and computes in double precision.
 
     Args:
@@ -88,6 +92,10 @@ class BoundaryPEPS(FixedPointScheme):
     def extra_repr(self) -> str:
         return f"bond_dim={self.bond_dim}, environment_dim={self.environment_dim}"
 
+    @property
+    def usable_link_states(self) -> None:
+        return None
+
     def traits(self, shape: Shape) -> Traits:
         return Traits(
             sizes=Sizes(first=1, stride=1.0, cost=8, gain=8),
@@ -111,7 +119,7 @@ class BoundaryPEPS(FixedPointScheme):
 
     def prepare(self, model: ModelLike, shape: Shape) -> tuple[Tensors, Tensor, Record]:
         spins = _checked_spins(model, self.derivative_order)
-        *space, time = spins.links
+        *space, time = _weakest_last(spins.links, self.request.in_layer)
         arms = [_heavy(link.back) for link in space[: 1 if space[0] is space[1] else 2]]
         size = max(arm.shape[1] for arm in arms)
         parts = spins.weights, _heavy(time.back), torch.stack([resized(arm, size) for arm in arms])
@@ -175,18 +183,20 @@ class BoundaryPEPS(FixedPointScheme):
             odds = branch.now.averages
             size = (odds @ values.square().sum(1)).sqrt()
             order = float((odds @ values - values.mean(0)).norm() / size)
-        touched = [name for name in found if name in _CRITICAL]
-        if touched and _DISORDERED < order < _WEAK_ORDER * (1 if self.bond_dim > 2 else 1.5):
+        touched = tuple(name for name in found if name in _CRITICAL)
+        is_weak = order < _WEAK_ORDER * (1 if self.bond_dim > 2 else 1.5)
+        if touched and order > _DISORDERED and (is_weak or self._is_fading(branch)):
             yield Diagnostic(
                 "weak_order",
                 "the order is so weak that this bond dimension may have made it, as close to a "
                 f"critical point, which puts {' and '.join(touched)} in doubt",
                 "compare another bond dimension",
+                touched,
             )
         elif "correlation_length" in found:
             if order > _DISORDERED and model.has_continuous_symmetry():
                 cause = "the correlation length of spin waves is infinite"
-                yield Diagnostic("spin_waves", cause, "add a field")
+                yield Diagnostic("spin_waves", cause, "add a field", ("correlation_length",))
             elif found["correlation_length"] > _REACH * 4**self.bond_dim:
                 yield Diagnostic(
                     "correlation_length",
@@ -194,6 +204,11 @@ class BoundaryPEPS(FixedPointScheme):
                     "10% or worse, and too short",
                     "raise the bond dimension",
                 )
+
+    def _is_fading(self, branch: Branch) -> bool:
+        """Whether the last state on a bond took so much of the order that more may take it all."""
+        change = 2 * branch.before.entry.drift if branch.before and self.bond_dim > 2 else 0.0
+        return change > _FADING * float(branch.now.signature)
 
     def _sizes(self, bond_dim: int) -> tuple[int, int]:
         """Of the environments while optimising, and of those that confirm the optimum."""
@@ -234,6 +249,24 @@ def _checked_spins(model: ModelLike, order: int) -> Spins:
             f"{causes[0]}, as for an antiferromagnet or a complex coupling; use HOTRG or ATRG"
         )
     return spins
+
+
+def _weakest_last(links: Sequence[Link], in_layer: int | None) -> list[Link]:
+    """The links, with the weakest in the place of time, where the symmetries allow that.
+
+    The boundary state has to hold only what the links between layers correlate. Across strong ones
+    it would be as poor as a matrix product state of a few states in a plane.
+    """
+
+    def strength(nu: int) -> Tensor:
+        weights = links[nu].back.detach().abs().square().sum(0)
+        return weights[1:].sum() / weights[0]
+
+    weakest = min((nu for nu in (1, 0) if nu != in_layer), key=strength)
+    order = [0, 1, 2]
+    if is_apart(strength(2), strength(weakest)) and not links[2].back.is_complex():
+        order[weakest], order[2] = 2, weakest
+    return [links[nu] for nu in order]
 
 
 def _heavy(root: Tensor) -> Tensor:

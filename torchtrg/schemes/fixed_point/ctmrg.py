@@ -93,6 +93,10 @@ class CTMRG(FixedPointScheme):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, link_dim={self.link_dim}"
 
+    @property
+    def usable_link_states(self) -> int | None:
+        return self.link_dim
+
     def traits(self, shape: Shape) -> Traits:
         is_slab, sizes = len(shape) == 3, Sizes(first=8, stride=1.75, cost=2.5, gain=12)
         if is_slab and not self.link_dim:  # the link sets the error, so it must grow too

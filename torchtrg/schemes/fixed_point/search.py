@@ -81,6 +81,11 @@ class Branch:
     before: Iterate | None = None
     root: Iterate | None = None
 
+    @property
+    def is_warm(self) -> bool:
+        """Whether its present stage began from another run's solution."""
+        return self.root is not None and self.before is None
+
 
 class Solver(Protocol):
     """What a scheme does for one set of tensors. All of it is off the graph.
@@ -152,6 +157,10 @@ class Search:
             if not others:
                 raise
             branch = others.pop()
+        if branch.is_warm and not branch.now.done:  # it may be astray, and so cannot be ranked yet
+            branch = replace(branch, now=replace(branch.now, error=math.inf))
+        elif branch.is_warm and not branch.now.entry.converged:
+            return Search.begun(solver, ()), replace(branch.now.entry, phase=branch.number), False
         search, last = replace(self, branches=survivors([*others, branch])), len(solver.stages) - 1
         finished = all(b.now.done and b.now.stage == last for b in search.branches)
         if finished:

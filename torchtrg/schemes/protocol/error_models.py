@@ -24,8 +24,9 @@ _OUTLIER = 8.0
 _PER_LOSS = 0.03, 0.5, 2.0
 _CTMRG_NOISE = 0.0, 1e-11, 1e-9
 _PEPS_NOISE = 1e-9, 2e-6, 1e-4
-# A magnetization below this may be no more than the response to the symmetry-breaking field.
-_INDUCED = 1e-7
+# The least error of CTMRG for each unit of loss. It covers the light states that it drops from a
+# link, which are the same at every size and so show in no drift.
+_CTMRG_PER_LOSS = 3, 30, 300
 # Between these losses, the errors of blocking in 3D and 4D go as 1 / D. Elsewhere they fall faster.
 _STEADY = 0.01, 0.15
 
@@ -54,7 +55,6 @@ class Series:
         shape: The lattice.
         order: 0 for ln Z, 1 for a first derivative, and 2 for anything rougher.
         eps: The precision of the values.
-        is_magnetization: Whether the observable is a first derivative in the field.
         is_length: Whether it is the correlation length.
     """
 
@@ -62,7 +62,6 @@ class Series:
     shape: Shape
     order: int
     eps: float
-    is_magnetization: bool = False
     is_length: bool = False
 
 
@@ -125,13 +124,12 @@ def of_ctmrg(series: Series) -> Estimate:
     samples, value, power = series.samples, series.samples[-1].value, 0.5
     if series.is_length:  # its extrapolation jitters
         bar = max(implied_errors(samples[-3:], 2, 0)) * (2 if len(samples) > 2 else 4)
-        return Estimate(value, bar + 1e-3 * abs(value))
+        return Estimate(value, bar)
     if len(samples) > 2 and (fall := loss_ratio(*samples[-3:-1])) > 1.5:
         before, now = _last_changes(samples)
         power = min(max(math.log(before / now) / math.log(fall), 0.25), 0.85)
-    noise = _CTMRG_NOISE[series.order] * max(abs(value), 1)
-    if series.is_magnetization and abs(value) < _INDUCED:
-        noise += abs(value)
+    floor = _CTMRG_NOISE[series.order] + _CTMRG_PER_LOSS[series.order] * (samples[-1].loss or 0)
+    noise = floor * max(abs(value), 1)
     return Estimate(value, 2.5 * implied_errors(samples[-2:], 0, power)[0] + noise)
 
 

@@ -56,11 +56,13 @@ class Request(NamedTuple):
         choices: Records the choices that depend on the data, or replays them.
         two_sided: Cut every link by two-sided projectors.
         cubes: Block the directions in turn, so that d steps make a cube.
+        in_layer: A direction along which correlations are wanted.
     """
 
     choices: Choices | None = None
     two_sided: bool = False
     cubes: bool = False
+    in_layer: int | None = None
 
 
 class BaseScheme(nn.Module):
@@ -216,7 +218,7 @@ class BaseScheme(nn.Module):
 
     def site_of(self, model: ModelLike) -> Site:
         """Any input as a site: its tensor is `whole()`, times the exponential of `log_scale`."""
-        return site_of(model, self.bond_dim, self.derivative_order)
+        return site_of(model, self.usable_link_states, self.derivative_order)
 
     def start(
         self, model: ModelLike, shape: Shape, twist: Twist = None, start: Solution | None = None
@@ -252,6 +254,11 @@ class BaseScheme(nn.Module):
         return state
 
     # What a scheme says of itself
+
+    @property
+    def usable_link_states(self) -> int | None:
+        """How many states it can use on a link. A model's default cut keeps at least as many."""
+        return self.bond_dim
 
     def check_lattice(self, shape: Shape) -> None:
         """Raise a ValueError if this scheme cannot do the lattice."""

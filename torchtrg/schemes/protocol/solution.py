@@ -29,8 +29,15 @@ class Solution:
         """The checks that these observables fail, of those that belong to the method."""
         return ()
 
-    def decay_rates(self) -> tuple[float, float]:
-        """The inverse correlation length: extrapolated in the size, and as this size has it."""
+    def looks_critical(self) -> bool:
+        """Whether the correlation length still grows with the size as it does at a critical point.
+
+        Any order is then of the truncation's own making, for all that the run can tell.
+        """
+        return False
+
+    def decay(self) -> tuple[float, float, float]:
+        """The inverse correlation length: extrapolated, as this size has it, and its error."""
         raise NotImplementedError
 
     def correlator(self, impurities: Any, distances: Sequence[int], direction: int) -> Tensor:

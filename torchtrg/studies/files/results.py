@@ -22,13 +22,14 @@ from torchtrg.studies.files.suffixes import check_results_name
 from torchtrg.studies.study import NUMERICS
 from torchtrg.studies.text import key, read_text, write_atomically
 
-FORMAT = 2
-"""Format 1 lacks the column `loss`, and has one model, no empty cells and no accuracy to meet."""
+FORMAT = 3
+"""Format 1 has one model, no empty cells and no accuracy to meet. The others differ in columns."""
+ADDED_IN = {"loss": 2, "converged": 2, "checked_by": 3}
 Row = dict[str, Any]
 MEASURED = ("discarded", "loss", "gap", "seconds")
 TRAILER = (*MEASURED, "status", "message", "settings", "versions", "format")
 _NAMES = ("scheme", "truncator", "method", "status")
-_TEXTS = ("model", "message", "settings", "versions")
+_TEXTS = ("model", "checked_by", "message", "settings", "versions")
 _REQUIRED = ("model", "shape", *NUMERICS, *(name for name in TRAILER if name != "loss"))
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
@@ -266,7 +267,7 @@ def _row(cells: dict[str, Any], decimal_comma: bool, unescape: bool) -> Row:
         )
     arguments, observables = _listed(cells, "arguments"), _observables(cells)
     ours, row = {*_REQUIRED, *observables, *arguments}, {}
-    ours |= {"loss", "converged"} if number > 1 else set()
+    ours |= {name for name, since in ADDED_IN.items() if since <= number}
     for name, cell in cells.items():
         if unescape and cell.startswith("'") and _FORMULA.match(cell):
             cell = cell[1:]
@@ -277,7 +278,7 @@ def _row(cells: dict[str, Any], decimal_comma: bool, unescape: bool) -> Row:
             row[name] = _value(name, cell, decimal_comma, name in observables)
         except ValueError as error:
             raise ValueError(f"column {name}: {error}") from None
-    optional: tuple[str, ...] = ("message",)
+    optional: tuple[str, ...] = ("message", "checked_by")
     if row["status"] == "failed":
         optional += (*observables, *MEASURED, *NUMERICS, "converged")
     if number > 1:  # a model leaves empty what only another has

@@ -9,6 +9,7 @@ from pathlib import Path
 from torchtrg.studies import values
 from torchtrg.studies.files.locks import exclusively
 from torchtrg.studies.files.results import (
+    ADDED_IN,
     FORMAT,
     TRAILER,
     Results,
@@ -29,7 +30,7 @@ _SHORTENED = 1e-4
 
 def blank_row(study: Study, point: Point) -> Row:
     """The row of a point, before it is computed."""
-    bars = [*(f"{name}_uncertainty" for name in study.observables), "converged"]
+    bars = [*(f"{name}_uncertainty" for name in study.observables), "converged", "checked_by"]
     return {
         "model": study.source_of(point).name,
         **point,
@@ -107,9 +108,9 @@ class ResultsFile:
         spellings["model"] = Spellings(source.name for source in self.study.sources)
         for file in dict.fromkeys([path, log_of(path)]):
             for row in rows_so_far(file):
-                if row["format"] == 1 and not self.rows:  # a file keeps its format as it grows
-                    self.template = {n: v for n, v in self.template.items() if n != "loss"}
-                    self.template["format"] = 1
+                if not self.rows:  # a file keeps its format as it grows
+                    known = (n for n in self.template if ADDED_IN.get(n, 1) <= row["format"])
+                    self.template = {n: self.template[n] for n in known} | {"format": row["format"]}
                 row = self._checked(row, wanted, spellings)
                 if row["status"] == "ok":  # a failed point gets another try
                     self.rows[self._key(row)] = row

@@ -1,0 +1,199 @@
+"""All runs of `converge` so far, and the values and error bars that follow from them.
+
+A bar is the sum of its `budget`:
+
+| part | from |
+|---|---|
+| bond_dim | the drift of the lead's runs, by its error model |
+| link, field | two runs that differ in that approximation alone (`variations`) |
+| disagreement | the distance to the second method, if their bars do not explain it |
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from torchtrg.measure.accuracy.error_bars import disagree, reconciled
+from torchtrg.measure.accuracy.target import ZERO_SCALE, Target
+from torchtrg.measure.accuracy.trials import Trial, Trials
+from torchtrg.measure.accuracy.variations import Variation, Vary
+from torchtrg.measure.approximations import APPROXIMATIONS
+from torchtrg.measure.problem import Problem
+from torchtrg.measure.quantities import quantity
+from torchtrg.scheme_table import Choice
+from torchtrg.schemes.protocol.error_models import Estimate
+
+# How many times shorter the check's bars must be for it to take over. With less, the two would
+# change places by chance. Set on the benchmark `targets`.
+_FAR_SHORTER = 3
+
+
+@dataclass(frozen=True)
+class History:
+    """The runs by one `Choice` of schemes.
+
+    Attributes:
+        problem: With each approximation as fine as it has been made.
+        names: The observables that were asked for.
+        lead: The runs that give the values.
+        check: Those of the second method.
+        may_swap: Whether the check may take the lead.
+    """
+
+    target: Target
+    problem: Problem
+    names: tuple[str, ...]
+    lead: Trials
+    check: Trials
+    may_swap: bool = False
+    variations: tuple[Variation, ...] = tuple(map(Variation, APPROXIMATIONS))
+
+    @staticmethod
+    def of(target: Target, problem: Problem, names: list[str], choice: Choice) -> History:
+        lead, check = (Trials.of(build, problem.shape) for build in (choice.lead, choice.check))
+        lead = replace(lead, names=tuple(dict.fromkeys([*names, "ln_z"])))
+        compared = lead.names if choice.may_swap else tuple(filter(_is_cheap, lead.names))
+        check = replace(check, names=compared)
+        return History(target, problem, tuple(names), lead, check, choice.may_swap)
+
+    # Adding a run
+
+    def problem_of(self, trials: Trials, size: int) -> Problem:
+        return replace(self.problem, scheme=trials.scheme(size))
+
+    def with_run(self, trials: Trials, size: int, outcome: Trial | Exception) -> History:
+        lead, check = (t.with_run(size, outcome) if t is trials else t for t in self._both)
+        if self.may_swap and len(check.finished) > 2:
+            is_better = _FAR_SHORTER * _longest_bar(check) < _longest_bar(lead)
+            if is_better or (lead.is_stuck and not check.is_stuck):
+                lead, check = check, lead
+        return replace(self, lead=lead, check=check)
+
+    def with_variation(
+        self, old: Variation, problem: Problem, is_finer: bool, outcome: Trial | Exception
+    ) -> History:
+        history = self
+        if isinstance(outcome, Exception):
+            new = replace(old, failure=outcome)
+        elif not is_finer:
+            new = replace(old, pair=(self.best, outcome))
+        else:
+            new = replace(old, pair=(outcome, self.best))
+            shifts = {name: outcome.values[name] - x for name, x in self.best.values.items()}
+            lead, check = (trials.shifted(shifts) for trials in self._both)
+            lead = replace(lead, finished=(*lead.finished[:-1], outcome))
+            history = replace(self, problem=problem, lead=lead, check=check)
+        return replace(history, variations=tuple(new if v is old else v for v in self.variations))
+
+    # What the runs say
+
+    @property
+    def best(self) -> Trial:
+        return self.lead.finished[-1]
+
+    @cached_property
+    def second_opinion(self) -> dict[str, Estimate]:
+        """The check's estimates: from its unflagged runs, if those suffice for a bar."""
+        sound = self.check.unflagged().estimates
+        return sound if sound["ln_z"].bar < math.inf else self.check.estimates
+
+    @property
+    def is_checked(self) -> bool:
+        return self.second_opinion["ln_z"].bar < math.inf
+
+    @cached_property
+    def budget(self) -> dict[str, dict[str, float]]:
+        found = {}
+        for name in self.names:
+            further = {each.name: each.error(self.best, name) for each in self.variations}
+            found[name] = {"bond_dim": self.lead.estimates[name].bar, **further}
+            found[name]["disagreement"] = self._disagreement(name)
+        return found
+
+    @cached_property
+    def estimates(self) -> dict[str, Estimate]:
+        own = self.lead.estimates
+        return {n: Estimate(own[n].value, sum(parts.values())) for n, parts in self.budget.items()}
+
+    @property
+    def excess(self) -> float:
+        """How many times too long the worst bar is."""
+        return max(map(self.target.excess, self.estimates.values()), default=0.0)
+
+    @property
+    def has_converged(self) -> bool:
+        has_bars = all(bar < math.inf for _, bar in self.estimates.values())
+        is_final = self.lead.is_lossless and not self.needed_variation
+        is_met = self.excess <= 1 or (not self.target.rtol and is_final and has_bars)
+        return is_met and not self.best.diagnostics
+
+    @property
+    def is_disputed(self) -> bool:
+        """Whether the second method's disagreement lengthens a bar."""
+        return self.is_checked and any(parts["disagreement"] for parts in self.budget.values())
+
+    @property
+    def has_wrong_fixed_point(self) -> bool:
+        """Whether the lead finds none at two sizes in a row, or one that the check refutes."""
+        last_two = self.lead.finished[-2:]
+        finds_none = len(last_two) == 2 and not any(run.is_valid("ln_z") for run in last_two)
+        is_refuted = len(self.check.finished) > 3 and self._disagree("ln_z")
+        return self.lead.traits.pure_state and (finds_none or is_refuted)
+
+    @property
+    def failure(self) -> Exception | None:
+        """Why the last run that was needed has failed."""
+        of_check = () if self.is_checked else self.check.failures[-1:]
+        failures = [*self.lead.failures[-1:], *(v.failure for v in self.variations), *of_check]
+        return next(filter(None, failures), None)
+
+    @cached_property
+    def needed_variation(self) -> Vary | None:
+        """The run that an approximation needs, if it dominates a bar."""
+        problem = self.problem_of(self.lead, self.best.bond_dim)
+        plans = (v.next_run(self.best, problem) for v in self.variations if self._dominates(v))
+        return next(filter(None, plans), None)
+
+    def _dominates(self, variation: Variation) -> bool:
+        """Whether an approximation is the larger part of a bar that is too long."""
+        for name, parts in self.budget.items():
+            own, value = parts[variation.name], self.lead.estimates[name].value
+            is_too_long = self.target.excess(Estimate(value, own + parts["bond_dim"])) > 1
+            if is_too_long and (own == math.inf or own > parts["bond_dim"]):
+                return True
+        return False
+
+    def last_two_agree(self) -> bool:
+        *earlier, last = (trial.values for trial in self.lead.finished)
+        changes = (Estimate(last[n].item(), abs(last[n] - earlier[-1][n]).item()) for n in last)
+        return bool(earlier) and all(self.target.excess(change) <= 1 for change in changes)
+
+    @property
+    def _both(self) -> tuple[Trials, Trials]:
+        return self.lead, self.check
+
+    def _disagreement(self, name: str) -> float:
+        if not self.is_checked:
+            return math.inf
+        if name not in self.second_opinion:  # it is as good as the ln Z that it comes from
+            return math.inf if self._disagree("ln_z") else 0.0
+        own, other = self.lead.estimates[name], self.second_opinion[name]
+        return reconciled(own, [other]).bar - own.bar if self._disagree(name) else 0.0
+
+    def _disagree(self, name: str) -> bool:
+        return disagree(self.lead.estimates[name], self.second_opinion[name])
+
+
+def _is_cheap(name: str) -> bool:
+    """Whether blocking gets it from one run and one derivative, on any lattice."""
+    own = quantity(name)
+    return own.order <= 1 and "h" not in own.needs and name != "correlation_length"
+
+
+def _longest_bar(trials: Trials) -> float:
+    """The longest bar, beside its value."""
+    if trials.finished[-1].diagnostics:
+        return math.inf
+    return max(bar / max(abs(value), ZERO_SCALE) for value, bar in trials.estimates.values())

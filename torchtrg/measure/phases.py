@@ -1,0 +1,153 @@
+"""Checks of what an infinite lattice gives: order, susceptibilities, and other fixed points.
+
+The limits were set by hand, and are checked by `scripts/check_error_bars.py` and by the tests of
+the infinite schemes.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import torch
+
+from torchtrg import scheme_table
+from torchtrg.diagnostics import Diagnostic, MultipletError, TruncationError, collected
+from torchtrg.measure.diagnostics import Found, field_scale
+from torchtrg.measure.infinite import symmetric_slope
+from torchtrg.measure.problem import Problem
+from torchtrg.measure.quantities import Derivatives, quantity
+from torchtrg.schemes.protocol import Run, Solution
+from torchtrg.schemes.protocol.lattice import infinite
+
+Compute = Callable[[Problem, list[str]], Found]
+"""Gives observables, without their checks."""
+# A magnetization that shows order, and a susceptibility that only a critical phase has.
+_ORDERED, _HUGE = 1e-3, 1e4
+# A second derivative so large is the volume's, from a sum over several ordered states.
+_EXTENSIVE = 1e10
+# The share by which blocking's order may differ with half the states, in two dimensions and above.
+_IN_A_PLANE, _ABOVE_A_PLANE = 3e-2, 0.2
+# By the order of derivative: the share by which an observable may differ in another phase, and in
+# an environment of half the size, which errs several times as much. Less would flag good values.
+_BETWEEN_PHASES, _BETWEEN_SIZES = {1: 1e-2}, {1: 3e-2, 2: 0.1}
+# Differences below this are never flagged, so that a value of zero can pass.
+_NEGLIGIBLE = 1e-4
+
+
+def of_susceptibility(
+    problem: Problem, at: Derivatives, in_field: Derivatives, names: Sequence[str]
+) -> Iterator[Diagnostic]:
+    if not (touched := tuple(name for name in names if quantity(name).needs.get("h") == 2)):
+        return
+    first, second = (abs(in_field.d("h", k).item() / field_scale(at)) for k in (1, 2))
+    if (first > _ORDERED or second > _HUGE) and problem.model.has_continuous_symmetry():
+        yield Diagnostic(
+            "spin_waves",
+            "the susceptibility is infinite in this phase, or beyond the reach of this bond "
+            "dimension, and only the truncation makes it finite",
+            "add a field, or leave it out",
+            touched,
+        )
+    elif abs((in_field.d("h") - at.d("h")).item() / field_scale(at)) > _ORDERED:
+        yield _unresolved(touched)
+
+
+def _unresolved(names: tuple[str, ...]) -> Diagnostic:
+    return Diagnostic(
+        "ordered_susceptibility",
+        "blocking cannot resolve the susceptibility of one ordered state, which may be off by any "
+        "factor",
+        f"use {scheme_table.titles_having('pure_state')}, add a field, or leave it out",
+        names,
+    )
+
+
+def of_order(
+    problem: Problem, at: Derivatives, run: Run, names: list[str], compute: Compute
+) -> Iterator[Diagnostic]:
+    """A truncation makes order where the true state is critical, or nearly so.
+
+    That order fades too slowly with the bond dimension to see. So an order is believed only once
+    the correlation length has levelled off. Blocking gives no length, and must find the same order
+    with half the states.
+    """
+    if len(infinite(problem.shape)) < 2 or not problem.couplings:
+        return
+    for field, value in problem.couplings.items():
+        touched = tuple(name for name in names if quantity(name).needs.get(field))
+        if not touched or (field != "h" and value != 0):
+            continue
+        first, *higher = (each.item() for each in at.by_coupling[field])
+        if higher and abs(higher[0]) > _EXTENSIVE and not problem.traits.pure_state:
+            yield _unresolved(tuple(n for n in touched if quantity(n).needs[field] > 1))
+        is_ordered = abs(first / field_scale(at)) > _ORDERED
+        if is_ordered and _may_be_false(problem, run, field, first, compute):
+            yield Diagnostic(
+                "weak_order",
+                "the truncation may have made this order, as it does at and near a critical point "
+                f"or phase, which puts {' and '.join(touched)} in doubt",
+                "raise the bond dimension to tell",
+                touched,
+            )
+
+
+def _may_be_false(problem: Problem, run: Run, field: str, slope: complex, compute: Compute) -> bool:
+    """Whether this slope of z in a field is an order that the truncation may have made."""
+    if run.solution is not None and not run.solution.looks_critical():
+        return False
+    symmetric = symmetric_slope(problem.model, field)
+    # A coupling of another name breaks a symmetry only if z is even in it.
+    if abs(slope - symmetric) < _ORDERED * abs(slope) or (field != "h" and abs(symmetric) > 1e-12):
+        return False
+    if run.solution is not None or problem.couplings[field] != 0:
+        return run.solution is not None
+    half = problem.with_options(bond_dim=(problem.scheme.bond_dim + 1) // 2)
+    try:
+        with torch.no_grad(), collected():
+            other = compute(replace(half, progress=None), [f"d_{field}"])[f"d_{field}"].item()
+    except (TruncationError, MultipletError):
+        return True
+    limit = _IN_A_PLANE if len(problem.shape) == 2 else _ABOVE_A_PLANE
+    return not abs(other - slope) <= limit * abs(slope - symmetric)
+
+
+def of_other_solutions(
+    problem: Problem, solution: Solution, found: Found, compute: Compute
+) -> Iterator[Diagnostic]:
+    """Observables that differ in a smaller environment, or in a phase of equal ln Z."""
+    orders = {name: quantity(name).order for name in found if quantity(name).order}
+
+    def differing(
+        other: Solution, names: list[str], agreement: dict[int, float]
+    ) -> Iterator[tuple[str, complex, complex]]:
+        with torch.no_grad(), collected():
+            others = compute(replace(problem, start=other, progress=None), names) if names else {}
+        for name in names:
+            here, there = found[name].item(), others[name].item()
+            if not abs(here - there) <= agreement[orders[name]] * abs(here) + _NEGLIGIBLE:
+                yield name, here, there
+
+    with torch.no_grad():
+        own = list(solution.diagnose(problem.input, found))
+    yield from own
+    first = [name for name, order in orders.items() if order == 1]
+    for competitor in solution.competitors():
+        doubtful = {name: name for name in orders if name not in first}
+        for name, here, there in differing(competitor, first, _BETWEEN_PHASES):
+            doubtful[name] = f"{name} ({here:.5g} here, {there:.5g} there)"
+        if doubtful:
+            yield Diagnostic(
+                "two_phases",
+                "another phase has the same ln Z within its error, as at a transition, which puts "
+                f"{' and '.join(doubtful.values())} in doubt",
+                "raise the bond dimension",
+                tuple(doubtful),
+            )
+    large = [name for name in orders if abs(found[name].item()) > _NEGLIGIBLE]
+    if (coarser := solution.coarser()) is not None:
+        for name, here, there in differing(coarser, large, _BETWEEN_SIZES):
+            yield Diagnostic(
+                "drift",
+                f"{name} is {here:.5g}, but {there:.5g} in a smaller environment, as near a "
+                "critical point",
+                "enlarge the environment",
+            )
