@@ -108,7 +108,7 @@ def targets(device: str) -> Rows:
     for title, rtol in _TARGETS.items():
         model, shape = known[title].model().to(device), known[title].shape
         truth = {n: value for n, (value, _) in known[title].truth.items()}
-        lead, names = Trials.of(preferred(shape)[0][0], shape), list(truth)
+        lead, names = Trials.of(preferred(shape)[0].lead, shape), list(truth)
         for size in itertools.count(lead.traits.sizes.first):
             run = partial(observables, model, lead.scheme(size), shape, names)
             values, single = timed(run)

@@ -16,22 +16,27 @@ from torchtrg import (
     CTMRG,
     HOTRG,
     TRG,
+    Diagnostic,
     Oblique,
     Observables,
     Record,
     Sizes,
     Step,
     converge,
-    observables,
 )
 from torchtrg.exact import kaufman
 from torchtrg.measure.accuracy.converge import to_target
 from torchtrg.measure.accuracy.error_bars import estimate, reconciled
+from torchtrg.measure.accuracy.history import History
 from torchtrg.measure.accuracy.notation import with_bar
-from torchtrg.measure.accuracy.planning import History, Target
+from torchtrg.measure.accuracy.planning import next_run
+from torchtrg.measure.accuracy.target import Target
 from torchtrg.measure.accuracy.trials import Trial, Trials
+from torchtrg.measure.methods import METHODS
+from torchtrg.measure.problem import Problem
 from torchtrg.models import O2, Ising, Potts
 from torchtrg.runtime import deadline
+from torchtrg.scheme_table import Choice
 from torchtrg.schemes.protocol.error_models import Estimate, Sample, without_loss
 
 EPS = torch.finfo(torch.float64).eps
@@ -186,28 +191,44 @@ def test_the_next_run_fits_the_time_that_is_left():
     assert trials.next_size(math.inf, 1) is None
 
 
-def history_of(runs, rtol=1e-4, diagnostics=(), **changes):
-    """TRG's trials, from (bond_dim, value, loss) of each, at a second apiece."""
+def trials_of(kind, runs, diagnostics=(), **changes):
+    """From (bond_dim, value, loss) of each run, at a second apiece."""
     finished = []
     for size, value, loss in runs:
         values = Observables(ln_z=torch.tensor(value, dtype=torch.float64))
         values.record = Record([Step(0, (size,), loss, 1.0, 0.0, heaviest=loss)])
-        finished.append(Trial(TRG(size), values, 1.0, diagnostics))
-    trials = replace(Trials.of(TRG, (16, 16)), finished=tuple(finished), tried=size, **changes)
-    return History(Target(rtol, 600), (trials,))
+        finished.append(Trial(kind(size), values, 1.0, diagnostics))
+    tried = runs[-1][0] if runs else 0
+    return replace(Trials.of(kind, (16, 16)), finished=tuple(finished), tried=tried, **changes)
+
+
+FALLING = [(6, 1.01, 1e-3), (9, 1.001, 1e-4), (13, 1.0001, 1e-5)]
+
+
+def planned(runs, seconds=100, rtol=1e-4, check=FALLING, **changes):
+    problem = Problem(Ising(0.4), TRG(2), (16, 16))
+    both = trials_of(TRG, runs, **changes), trials_of(HOTRG, check)
+    plan = next_run(History(Target(rtol, 600), problem, ("ln_z",), *both), seconds)
+    return plan if isinstance(plan, str) else (plan.trials.build, plan.size > plan.trials.tried)
 
 
 def test_each_reason_to_stop_follows_from_the_runs_so_far():
-    falling = [(6, 1.01, 1e-3), (9, 1.001, 1e-4), (13, 1.0001, 1e-5)]
-    assert history_of(falling, rtol=1e-2).next_run(100) == "converged"
-    assert history_of(falling).next_run(100)[1] > 13
-    assert history_of(falling, rtol=1e-2, diagnostics=("any",)).next_run(100)[1] > 13
-    assert history_of(falling).next_run(0.1) == "time"
-    assert history_of(falling, failures=(MemoryError(),)).next_run(100) == "failed"
-    assert history_of([(6, 1.0, 0.0), (9, 1.0, 0.0)], rtol=1e-16).next_run(100) == "round_off"
+    assert planned(FALLING, rtol=1e-2) == "converged"
+    assert planned(FALLING) == (TRG, True)
+    assert planned(FALLING, rtol=1e-2, diagnostics=(Diagnostic("any", "", ""),)) == (TRG, True)
+    assert planned(FALLING, seconds=0.1) == "time"
+    assert planned(FALLING, failures=(MemoryError(),)) == "failed"
+    assert planned([(6, 1.0, 0.0), (9, 1.0, 0.0)], rtol=1e-16) == "round_off"
     unknown = replace(TRG(2).traits((16, 16)), error_model=None)
-    assert history_of(falling, rtol=1e-2, traits=unknown).next_run(100) == "no_error_model"
-    assert history_of(falling, traits=unknown).next_run(100)[1] > 13
+    assert planned(FALLING, rtol=1e-2, traits=unknown) == "no_error_model"
+    assert planned(FALLING, traits=unknown) == (TRG, True)
+
+
+def test_nothing_converges_until_a_second_method_agrees():
+    assert planned(FALLING, rtol=1e-2, check=[]) == (HOTRG, True)
+    assert planned(FALLING, rtol=1e-2, check=[], seconds=0) == "time"
+    elsewhere = [(6, 2.01, 1e-3), (9, 2.001, 1e-4)]
+    assert planned(FALLING, rtol=1e-2, check=elsewhere) == (HOTRG, True)
 
 
 def test_a_check_that_ends_on_an_outlier_goes_on_in_place_of_the_lead(monkeypatch):
@@ -218,15 +239,18 @@ def test_a_check_that_ends_on_an_outlier_goes_on_in_place_of_the_lead(monkeypatc
         def traits(self, shape):
             return replace(super().traits(shape), sizes=Sizes(7, 1.48, 6))
 
-    def timed(scheme):
+    def timed(problem, orders):
+        scheme = problem.scheme
         assert scheme.bond_dim < 30, "the lead goes on, though it is right"
-        now[0] += 1 if isinstance(scheme, TRG) else 0.01 if scheme.bond_dim < 15 else 0.6
-        return observables(Ising(0.42), scheme, (32, 32), ["specific_heat"])
+        seconds = 1 if isinstance(scheme, TRG) else 0.01 if scheme.bond_dim < 15 else 0.6
+        now[0] += seconds * (not scheme.min_gap)
+        return METHODS["backprop"](problem, orders)
 
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
-    choices = [[TRG, lambda size: Check(size, Oblique())]]
-    found = to_target(Target(1e-6, 600), (32, 32), choices, timed)
-    checks = [run.bond_dim for run in found.runs if isinstance(run.scheme, HOTRG)]
+    choices = [Choice(TRG, lambda size: Check(size, Oblique()), may_swap=True)]
+    problem = Problem(Ising(0.42), TRG(2), (32, 32))
+    found = to_target(Target(1e-6, 600), problem, ["specific_heat"], choices, timed)
+    checks = [run.bond_dim for run in found.other_runs]
     assert checks == [7, 10, 15, 19]
     exact = torch.func.hessian(kaufman)(torch.tensor(0.42, dtype=torch.float64), (32, 32))
     assert_within_bars(found, {"specific_heat": 0.42**2 * exact}, 1e-6)

@@ -10,7 +10,6 @@ The constants were set by hand, and are checked by `scripts/check_random_models.
 from __future__ import annotations
 
 import cmath
-import math
 from typing import NamedTuple
 
 import torch
@@ -72,33 +71,21 @@ def first_environments(tensor: Tensor) -> list[Environment]:
             if not any(values[place].equals(other, _SAME_VALUE) for other, _, _ in found):
                 found.append((values[place], cell, messages[..., place]))
     found.sort(key=lambda phase: -phase[0].log.real)
-    phases, best = [], -math.inf
+    phases = []
     if found:  # one that stands only because its cell forbids the order is no phase
         spread = torch.stack([messages[cells[-1].among(cell)] for _, cell, messages in found], 2)
         _, values = _propagated(tensor, cells[-1], spread + _NOISE * noise(*spread.shape))
         stable = [n for n, value in values.items() if value.equals(found[n][0], _NOISE**2)]
         phases = [found[place][1:] for place in stable[:_MOST_PHASES]]
-        best = max((found[place][0].log.real for place in stable), default=best)
 
     # Belief propagation orders too early. This boundary is so nearly symmetric that it orders only
     # if it must.
     cell, ordered = phases[0] if phases else (cells[-1], unit(noise(1, size, 1))[..., 0])
-    symmetric = in_phase(_heaviest_states(tensor, cell), ordered[..., None])[..., 0]
-    phases.append((cell, symmetric + _SYMMETRY_BREAKING * ordered))
-
-    # Under frustration, every boundary with a bias freezes, although a symmetric one has more
-    # weight. Belief propagation is then unstable there, and must stop before round-off grows.
-    start = _heaviest_states(tensor, cells[0])
-    unbiased, values = _propagated(tensor, cells[0], start, _FIRST_ITERATIONS)
-    if values and values[0].log.real > best + _UNCONVERGED:
-        phases.insert(0, (cells[0], unbiased[..., 0]))
-    return [Environment.of_boundary(cell, boundary[:, None]) for cell, boundary in phases]
-
-
-def _heaviest_states(tensor: Tensor, cell: UnitCell) -> Tensor:
-    """For each view, the state of its upper leg that has the most weight: (view, state, 1)."""
     legs = in_views(tensor, cell).movedim(2, 1).flatten(2)
-    return torch.linalg.eigh(legs @ legs.mH).eigenvectors[..., -1:].conj()
+    leading = torch.linalg.eigh(legs @ legs.mH).eigenvectors[..., -1:].conj()
+    symmetric = in_phase(leading, ordered[..., None])[..., 0]
+    phases.append((cell, symmetric + _SYMMETRY_BREAKING * ordered))
+    return [Environment.of_boundary(cell, boundary[:, None]) for cell, boundary in phases]
 
 
 def free_environment(tensor: Tensor, start: Tensor) -> Environment:

@@ -38,7 +38,8 @@ from torchtrg.schemes.protocol.scheme import context_of
 from torchtrg.tensors.autodiff import in_double, is_tracked
 from torchtrg.tensors.site import Site
 
-_BOUNDARY = "start"
+# The names of a free boundary among the tensors: as the only start, and as one among others.
+_ONLY_FREE, _FREE = "start", "free"
 # The constants below were set by hand, and are checked by the benchmark `plane`.
 # The bond dimension is halved once, and then again as long as this many states remain; these are
 # the stages. A smaller first stage ranks the phases wrongly, and a larger one costs time.
@@ -132,15 +133,18 @@ class CTMRG(FixedPointScheme):
             return tensor.itemsize * 4 * len(tensor) ** 2 * (8 * bond_dim**2 + 3 * len(tensor) ** 2)
 
         check_fits(needed, self.bond_dim, tensor.device)
-        free = {_BOUNDARY: tensor.new_ones(len(tensor))} if site.is_liquid else {}
-        return {SITE: tensor} | free, log_scale, record
+        tensors = {SITE: tensor}
+        if site.is_liquid or len(site.factors) == 1:  # its entries are weights of configurations
+            tensors[_ONLY_FREE if site.is_liquid else _FREE] = tensor.new_ones(len(tensor))
+        return tensors, log_scale, record
 
     def solver(self, tensors: Tensors) -> CTMRGSolver:
         sizes = sorted(set(self.schedule))
         while len(self.schedule) == 1 and (sizes[0] >= 2 * _SMALLEST_STAGE or len(sizes) == 1):
             sizes.insert(0, max(sizes[0] // 2, 1))
         stages = [Stage(self.limit(size)) for size in sizes]
-        return CTMRGSolver(Whole(tensors[SITE]), stages, self.max_sweeps, tensors.get(_BOUNDARY))
+        plane, free = Whole(tensors[SITE]), tensors.get(_ONLY_FREE, tensors.get(_FREE))
+        return CTMRGSolver(plane, stages, self.max_sweeps, free, _ONLY_FREE in tensors)
 
     def value(self, tensors: Tensors, branch: Branch, second_order: bool) -> Tensor:
         environment, plane = self.layer(tensors, branch)

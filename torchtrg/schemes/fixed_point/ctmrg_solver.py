@@ -17,6 +17,8 @@ from torchtrg.schemes.fixed_point.search import Iterate, Stage
 from torchtrg.schemes.protocol import Iteration
 
 _TINY = 1e-30  # LAPACK fails on some matrices whose entries span more than this
+# A lead in ln Z below this can come from the truncation of the first stage. Set by hand.
+_AHEAD = 1e-3
 
 
 class Work(NamedTuple):
@@ -31,21 +33,37 @@ class CTMRGSolver:
     """The `Solver` of CTMRG. Its budget counts sweeps.
 
     Attributes:
-        boundary: The only boundary to start from, if no phases are to be sought.
+        free: A boundary that favours no state, if the tensor's basis suggests one.
+        only_free: Whether to start from that alone, and seek no phases.
     """
 
     plane: Whole
     stages: list[Stage]
     budget: int
-    boundary: Tensor | None
+    free: Tensor | None = None
+    only_free: bool = False
     # With more, a neighbour across a transition would serve. Checked by the tests of warm starts.
     reach: ClassVar[float] = 0.05
     version: ClassVar[int] = 1
 
     def starts(self) -> list[Iterate]:
-        tensor, free = self.plane.tensor, self.boundary
-        firsts = first_environments(tensor) if free is None else [free_environment(tensor, free)]
-        return [self._iterate(0, Round(first), 0) for first in firsts]
+        tensor = self.plane.tensor
+        firsts = [] if self.only_free else first_environments(tensor)
+        found = [self._iterate(0, Round(first), 0) for first in firsts]
+        if self.free is None:
+            return found
+        free = self._iterate(0, Round(free_environment(tensor, self.free)), 0)
+        # Under frustration, every boundary with a bias can freeze. But where there is order, the
+        # free one only sums over the ordered states. So it is followed only if it is ahead.
+        is_ahead = not found or self._trial(free) > max(map(self._trial, found)) + _AHEAD
+        return [free] * is_ahead + found
+
+    def _trial(self, start: Iterate) -> float:
+        """ln Z after one step."""
+        try:
+            return self.improved(start).entry.ln_z
+        except ArithmeticError:
+            return -math.inf
 
     def moved(self, iterate: Iterate, stage: int) -> Iterate:
         return self._iterate(stage, Round(iterate.work.last.environment), 0)

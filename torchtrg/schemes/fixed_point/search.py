@@ -244,7 +244,7 @@ def _compared(now: Iterate, before: Iterate | None) -> Iterate:
 
 def _has_met(branch: Branch, other: Branch) -> bool:
     """Whether it is in the other's phase; or started later, and has gone most of the way there."""
-    if branch.now.stage != other.now.stage or branch.now.error == math.inf:
+    if branch.now.stage != other.now.stage or math.inf in (branch.now.error, other.now.error):
         return False
     near = _SAME_PHASE
     if branch.root is not None and branch.number > other.number:
