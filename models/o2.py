@@ -75,7 +75,7 @@ class O2(RotorModel):
         self.n_max = optional_count("n_max", n_max)
 
     def build_site(self, bond_dim: int | None, order: int, *, pure_phase: bool = False) -> Site:
-        couplings = rotor.link_couplings(self.beta * self.anisotropy, self.mu)
+        couplings = rotor.link_couplings(self.beta, self.anisotropy, self.mu)
         by_direction = [self._charged_link(beta, mu, bond_dim) for beta, mu in couplings]
         one = self.anisotropy.real.new_ones(1)  # a site has nothing but its angle, so one node
         halves, log_offset = rotor.Halves.of(by_direction, [one[None]] * self.dim, one), 0.0
@@ -88,7 +88,7 @@ class O2(RotorModel):
         return replace(site, spin=halves.spin_in_the_plane(one)) if pure_phase else site
 
     def link_loss(self, bond_dim: int | None) -> float:
-        couplings = rotor.link_couplings(self.beta * self.anisotropy, self.mu)
+        couplings = rotor.link_couplings(self.beta, self.anisotropy, self.mu)
         return max(self._currents(beta, mu, bond_dim)[1] for beta, mu in couplings)
 
     def build_spins(self, bond_dim: int | None, order: int) -> Spins:
@@ -101,7 +101,8 @@ class O2(RotorModel):
         count = _GRID_SIZES[np.argmax(is_fine)]
         angles = 2 * math.pi / count * torch.arange(count, device=betas.device).to(betas.real)
         found: list[tuple[Link, Tensor]] = []
-        for nu, (beta, mu) in enumerate(rotor.link_couplings(betas, self.mu)):
+        couplings = rotor.link_couplings(self.beta, self.anisotropy, self.mu)
+        for nu, (beta, mu) in enumerate(couplings):
             has_mu = bool(mu != 0) or is_tracked(mu)
             if nu and not (has_mu or is_tracked(self.anisotropy)) and beta == betas[0]:
                 found.append(found[0])

@@ -70,7 +70,7 @@ class O3(RotorModel):
         self.l_max = optional_count("l_max", l_max, most=_HIGHEST_DEGREE)
 
     def build_site(self, bond_dim: int | None, order: int, *, pure_phase: bool = False) -> Site:
-        couplings = rotor.link_couplings(self.beta * self.anisotropy, self.mu)
+        couplings = rotor.link_couplings(self.beta, self.anisotropy, self.mu)
         kept = [self._harmonics(beta, mu, bond_dim)[0] for beta, mu in couplings]
         by_direction = [
             ChargedLink.of(*scaled_spherical_bessel(degrees, beta), charges, mu)
@@ -93,7 +93,7 @@ class O3(RotorModel):
         return replace(halves.site(peak), spin=torch.cat([in_the_plane, along_the_field[None]]))
 
     def link_loss(self, bond_dim: int | None) -> float:
-        couplings = rotor.link_couplings(self.beta * self.anisotropy, self.mu)
+        couplings = rotor.link_couplings(self.beta, self.anisotropy, self.mu)
         return max(self._harmonics(beta, mu, bond_dim)[1] for beta, mu in couplings)
 
     def _harmonics(self, beta: Tensor, mu: Tensor, bond_dim: int | None) -> tuple[Harmonics, float]:

@@ -21,7 +21,7 @@ from torch import Tensor
 from torchtrg.linalg.rank import choose_rank
 from torchtrg.models.shared import links
 from torchtrg.models.shared.base import UNBOUNDED, Interval, Model
-from torchtrg.tensors.autodiff import is_tracked
+from torchtrg.tensors.autodiff import bare_list, is_tracked
 from torchtrg.tensors.legs import Leg
 from torchtrg.tensors.mirrors import INVERSION
 from torchtrg.tensors.site import Site
@@ -72,10 +72,12 @@ def is_free(beta: Tensor) -> bool:
     return True
 
 
-def link_couplings(betas: Tensor, mu: Tensor) -> list[tuple[Tensor, Tensor]]:
+def link_couplings(beta: Tensor, anisotropy: Tensor, mu: Tensor) -> list[tuple[Tensor, Tensor]]:
     """The coupling and the chemical potential of each direction. Only time, the last, has mu."""
-    *space, time = betas
-    return [*((beta, torch.zeros_like(beta.real)) for beta in space), (time, mu)]
+    # A link whose factor is a constant zero stays free as beta moves.
+    moves = [is_tracked(anisotropy) or factor != 0 for factor in bare_list(anisotropy)]
+    *space, time = (b if m else b.detach() for b, m in zip(beta * anisotropy, moves, strict=True))
+    return [*((each, torch.zeros_like(each.real)) for each in space), (time, mu)]
 
 
 def heaviest_states(

@@ -48,7 +48,6 @@ def test_the_bars_of_a_small_draw_hold(small_draw):
     assert summary.within >= 0.85, beyond(small_draw, 1)
 
 
-@pytest.mark.xfail(strict=True, reason="bars at round-off miss correlation lengths and d2_lam")
 def test_no_value_of_a_small_draw_is_far_beyond_its_bar(small_draw):
     assert not beyond(small_draw, MOST_BARS)
 

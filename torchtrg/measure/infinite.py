@@ -4,6 +4,7 @@ Without a field, an ordered phase has a kink in ln Z. Derivatives in the field a
 h -> 0+, and so those of the one pure state that a field prefers.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
 
 from torch import Tensor
@@ -11,7 +12,7 @@ from torch import Tensor
 from torchtrg import scheme_table
 from torchtrg.diagnostics import collected
 from torchtrg.measure.backprop import by_backprop
-from torchtrg.measure.problem import Orders, Problem
+from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import Derivatives
 from torchtrg.models import Model
 from torchtrg.schemes.protocol.lattice import infinite
@@ -33,7 +34,7 @@ def check_names(problem: Problem, names: list[str]) -> None:
         )
 
 
-def at_kink(problem: Problem, orders: Orders) -> bool:
+def at_kink(problem: Problem, orders: Collection[str]) -> bool:
     """Whether a derivative in the field could depend on the side that it is taken from."""
     return "h" in orders and len(infinite(problem.shape)) >= 2 and not problem.couplings["h"]
 

@@ -45,7 +45,7 @@ class Observables(dict[str, Tensor]):
     Attributes:
         record: The steps of the run behind the values.
         solution: What another run can start from; None for a scheme that blocks.
-        known_errors: The error of an extrapolation within the run, for the names that have one.
+        known_errors: What the run itself shows of an error, such as that of an extrapolation.
     """
 
     record: Record
@@ -169,7 +169,8 @@ def _checked(problem: Problem, names: list[str], differentiate: Method) -> Obser
         if diagnostics.differ(problem, at.d("h", 2), clear.d("h", 2)):
             at = replace(at, by_coupling={**at.by_coupling, "h": [at.d("h"), clear.d("h", 2)]})
     found = Observables(_values(at, names))
-    found.record, found.solution, found.known_errors = record, run.solution, errors
+    found.record, found.solution = record, run.solution
+    found.known_errors = errors | phases.residual_order(problem, at, found)
     for name, value in found.items():
         if not value.detach().isfinite():
             raise ArithmeticError(f"{name} overflowed; use float64, or a smaller lattice")

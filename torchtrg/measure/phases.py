@@ -12,7 +12,7 @@ import torch
 from torchtrg import scheme_table
 from torchtrg.diagnostics import Diagnostic, MultipletError, TruncationError, collected
 from torchtrg.measure.diagnostics import Found, field_scale
-from torchtrg.measure.infinite import symmetric_slope
+from torchtrg.measure.infinite import at_kink, symmetric_slope
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import Derivatives, quantity
 from torchtrg.schemes.protocol import Run, Solution
@@ -88,6 +88,17 @@ def of_order(
                 "raise the bond dimension to tell",
                 touched,
             )
+
+
+def residual_order(problem: Problem, at: Derivatives, found: Found) -> dict[str, float]:
+    """An order too small to be one is what the iterations have left of their start: an error."""
+    if not (problem.traits.pure_state and at_kink(problem, at.by_coupling) and at.d("h") != 0):
+        return {}
+    slope = at.d("h").item()
+    left = abs(slope - symmetric_slope(problem.model, "h"))
+    firsts = [name for name in found if quantity(name).needs.get("h") == 1]
+    is_small = left < _ORDERED * abs(field_scale(at))
+    return {name: left * abs(found[name].item() / slope) for name in firsts if is_small}
 
 
 def _may_be_false(problem: Problem, run: Run, field: str, slope: complex, compute: Compute) -> bool:
