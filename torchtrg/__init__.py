@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchtrg.public import *  # noqa: F403
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 if (_link := Path(__file__).with_name("models")).is_file():
     # A clone without symbolic links has a text file in the place of the link to ../models.
     __path__.append(str(_link.parents[1]))  # noqa: F405

@@ -101,3 +101,11 @@ def python(*arguments, **options):
     return subprocess.run(
         command, env=ENVIRONMENT, capture_output=True, text=True, timeout=300, **options
     )
+
+
+def frozen_triangles():
+    """The triangular antiferromagnet at T = 0. Each link of the tensor holds two spins."""
+    tensor = torch.zeros(4, 4, 4, 4, dtype=torch.float64)
+    for a, b, c, d in itertools.product(range(2), repeat=4):
+        tensor[2 * a + d, 2 * b + c, 2 * a + b, 2 * d + c] = not (a == b == c or a == d == c)
+    return tensor

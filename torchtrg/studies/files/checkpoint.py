@@ -45,7 +45,7 @@ class Checkpoint:
         digest = hashlib.sha256(json.dumps(self.point, sort_keys=True).encode()).hexdigest()[:12]
         self.path = results.with_name(f"{results.name}.{digest}.checkpoint")
         self.seconds = 0.0
-        self.versions = blank["versions"]
+        self._blank, self.versions = blank, blank["versions"]
         self._began = self._saved = time.monotonic()
 
     def passes(
@@ -57,7 +57,7 @@ class Checkpoint:
                 states, index = self._load(scheme, device)
                 # Format 1 has no versions, and only one release wrote it.
                 versions = index.get("versions", "torchtrg 0.1.0")
-                if not (recompute and is_outdated({"versions": versions})):
+                if not (recompute and is_outdated(self._blank | {"versions": versions})):
                     saved.states, self.seconds, self.versions = states, index["seconds"], versions
             except (zipfile.BadZipFile, EOFError, KeyError, ValueError) as error:
                 message = f"{self.path} is damaged ({error}), so its run starts anew"
@@ -66,9 +66,9 @@ class Checkpoint:
 
     def with_past(self, row: Row) -> Row:
         """With the earlier time. A run is no better than an outdated version that began it."""
-        begun = {"versions": self.versions}
         row = row | {"seconds": row["seconds"] + self.seconds}
-        return row | begun if is_outdated(begun) else row
+        begun = row | {"versions": self.versions}
+        return begun if is_outdated(begun) else row
 
     def remove(self) -> None:
         self.path.unlink(missing_ok=True)

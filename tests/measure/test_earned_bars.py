@@ -1,0 +1,157 @@
+"""Errors that are the same at every bond dimension, and so show in no drift."""
+
+import math
+from math import inf
+
+import pytest
+import torch
+from helpers import PLANE, SPACE, close, flagged, frozen_triangles
+
+from torchtrg import CTMRG, HOTRG, TRG, BoundaryPEPS, converge, correlator, observables
+from torchtrg.models import O2, O3, Clock, Ising, Phi4, Potts, SpinModel
+
+ORDER = "spontaneous_magnetization"
+WANNIER = 0.3230659472
+
+
+def assert_holds(found, name, truth, most):
+    assert abs(found[name] - truth) <= found.uncertainty[name] < most, found
+
+
+def yang(beta):
+    return (1 - math.sinh(2 * beta) ** -4) ** 0.125
+
+
+@pytest.mark.parametrize(("beta", "q"), [(2.0, 8), (3.5, 12)])
+def test_the_order_of_a_critical_phase_is_flagged(beta, q):
+    with flagged("weak_order"):
+        observables(Clock(beta, q=q), CTMRG(24), PLANE, [ORDER])
+
+
+def test_such_an_order_gets_no_bar_and_the_other_observables_keep_theirs():
+    with flagged("weak_order"):
+        found = converge(Clock(2.0, q=8), PLANE, [ORDER, "ln_z"], rtol=0.1, max_seconds=4)
+    assert not found.converged
+    assert found.uncertainty[ORDER] == inf and found.uncertainty["ln_z"] < 1e-2
+
+
+def test_a_true_order_near_the_transition_is_believed():
+    found = observables(Ising(0.443), CTMRG(24), PLANE, [ORDER])
+    assert found[ORDER] == close(yang(0.443), abs=1e-6)
+
+
+def test_the_order_that_blocking_makes_is_flagged():
+    with flagged("weak_order"):
+        observables(Ising(0.4406868), HOTRG(16), PLANE, [ORDER])
+
+
+@pytest.mark.parametrize(("scheme", "beta"), [(CTMRG(24), 0.438), (HOTRG(6), 0.4)], ids=str)
+def test_single_precision_induces_no_order(scheme, beta):
+    found = observables(Ising(beta).float(), scheme, PLANE, [ORDER])
+    assert found[ORDER].dtype == torch.float32 and abs(found[ORDER]) < 1e-6
+
+
+@pytest.mark.parametrize("anisotropy", [[1, 0, 1], [0, 1, 1]], ids=str)
+def test_uncoupled_planes_have_no_order_above_their_transition(anisotropy):
+    model = Ising(0.435, dim=3, anisotropy=anisotropy)
+    found = observables(model, BoundaryPEPS(3), SPACE, [ORDER, "specific_heat"])
+    assert abs(found[ORDER]) < 1e-4 and found["specific_heat"] == close(1.841, abs=2e-4)
+
+
+def test_weakly_coupled_planes_are_certified_no_order():
+    model = Ising(0.438, dim=3, anisotropy=[1, 1e-4, 1])
+    with pytest.warns(UserWarning, match=ORDER):
+        found = converge(model, SPACE, [ORDER], rtol=1e-6, max_seconds=3)
+    assert abs(found[ORDER]) <= found.uncertainty[ORDER]
+
+
+def test_correlations_keep_their_direction_whichever_way_the_layers_are_stacked():
+    model = Ising(0.2, dim=3, anisotropy=[1, 0, 1])
+    along, across = (correlator(model, BoundaryPEPS(2), SPACE, [1], direction=d) for d in (0, 1))
+    assert along == close(correlator(Ising(0.2), CTMRG(16), PLANE, [1]).item(), abs=1e-6)
+    assert abs(across) < 1e-6
+
+
+def test_a_start_from_far_away_leads_to_the_stable_phase():
+    far = BoundaryPEPS(2).run(Ising(0.3, h=0.1, dim=3), SPACE).solution
+    model = Ising(0.24, h=0.001, dim=3)
+    warm, cold = (BoundaryPEPS(2).run(model, SPACE, start=start).ln_z for start in (far, None))
+    assert warm == close(cold, abs=1e-7)
+
+
+def test_frustration_does_not_freeze_the_boundary_of_a_bare_tensor():
+    assert CTMRG(16)(frozen_triangles(), PLANE) == close(WANNIER, abs=1e-4)
+    found = converge(frozen_triangles(), PLANE, rtol=2e-3)
+    assert found.converged
+    assert_holds(found, "ln_z", WANNIER, 1e-3)
+
+
+def test_a_wrong_fixed_point_is_refuted_by_the_second_method():
+    class Frozen(CTMRG):
+        def prepare(self, model, shape):
+            tensors, *rest = super().prepare(model, shape)
+            return {"site": tensors["site"]}, *rest
+
+    with flagged("rtol_not_met", match="disagrees"):
+        found = converge(frozen_triangles(), PLANE, scheme=Frozen, rtol=1e-3, max_seconds=20)
+    assert not found.converged and found.checked_by is None
+    assert found["ln_z"] == 0 and found.uncertainty["ln_z"] > WANNIER
+
+
+def test_an_order_of_period_three_is_left_to_blocking():
+    found = converge(Ising(-2, h=-3, lattice="triangular"), PLANE, ["ln_z"], rtol=1e-5)
+    assert found.converged and not isinstance(found.best.scheme, CTMRG)
+    assert_holds(found, "ln_z", 4.0000064, 4e-5)
+
+
+def test_the_cut_of_a_link_is_in_the_bar_and_is_refined():
+    found = converge(O3(4), (2, 2), ["specific_heat"], rtol=0.1)
+    assert found.converged and found.best.model.link_scale > 1
+    assert_holds(found, "specific_heat", 0.7683325, 0.077)
+    assert found.budget["specific_heat"]["link"] == close(found.uncertainty["specific_heat"])
+    found = converge(Phi4(0.49, lam=0), (2, 2), ["energy"], rtol=1e-3)
+    assert_holds(found, "energy", -12.373737, 0.013)
+
+
+def test_a_single_run_flags_a_link_that_matters():
+    with flagged("link_cut", match="specific_heat.*l_max"):
+        observables(O3(4), TRG(8), (2, 2), ["specific_heat"])
+
+
+def test_a_cut_that_the_user_fixed_is_named():
+    found = converge(O2(1.0, n_max=1), (2, 2), ["energy"])
+    assert found.converged and found.fixed_cut == "n_max=1" and "cut by n_max=1" in str(found)
+
+
+@pytest.mark.parametrize("beta", [0.1, 0.3, 0.6, 1.0])
+def test_the_bar_of_a_correlation_length_holds_its_extrapolation(beta):
+    dual = -math.log(math.tanh(beta)) / 2
+    rate = 2 * (dual - beta) if beta < dual else 4 * (beta - dual)
+    found = converge(Ising(beta), PLANE, ["correlation_length"], rtol=0.03)
+    assert_holds(found, "correlation_length", 1 / rate, 0.03 / rate)
+
+
+def test_a_length_that_no_line_extrapolates_is_flagged():
+    model = Potts(math.log(1 + 10**0.5) - 2e-4, q=10)  # the length is about 10.5
+    with flagged("correlation_length"):
+        observables(model, CTMRG(32), PLANE, ["correlation_length"])
+
+
+def test_the_response_of_a_sum_over_ordered_states_is_flagged_for_any_field():
+    class Magnet(SpinModel):
+        def link_weight(self, direction):
+            spins = self.b.new_tensor([1, -1])
+            return torch.exp(0.5 * spins.outer(spins))
+
+        def site_weight(self):
+            return torch.exp(self.b * self.b.new_tensor([1, -1]))
+
+    with flagged("ordered_susceptibility"):
+        observables(Magnet(b=0.0), HOTRG(4), PLANE, ["d2_b"])
+
+
+@pytest.mark.parametrize("kind", [O2, O3])
+def test_a_rotor_with_an_uncoupled_direction_is_a_bundle_of_chains(kind):
+    bundle = observables(kind(0.7, anisotropy=[0, 1]), HOTRG(8), (2, 6), ["specific_heat"])
+    chain = observables(kind(0.7, dim=1), HOTRG(8), (6,), ["specific_heat"])
+    assert bundle["specific_heat"] == close(chain["specific_heat"], rel=1e-6)
