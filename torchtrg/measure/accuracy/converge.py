@@ -130,9 +130,9 @@ def to_target(
 
     def after(history: History, plan: NextSize | Vary) -> History:
         if isinstance(plan, Vary):
-            asked, wanted = plan.problem, history.lead.names
+            asked, wanted = plan.problem, history.names_for(history.lead)
         else:
-            asked, wanted = history.problem_of(*plan), plan.trials.names
+            asked, wanted = history.problem_of(*plan), history.names_for(plan.trials)
         try:
             outcome: Trial | Exception = Trial.of(asked, wanted, method)
         except (ArithmeticError, ValueError, MemoryError, torch.OutOfMemoryError) as error:
@@ -215,7 +215,7 @@ def _shortfall(history: History, stop: str) -> Iterator[Diagnostic]:
     }[stop if lead.traits.error_model else "no_error_model"]
     if history.is_disputed:
         cause = f"{history.check.finished[-1]} disagrees, and {cause}"
-    elif not history.is_checked and len(lead.finished) > 1 and lead.traits.error_model:
+    elif not history.is_checked and history.lead_has_bar:
         cause = f"no second method could be compared, since {cause}"
     if unknown:
         cause = f"up to {best}, nothing shows the error of {unknown}: {cause}"

@@ -13,13 +13,17 @@ from torchtrg.measure.quantities import quantity
 from torchtrg.schemes.protocol import Shape
 from torchtrg.schemes.protocol.error_models import ErrorModel, Estimate, Sample, Series, loss_ratio
 
-# A run's round-off in units of the precision. Less is missed by second derivatives on large
-# lattices, and more would cost exact results a digit. Set on the benchmark `error_bars`, as are:
-_ROUND_OFF = 1e3
+# A run's round-off in units of the precision. More would cost exact results a digit. A second
+# derivative passes through the lightest states that a split keeps, and so has only two thirds of
+# the digits. Set on the benchmark `error_bars` and `scripts/check_error_bars.py`, like the rest.
+_ROUND_OFF, _SECOND_ROUND_OFF = 1e3, 5
 # Older runs than these are too coarse to say anything of the last.
 _MOST_SAMPLES = 5
 # The loss must fall by this factor before two equal values show that more states change nothing.
 _LOSS_HAS_FALLEN = 1.2
+# A value that moves by less than this times the loss has not moved: the new states were not those
+# that the error comes from. Errors are some hundred times larger than that, at the least.
+_STILL = 1e-6
 # A far coarser method may lie this many more of its own bars away before it counts against a finer
 # one. It misses by one bar in 20 cases, which would cost time; a wrong fixed point misses by many.
 _BENEFIT_OF_THE_BETTER = 3
@@ -43,11 +47,12 @@ def estimate(
     last, own = samples[-1], quantity(name)
     if model is None:
         return Estimate(last.value, math.inf)
-    round_off = _ROUND_OFF * eps * max(abs(last.value), 1)
+    precision = _ROUND_OFF * eps if own.order < 2 else _SECOND_ROUND_OFF * eps ** (2 / 3)
+    round_off = precision * max(abs(last.value), 1)
     # Neighbouring bond dimensions often keep the same multiplets, so agreement proves nothing.
     distinct = [last]
     for sample in reversed(samples[:-1]):
-        has_moved = abs(sample.value - distinct[0].value) > round_off
+        has_moved = abs(sample.value - distinct[0].value) > round_off + _STILL * (sample.loss or 0)
         if has_moved or loss_ratio(sample, distinct[0]) > _LOSS_HAS_FALLEN:
             distinct.insert(0, sample)
     if len(distinct) < 2:

@@ -53,9 +53,6 @@ class History:
     @staticmethod
     def of(target: Target, problem: Problem, names: list[str], choice: Choice) -> History:
         lead, check = (Trials.of(build, problem.shape) for build in (choice.lead, choice.check))
-        lead = replace(lead, names=tuple(dict.fromkeys([*names, "ln_z"])))
-        compared = lead.names if choice.may_swap else tuple(filter(_is_cheap, lead.names))
-        check = replace(check, names=compared)
         return History(target, problem, tuple(names), lead, check, choice.may_swap)
 
     # Adding a run
@@ -63,9 +60,17 @@ class History:
     def problem_of(self, trials: Trials, size: int) -> Problem:
         return replace(self.problem, scheme=trials.scheme(size))
 
+    def names_for(self, trials: Trials) -> tuple[str, ...]:
+        """What a run measures. The check starts with what is cheap, since no bar can do without."""
+        every = tuple(dict.fromkeys([*self.names, "ln_z"]))
+        if trials is self.lead or (self.may_swap and self.is_checked):
+            return every
+        return ("ln_z",) if self.lead.traits.pure_state else tuple(filter(_is_cheap, every))
+
     def with_run(self, trials: Trials, size: int, outcome: Trial | Exception) -> History:
         lead, check = (t.with_run(size, outcome) if t is trials else t for t in self._both)
-        if self.may_swap and len(check.finished) > 2:
+        whole = [run for run in check.finished if run.values.keys() >= set(self.names)]
+        if self.may_swap and len(whole) > 2:
             is_better = _FAR_SHORTER * _longest_bar(check) < _longest_bar(lead)
             if is_better or (lead.is_stuck and not check.is_stuck):
                 lead, check = check, lead
@@ -95,13 +100,18 @@ class History:
 
     @cached_property
     def second_opinion(self) -> dict[str, Estimate]:
-        """The check's estimates: from its unflagged runs, if those suffice for a bar."""
-        sound = self.check.unflagged().estimates
-        return sound if sound["ln_z"].bar < math.inf else self.check.estimates
+        """The check's estimates that have a bar; from its unflagged runs, where those give one."""
+        pairs = (*self.check.estimates.items(), *self.check.unflagged().estimates.items())
+        return {name: each for name, each in pairs if each.bar < math.inf}
+
+    @property
+    def lead_has_bar(self) -> bool:
+        """Whether there is anything to check yet."""
+        return self.lead.estimates["ln_z"].bar < math.inf
 
     @property
     def is_checked(self) -> bool:
-        return self.second_opinion["ln_z"].bar < math.inf
+        return "ln_z" in self.second_opinion
 
     @cached_property
     def budget(self) -> dict[str, dict[str, float]]:
@@ -161,7 +171,7 @@ class History:
         for name, parts in self.budget.items():
             own, value = parts[variation.name], self.lead.estimates[name].value
             is_too_long = self.target.excess(Estimate(value, own + parts["bond_dim"])) > 1
-            if is_too_long and (own == math.inf or own > parts["bond_dim"]):
+            if is_too_long and own > parts["bond_dim"]:
                 return True
         return False
 
@@ -183,7 +193,8 @@ class History:
         return reconciled(own, [other]).bar - own.bar if self._disagree(name) else 0.0
 
     def _disagree(self, name: str) -> bool:
-        return disagree(self.lead.estimates[name], self.second_opinion[name])
+        other = self.second_opinion.get(name)
+        return other is not None and disagree(self.lead.estimates[name], other)
 
 
 def _is_cheap(name: str) -> bool:

@@ -55,7 +55,7 @@ def next_run(history: History, seconds: float) -> NextSize | Vary | str:
 
 def _next_check(history: History, seconds: float) -> NextSize | None:
     lead, check, size = history.lead, history.check, None
-    if seconds <= 0 or len(lead.finished) < 2:
+    if seconds <= 0 or not history.lead_has_bar:
         return None
     if not history.is_checked:
         size = check.next_size(1, seconds)

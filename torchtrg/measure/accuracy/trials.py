@@ -90,7 +90,6 @@ class Trials:
 
     Attributes:
         build: Makes the scheme at a size.
-        names: The observables that its runs measure.
         tried: The largest size so far.
         failures: Why each run since the last finished one has failed.
     """
@@ -98,7 +97,6 @@ class Trials:
     build: Builder
     shape: Shape
     traits: Traits
-    names: tuple[str, ...] = ("ln_z",)
     finished: tuple[Trial, ...] = ()
     tried: int = 0
     failures: tuple[Exception, ...] = ()
@@ -114,7 +112,9 @@ class Trials:
 
     @property
     def is_lossless(self) -> bool:
-        """Whether the last two runs have both lost nothing, so that a larger one is the same."""
+        """Whether the last runs have lost nothing, so that a larger one is the same."""
+        if self.finished and self._is_exact(self.finished[-1]):
+            return True
         last_two = [trial.values for trial in self.finished[-2:]]
         is_small = [self.traits.loss(v.record) < torch.finfo(v["ln_z"].dtype).eps for v in last_two]
         return is_small == [True, True] and self.traits.exact_without_loss
@@ -141,18 +141,26 @@ class Trials:
     @cached_property
     def estimates(self) -> dict[str, Estimate]:
         """Each observable, with the bar that the drift of the valid runs gives it."""
-        found = dict.fromkeys(self.names, Estimate(math.nan, math.inf))
+        found = {}
         for name, value in self.finished[-1].values.items() if self.finished else ():
             found[name] = Estimate(value.item(), math.inf)
             if self.finished[-1].is_valid(name):
-                valid = [t for t in self.finished if t.is_valid(name)]
+                valid = [t for t in self.finished if name in t.values and t.is_valid(name)]
                 found[name] = self._estimate(name, valid, torch.finfo(value.dtype).eps)
         return found
+
+    def _is_exact(self, run: Trial) -> bool:
+        """Whether it is a contraction without any cut. A fixed point could still be a wrong one."""
+        is_contraction = self.traits.exact_without_loss and not self.traits.pure_state
+        # A loss may be a sum of squares, so it must be below the square of the precision.
+        loss, eps = self.traits.loss(run.values.record), torch.finfo(run.values["ln_z"].dtype).eps
+        return is_contraction and loss < eps**2 and not run.diagnostics
 
     def _estimate(self, name: str, runs: list[Trial], eps: float) -> Estimate:
         losses = [(run, self.traits.loss(run.values.record)) for run in runs]
         samples = [Sample(run.bond_dim, run.values[name].item(), loss) for run, loss in losses]
-        value, bar = estimate(name, self.traits.error_model, self.shape, samples, eps)
+        model, is_exact = self.traits.error_model, self._is_exact(runs[-1])
+        value, bar = estimate(name, model, self.shape, samples, eps, is_exact)
         return Estimate(value, bar + runs[-1].values.known_errors.get(name, 0.0))
 
     def next_size(self, wanted_gain: float, seconds: float) -> int | None:

@@ -10,6 +10,10 @@ from torchtrg.measure.accuracy.trials import Trial
 from torchtrg.measure.approximations import APPROXIMATIONS, Approximation
 from torchtrg.measure.problem import Problem
 
+# The most that a value changes with the size of an approximation, beside itself. The susceptibility
+# reaches that at a correlation length of 3,000. A larger bound would only cost more runs.
+_LARGEST_SLOPE = 1e6
+
 
 @dataclass(frozen=True)
 class Variation:
@@ -38,11 +42,12 @@ class Variation:
         return None
 
     def error(self, best: Trial, name: str) -> float:
-        """That of an observable of the best run. It is infinite until it has been measured."""
+        """That of an observable of the best run; until it has been measured, a generous bound."""
         if not (size := best.sizes[self.name]):
             return 0.0
-        if self.pair is None or any(name not in run.values for run in self.pair):
-            return math.inf
+        if self.pair is None:
+            bound = _LARGEST_SLOPE * size
+            return bound * max(abs(best.values[name].item()), 1) if bound < 1 else math.inf
         finer, coarser = self.pair
         # The truncation of a smaller run can hide as much of the change as that run is off.
         change = sum(abs((run.values[name] - finer.values[name]).item()) for run in (coarser, best))
