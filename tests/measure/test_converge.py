@@ -151,9 +151,11 @@ def interrupting(after):
 def test_ctrl_c_gives_the_best_so_far():
     arguments = Ising(0.4), (16, 16), ["ln_z"]
     with flagged("rtol_not_met", match="interrupted"):
-        found = converge(*arguments, rtol=1e-12, scheme=TRG, progress=interrupting(3))
-    assert len(found.runs) == 3 and not found.converged
+        found = converge(*arguments, rtol=1e-12, scheme=TRG, progress=interrupting(5))
+    assert (len(found.runs), len(found.other_runs)) == (3, 2) and not found.converged
     assert abs(found["ln_z"] - kaufman(0.4, (16, 16))) < found.uncertainty["ln_z"] < 1e-5
+    with flagged("no_error_bar", match="no second method"):
+        converge(*arguments, rtol=1e-12, scheme=TRG, progress=interrupting(2))
     with pytest.raises(KeyboardInterrupt):
         converge(*arguments, progress=interrupting(0))
 

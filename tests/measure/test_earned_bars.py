@@ -155,3 +155,10 @@ def test_a_rotor_with_an_uncoupled_direction_is_a_bundle_of_chains(kind):
     bundle = observables(kind(0.7, anisotropy=[0, 1]), HOTRG(8), (2, 6), ["specific_heat"])
     chain = observables(kind(0.7, dim=1), HOTRG(8), (6,), ["specific_heat"])
     assert bundle["specific_heat"] == close(chain["specific_heat"], rel=1e-6)
+
+
+def test_an_order_that_fades_with_the_bond_is_flagged():
+    """The correlation length keeps the uncoupled direction within the layers."""
+    model = Ising(0.438, dim=3, anisotropy=[0, 1, 1])
+    with flagged("weak_order"):
+        observables(model, BoundaryPEPS(3), SPACE, [ORDER, "correlation_length"])

@@ -350,7 +350,7 @@ def test_a_lone_power_is_a_lattice(text, shape):
 
 
 def test_a_newer_format_is_named(finished, tmp_path):
-    Results([row | {"format": 3} for row in finished.rows]).save(tmp_path / "scan.csv")
+    Results([row | {"format": 4} for row in finished.rows]).save(tmp_path / "scan.csv")
     with pytest.raises(ValueError, match="upgrade"):
         read_results(tmp_path / "scan.csv")
 

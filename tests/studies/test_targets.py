@@ -75,8 +75,18 @@ def test_a_point_that_fails_is_kept_and_tried_again():
 
 def test_a_scan_to_an_accuracy_of_format_2_still_opens_and_extends():
     old = read_results(shutil.copy(DATA / "format2" / "target.csv", "."))
-    new = scan(to_four_digits(beta="0.2,0.3,0.5"), "target.csv")
+    with flagged("outdated", match=r"4 of 6 rows predate.*error bars \(rows 3-6\)"):
+        new = scan(to_four_digits(beta="0.2,0.3,0.5"), "target.csv")
     assert len(old.rows) == 4 and all(row in new.rows for row in old.rows)
+    assert new.columns == old.columns and {row["format"] for row in new.rows} == {2}
+
+
+@pytest.mark.parametrize("name", ["target.csv", "target.json"])
+def test_a_scan_to_an_accuracy_of_format_3_still_opens_and_extends(name):
+    old = read_results(shutil.copy(DATA / "format3" / name, "."))
+    new = scan(to_four_digits(beta="0.2,0.3,0.5"), name)
+    assert len(old.rows) == 4 and all(row in new.rows for row in old.rows)
+    assert all(row["checked_by"].startswith("HOTRG(") for row in new.rows)
 
 
 def test_a_file_of_format_1_keeps_its_format_as_it_grows():

@@ -207,8 +207,9 @@ class BoundaryPEPS(FixedPointScheme):
 
     def _is_fading(self, branch: Branch) -> bool:
         """Whether the last state on a bond took so much of the order that more may take it all."""
-        change = 2 * branch.before.entry.drift if branch.before and self.bond_dim > 2 else 0.0
-        return change > _FADING * float(branch.now.signature)
+        if (optimised := branch.before) is None or optimised.stage < 2:
+            return False  # the stage before it was belief propagation, which says too little
+        return 2 * optimised.entry.drift > _FADING * float(branch.now.signature)
 
     def _sizes(self, bond_dim: int) -> tuple[int, int]:
         """Of the environments while optimising, and of those that confirm the optimum."""

@@ -9,6 +9,7 @@ import torch
 import torchtrg
 from torchtrg.diagnostics import Diagnostic
 from torchtrg.studies.catalog import is_file
+from torchtrg.studies.study import NO_TRUNCATOR
 
 VERSIONS = f"torchtrg {torchtrg.__version__} torch {torch.__version__}"
 Cells = Mapping[str, Any]
@@ -29,12 +30,12 @@ def _has_order(row: Cells) -> bool:
 
 def _has_currents(row: Cells) -> bool:
     has_mu = row.get("mu") or "number_susceptibility" in row
-    return row["scheme"] in ("hotrg", "atrg") and row.get("mu") is not None and bool(has_mu)
+    return row["truncator"] != NO_TRUNCATOR and row.get("mu") is not None and bool(has_mu)
 
 
 def _is_oblong(row: Cells) -> bool:
     sides = row["shape"].split("x")
-    return row["scheme"] == "hotrg" and len(sides) == 2 and sides[0] != sides[1]
+    return row["truncator"] != NO_TRUNCATOR and len(sides) == 2 and sides[0] != sides[1]
 
 
 # Add a line whenever a release corrects results, and a row to the table in docs/studies.md.
@@ -48,7 +49,7 @@ CORRECTIONS = (
     Correction((0, 4), "error bars", lambda row: "converged" in row),
     Correction((0, 4), "order parameters on infinite lattices", _has_order),
     Correction((0, 4), "correlation lengths", lambda row: "correlation_length" in row),
-    Correction((0, 4), "the phase of a PEPS", lambda row: row["scheme"] == "boundary_peps"),
+    Correction((0, 4), "the phase of an infinite cube", lambda row: row["shape"] == "infxinfxinf"),
     Correction((0, 4), "densities below the onset", _has_currents),
     Correction((0, 4), "the order of blocking on strips", _is_oblong),
     Correction((0, 4), "a model's own link cut", lambda row: row["model"] in ("o3", "phi4")),
