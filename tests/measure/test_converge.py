@@ -237,9 +237,13 @@ def test_a_check_that_ends_on_an_outlier_goes_on_in_place_of_the_lead(monkeypatc
     """The specific heat of HOTRG(15) is off by 1e-3 here, and that of its neighbours by 6e-5."""
     now = [0.0]
 
+    class Listed(Sizes):
+        def after(self, size, wanted_gain):
+            return next(n for n in (6, 7, 10, 15, 19, 28, 99) if n > size)
+
     class Check(HOTRG):
         def traits(self, shape):
-            return replace(super().traits(shape), sizes=Sizes(7, 1.48, 6))
+            return replace(super().traits(shape), sizes=Listed(first=5, cost=6))
 
     def timed(problem, orders):
         scheme = problem.scheme
@@ -253,7 +257,7 @@ def test_a_check_that_ends_on_an_outlier_goes_on_in_place_of_the_lead(monkeypatc
     problem = Problem(Ising(0.42), TRG(2), (32, 32))
     found = to_target(Target(1e-6, 600), problem, ["specific_heat"], choices, timed)
     checks = [run.bond_dim for run in found.other_runs]
-    assert checks == [7, 10, 15, 19]
+    assert checks == [5, 6, 7, 10, 15, 19]
     exact = torch.func.hessian(kaufman)(torch.tensor(0.42, dtype=torch.float64), (32, 32))
     assert_within_bars(found, {"specific_heat": 0.42**2 * exact}, 1e-6)
 

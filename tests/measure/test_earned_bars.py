@@ -94,7 +94,7 @@ def test_a_wrong_fixed_point_is_refuted_by_the_second_method():
 
     with flagged("rtol_not_met", match="disagrees"):
         found = converge(frozen_triangles(), PLANE, scheme=Frozen, rtol=1e-3, max_seconds=20)
-    assert not found.converged and found.checked_by is None
+    assert not found.converged and found.checked_by is None and found.stop == "disagreement"
     assert found["ln_z"] == 0 and found.uncertainty["ln_z"] > WANNIER
 
 
@@ -108,7 +108,7 @@ def test_the_cut_of_a_link_is_in_the_bar_and_is_refined():
     found = converge(O3(4), (2, 2), ["specific_heat"], rtol=0.1)
     assert found.converged and found.best.model.link_scale > 1
     assert_holds(found, "specific_heat", 0.7683325, 0.077)
-    assert found.budget["specific_heat"]["link"] == close(found.uncertainty["specific_heat"])
+    assert found.budget["specific_heat"]["link"] == close(found.uncertainty["specific_heat"], 1e-6)
     found = converge(Phi4(0.49, lam=0), (2, 2), ["energy"], rtol=1e-3)
     assert_holds(found, "energy", -12.373737, 0.013)
 

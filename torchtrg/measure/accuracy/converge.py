@@ -48,8 +48,8 @@ class Convergence(dict[str, Tensor]):
         runs: Every finished run of the scheme that gives the values, in order.
         best: The one that the values come from.
         other_runs: Those that were made to check them, or by a scheme that was given up.
-        stop: Why no further run was made: "converged", "round_off", "no_error_model", "failed",
-            "time" or "interrupted".
+        stop: Why no further run was made: "converged", "round_off", "disagreement",
+            "no_error_model", "failed", "time" or "interrupted".
         diagnostics: What it has warned of.
     """
 
@@ -208,6 +208,7 @@ def _shortfall(history: History, stop: str) -> Iterator[Diagnostic]:
         return
     cause, remedy = {
         "round_off": ("round-off, or an extrapolation, allows no more", "ask for less"),
+        "disagreement": ("a larger run would be the same", "try another scheme"),
         "no_error_model": ("the scheme has no error model", "declare one in its `traits`"),
         "failed": (f"the next run failed: {history.failure or 'it is too large'}", "ask for less"),
         "time": (f"{target.max_seconds:g} seconds allow no further run", "raise max_seconds"),

@@ -28,6 +28,11 @@ from torchtrg.schemes.protocol.error_models import Estimate
 # How many times shorter the check's bars must be for it to take over. With less, the two would
 # change places by chance. Set on the benchmark `targets`.
 _FAR_SHORTER = 3
+# The check's bar on ln Z must be below the first, or the second times the lead's. With a longer one
+# it would agree with a frozen boundary, and a shorter one takes long in 4D. Set by hand.
+_TELLING, _COARSER = 0.02, 30
+# The bar of a check's first two runs is often too short. Each further run costs several times more.
+RUNS_TO_REFUTE = 4
 
 
 @dataclass(frozen=True)
@@ -111,7 +116,14 @@ class History:
 
     @property
     def is_checked(self) -> bool:
-        return "ln_z" in self.second_opinion
+        """Whether the check knows ln Z well enough for its agreement to mean something."""
+        own, other = self.lead.estimates["ln_z"], self.second_opinion.get("ln_z")
+        return other is not None and other.bar < max(_TELLING, _COARSER * own.bar)
+
+    @property
+    def is_refuted(self) -> bool:
+        """Whether the check still disagrees on ln Z after so many runs that it is no accident."""
+        return len(self.check.finished) >= RUNS_TO_REFUTE and self._disagree("ln_z")
 
     @cached_property
     def budget(self) -> dict[str, dict[str, float]]:
@@ -149,8 +161,7 @@ class History:
         """Whether the lead finds none at two sizes in a row, or one that the check refutes."""
         last_two = self.lead.finished[-2:]
         finds_none = len(last_two) == 2 and not any(run.is_valid("ln_z") for run in last_two)
-        is_refuted = len(self.check.finished) > 3 and self._disagree("ln_z")
-        return self.lead.traits.pure_state and (finds_none or is_refuted)
+        return self.lead.traits.pure_state and (finds_none or self.is_refuted)
 
     @property
     def failure(self) -> Exception | None:

@@ -7,6 +7,7 @@ runs of the lead vary its other approximations. The reason to stop goes into `Co
 |---|---|
 | converged | Every bar meets `rtol`, and the best run is not flagged. |
 | round_off | Nothing is truncated any more, so a larger run would be the same. |
+| disagreement | The same, but the second method gives another value. |
 | no_error_model | The scheme declares none, and the last two runs agree to `rtol`. |
 | failed | The next run does not fit in memory, or several in a row have failed. |
 | time | The next run would not end in time. |
@@ -16,7 +17,7 @@ runs of the lead vary its other approximations. The reason to stop goes into `Co
 import math
 from typing import NamedTuple
 
-from torchtrg.measure.accuracy.history import History
+from torchtrg.measure.accuracy.history import RUNS_TO_REFUTE, History
 from torchtrg.measure.accuracy.trials import Trials
 from torchtrg.measure.accuracy.variations import Vary
 
@@ -45,12 +46,20 @@ def next_run(history: History, seconds: float) -> NextSize | Vary | str:
     if history.has_converged:
         return "converged"
     if lead.is_lossless:
-        is_unfinished = history.needed_variation or not history.is_checked
-        return "failed" if history.failure else "time" if is_unfinished else "round_off"
+        return _why_no_more(history)
     size = lead.next_size(history.excess, seconds)
     if size is None or seconds <= 0:
         return "failed" if lead.is_stuck else "time"
     return NextSize(lead, size)
+
+
+def _why_no_more(history: History) -> str:
+    """The reason to stop once the lead truncates nothing, and no other run is planned."""
+    if history.failure:
+        return "failed"
+    if history.needed_variation or not history.is_checked:
+        return "time"
+    return "disagreement" if history.is_disputed else "round_off"
 
 
 def _next_check(history: History, seconds: float) -> NextSize | None:
@@ -58,10 +67,11 @@ def _next_check(history: History, seconds: float) -> NextSize | None:
     if seconds <= 0 or not history.lead_has_bar:
         return None
     if not history.is_checked:
-        size = check.next_size(1, seconds)
+        size = check.next_size(1 if len(check.finished) < 2 else math.inf, seconds)
     elif history.is_disputed and not history.has_converged:
         # No run of the lead can right a wrong check, so both get equal time.
-        size = check.next_size(1, seconds) if check.seconds < lead.seconds else None
+        is_due = check.seconds < lead.seconds or len(check.finished) < RUNS_TO_REFUTE
+        size = check.next_size(1, seconds) if is_due else None
     elif history.may_swap and not lead.is_lossless:
         share = _SHARE_OF_THE_CHECK * lead.seconds - check.seconds
         is_due = lead.finished[0].seconds < share < seconds

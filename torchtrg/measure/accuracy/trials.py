@@ -115,9 +115,13 @@ class Trials:
         """Whether the last runs have lost nothing, so that a larger one is the same."""
         if self.finished and self._is_exact(self.finished[-1]):
             return True
-        last_two = [trial.values for trial in self.finished[-2:]]
-        is_small = [self.traits.loss(v.record) < torch.finfo(v["ln_z"].dtype).eps for v in last_two]
-        return is_small == [True, True] and self.traits.exact_without_loss
+        if len(self.finished) < 2 or not self.traits.exact_without_loss:
+            return False
+        before, last = (trial.values for trial in self.finished[-2:])
+        eps = torch.finfo(last["ln_z"].dtype).eps
+        # A correlation length feels states that weigh less than round-off.
+        is_same = (last[name].isclose(x, eps**0.5, eps**0.5) for name, x in before.items())
+        return max(self.traits.loss(v.record) for v in (before, last)) < eps and all(is_same)
 
     @property
     def seconds(self) -> float:

@@ -122,9 +122,8 @@ def of_trg(series: Series) -> Estimate:
 def of_ctmrg(series: Series) -> Estimate:
     """The error is a power of the loss: nearly the first, but a lower one at a critical point."""
     samples, value, power = series.samples, series.samples[-1].value, 0.5
-    if series.is_length:  # its extrapolation jitters
-        bar = max(implied_errors(samples[-3:], 2, 0)) * (2 if len(samples) > 2 else 4)
-        return Estimate(value, bar)
+    if series.is_length:  # each run adds the error of its own extrapolation
+        return Estimate(value, implied_errors(samples[-2:], 2, 0)[0])
     if len(samples) > 2 and (fall := loss_ratio(*samples[-3:-1])) > 1.5:
         before, now = _last_changes(samples)
         power = min(max(math.log(before / now) / math.log(fall), 0.25), 0.85)
