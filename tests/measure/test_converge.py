@@ -233,7 +233,7 @@ def test_nothing_converges_until_a_second_method_agrees():
     assert planned(FALLING, rtol=1e-2, check=elsewhere) == (HOTRG, True)
 
 
-def test_a_check_that_ends_on_an_outlier_goes_on_in_place_of_the_lead(monkeypatch):
+def test_a_check_that_ends_on_an_outlier_does_not_drive_the_lead_on(monkeypatch):
     """The specific heat of HOTRG(15) is off by 1e-3 here, and that of its neighbours by 6e-5."""
     now = [0.0]
 
@@ -257,7 +257,7 @@ def test_a_check_that_ends_on_an_outlier_goes_on_in_place_of_the_lead(monkeypatc
     problem = Problem(Ising(0.42), TRG(2), (32, 32))
     found = to_target(Target(1e-6, 600), problem, ["specific_heat"], choices, timed)
     checks = [run.bond_dim for run in found.other_runs]
-    assert checks == [5, 6, 7, 10, 15, 19]
+    assert checks == [5, 6, 7, 10, 15]
     exact = torch.func.hessian(kaufman)(torch.tensor(0.42, dtype=torch.float64), (32, 32))
     assert_within_bars(found, {"specific_heat": 0.42**2 * exact}, 1e-6)
 

@@ -80,3 +80,11 @@ def test_a_newer_version_of_a_schemes_own_part_is_named(scheme, tmp_path):
     with pytest.raises(RuntimeError, match="upgrade torchtrg"):
         scan(sample(scheme), tmp_path / "run.csv")
     assert path.exists()
+
+
+def test_two_runs_of_one_point_do_not_share_a_saved_pass(tmp_path):
+    """The spontaneous magnetization takes a run of its own, without the field."""
+    names = ["magnetization", "spontaneous_magnetization"]
+    study = Study("ising", beta=0.3, h=0.1, shape="inf^2", scheme="ctmrg", observables=names)
+    (row,) = scan(study, tmp_path / "scan.csv").rows
+    assert row["magnetization"] > 0.1 and abs(row["spontaneous_magnetization"]) < 1e-9

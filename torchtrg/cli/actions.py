@@ -15,6 +15,7 @@ from torchtrg.cli.display import progress_bar, show_results, show_table
 from torchtrg.cli.messages import say
 from torchtrg.diagnostics import report
 from torchtrg.measure.observables import Observables
+from torchtrg.models import Model
 from torchtrg.runtime.leader import is_leader
 from torchtrg.schemes.protocol import Iteration
 from torchtrg.selftest import machine, outcomes, speeds
@@ -65,8 +66,15 @@ def _show_run(study: Study, row: Row, run: Observables, *, as_json: bool, record
         show_table(["per site", "value"], ([name, display.shown(row, name)] for name in names))
         if record:
             say(f"\n{run.record}")
+        if study.target is not None and (cut := _fixed_cut(study)):
+            say(f"The error bars are those of the model as cut by {cut}.")
     if row["message"]:
         say(f"Warning: {row['message']}", err=True)
+
+
+def _fixed_cut(study: Study) -> str:
+    model = study.problem(next(iter(study))).input
+    return model.fixed_cut() if isinstance(model, Model) else ""
 
 
 def scan(as_json: bool, share: str, recompute: bool, **options: Any) -> None:
