@@ -129,6 +129,6 @@ def test_a_second_truncator_shows_up_a_steady_error():
 
 def test_run_names_the_second_method_and_a_cut_that_the_user_fixed():
     shown = torchtrg(
-        "run o2 --beta 1 --n-max 1 --shape 2x2 --observables energy --rtol 1e-4"
+        "run o2 --beta 1 --set n_max=1 --shape 2x2 --observables energy --rtol 1e-4"
     ).stdout
     assert "HOTRG(" in shown and "as cut by n_max=1" in shown
