@@ -74,7 +74,8 @@ class O2(RotorModel):
 
     def build_site(self, bond_dim: int | None, order: int, *, pure_phase: bool = False) -> Site:
         couplings = rotor.link_couplings(self.beta * self.anisotropy, self.mu)
-        by_direction = [self._charged_link(beta, mu, bond_dim) for beta, mu in couplings]
+        pairs = zip(couplings, self.fixed_links or couplings, strict=True)
+        by_direction = [self._charged_link(*now, bond_dim, fixed) for now, fixed in pairs]
         one = self.anisotropy.real.new_ones(1)  # a site has nothing but its angle, so one node
         halves, log_offset = rotor.Halves.of(by_direction, [one[None]] * self.dim, one), 0.0
         if self.h != 0 or is_tracked(self.h):
@@ -111,7 +112,7 @@ class O2(RotorModel):
 
         Its states are the waves exp(i n t). Without mu they are real: 1, cos t, sin t, cos 2t, ...
         """
-        link = self._charged_link(beta, mu, len(angles) - 1)
+        link = self._charged_link(beta, mu, len(angles) - 1, (beta, mu))
         n = torch.from_numpy(link.charges).to(angles)
         phases = angles[:, None] * n
         waves = torch.exp(1j * phases)
@@ -122,11 +123,13 @@ class O2(RotorModel):
         ahead, back = (waves.conj() * link.ahead)[:, order], (waves * link.back)[:, order]
         return Link(ahead, back, not link.back.is_complex() and bool(beta >= 0)), link.log_scale
 
-    def _charged_link(self, beta: Tensor, mu: Tensor, bond_dim: int | None) -> ChargedLink:
-        """The link on which a current n weighs I_n(beta) exp(mu n)."""
+    def _charged_link(
+        self, beta: Tensor, mu: Tensor, bond_dim: int | None, chosen_at: tuple[Tensor, Tensor]
+    ) -> ChargedLink:
+        """The link on which a current n weighs I_n(beta) exp(mu n). `chosen_at` picks the n."""
         currents = np.zeros(1, dtype=np.int64)
         if not rotor.is_free(beta):
-            currents = self._currents(abs(beta.item()), mu.real.item(), bond_dim)
+            currents = self._currents(abs(chosen_at[0].item()), chosen_at[1].real.item(), bond_dim)
         return ChargedLink.of(*scaled_bessel(currents, beta), currents, mu)
 
     def _currents(self, beta: float, mu: float, bond_dim: int | None) -> Integers:

@@ -69,7 +69,7 @@ class O3(RotorModel):
 
     def build_site(self, bond_dim: int | None, order: int, *, pure_phase: bool = False) -> Site:
         couplings = rotor.link_couplings(self.beta * self.anisotropy, self.mu)
-        kept = [self._harmonics(beta, mu, bond_dim) for beta, mu in couplings]
+        kept = [self._harmonics(beta, mu, bond_dim) for beta, mu in self.fixed_links or couplings]
         by_direction = [
             ChargedLink.of(*scaled_spherical_bessel(degrees, beta), charges, mu)
             for (degrees, charges), (beta, mu) in zip(kept, couplings, strict=True)

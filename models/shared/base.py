@@ -180,6 +180,10 @@ class Model(nn.Module):
         """This model, with the discretisation that a lattice needs."""
         return self
 
+    def with_fixed_links(self) -> Self:
+        """This model, with links that keep their present states when its couplings move."""
+        return self
+
     def site_for_run(self, bond_dim: int | None, order: int) -> Site:
         """What a scheme starts from: the site tensor with its scale and symmetries.
 

@@ -10,8 +10,10 @@ their weights, and joins these in `Halves`. None of these steps needs `RotorMode
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
@@ -41,6 +43,15 @@ class RotorModel(Model):
 
     mu: Tensor
     h: Tensor
+    fixed_links: list[tuple[Tensor, Tensor]] | None = None
+    """The `link_couplings` that choose the links' states, if not the present ones."""
+
+    def with_fixed_links(self) -> Self:
+        other, constant = copy.copy(self), self.held_constant()
+        couplings = link_couplings(constant.beta * constant.anisotropy, constant.mu)
+        # A free link lacks the states that any coupling needs.
+        other.fixed_links = None if any(is_free(beta) for beta, _ in couplings) else couplings
+        return other
 
     def derivative_range(self, name: str, order: int, volume: float) -> Interval:
         beta, mu, h, *factors = (x.item() for x in (self.beta, self.mu, self.h, *self.anisotropy))

@@ -163,8 +163,12 @@ def _has_graph(model: WeightedModel, name: str) -> bool:
 def _graph_follows(model: WeightedModel, name: str, transformed: bool) -> bool:
     """Whether the change of ln Z over a small step lies between the graph's slopes at its ends."""
 
+    rings: list[list[int]] = []
+
     def probe(shift: Tensor) -> Tensor:
-        return _small_lattices(_shifted(model, name, shift))
+        logs = _small_lattices(_shifted(model, name, shift))
+        rings.append(list(logs))  # one whose Z is zero at the start must not count at the end
+        return sum((logs.get(n, shift * math.nan) for n in rings[0]), 0 * shift)
 
     kinds = (torch.result_type(w, model.anisotropy[0]) for w in model.weight_tensors())
     eps = max(torch.finfo(kind).eps for kind in kinds)
@@ -178,8 +182,8 @@ def _graph_follows(model: WeightedModel, name: str, transformed: bool) -> bool:
     return not abs(secant - (first + second) / 2) > slack
 
 
-def _small_lattices(model: WeightedModel) -> Tensor:
-    """ln Z per site of the rings of two and three sites, summed.
+def _small_lattices(model: WeightedModel) -> dict[int, Tensor]:
+    """ln Z per site of the rings of two and three sites, by their length.
 
     Unlike single weights, it does not depend on how the model scales or discretises them.
     """
@@ -188,8 +192,7 @@ def _small_lattices(model: WeightedModel) -> Tensor:
     if len(ring) <= _LARGEST_CUBED:
         traces.append((ring @ ring * ring.T).sum())
     # A lattice that the weights frustrate completely has nothing to tell.
-    logs = [z.abs().log() / n + log_scale for n, z in enumerate(traces, start=2) if z != 0]
-    return sum(logs, ring.new_zeros(())).real
+    return {n: (z.abs().log() / n + log_scale).real for n, z in enumerate(traces, 2) if z != 0}
 
 
 def _slope(

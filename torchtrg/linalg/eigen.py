@@ -74,7 +74,9 @@ def leading(
         cut, counts = choose_across(
             spectra, limit, eps, tolerance, margin=margin, min_gap=context.min_gap
         )
-    if context.choices is not None:
+    if context.choices is not None and not context.choices.same_basis:
+        cut, counts = context.decide((cut, counts))
+    elif context.choices is not None:
         kept = [v[:, :count].clone() for v, count in zip(stacks.each(vectors), counts, strict=True)]
         cut, counts, references = context.decide((cut, counts, kept))
         for block, reference in zip(stacks.each(vectors), references, strict=True):
@@ -128,3 +130,27 @@ def diagonalized(gram: Tensor, space: Space, context: Context) -> tuple[Tensor, 
     is_differentiated = context.order and is_tracked(gram)
     change = basis.mH @ variation(in_double(gram)) @ basis if is_differentiated else None
     return basis, NearDiagonal(spectrum, change, context.order), stacks.leg(sizes)
+
+
+def sylvester(gram: Tensor, space: Space, small: Tensor, columns: Tensor, order: int) -> Tensor:
+    """Z with gram Z + Z small = columns, for two positive matrices, and `order` derivatives of it.
+
+    Only sums of their eigenvalues are divided by, so neither needs a gap.
+    """
+    stacks = stacked(space, gram.device)
+    values, vectors = _diagonalize(gram, stacks)
+    basis, spectrum = stacks.embed(vectors, stacks.sizes), stacks.pick(values, stacks.sizes)
+    own, rotation = solvers.eigh(small.detach())
+    floor = noise_floor(torch.finfo(gram.dtype).eps) * spectrum.max()
+    sums = (spectrum[:, None] + own).clamp_min(0) + floor
+
+    def solve(right: Tensor) -> Tensor:
+        return basis @ (basis.mH @ (right @ rotation) / sums) @ rotation.mH
+
+    solution = solve(columns)
+    if not (order and is_tracked(gram)):
+        return solution
+    change, small_change = variation(in_double(gram)), variation(small)
+    for _ in range(order):  # each pass makes one more order exact
+        solution = solve(columns - change @ solution - solution @ small_change)
+    return valid_to(order, solution)

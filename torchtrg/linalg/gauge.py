@@ -15,7 +15,7 @@ imbalance Q_b - Q_f between the Gram matrices of the two ends, and Newton's meth
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -53,6 +53,9 @@ _DAMPING = 1e-6
 # Where no minimum exists, how near the least ln(norm^2) a gauge must come. If larger, the tensor
 # stays less balanced; if smaller, the gauge grows until derivatives lose their digits.
 _NEARLY_LEAST = 1e-4
+# By what factor the gauge may go on from there to reach a minimum. If larger, second derivatives
+# lose digits, as its fourth power; if smaller, more results depend a little on the input's gauge.
+_FARTHEST = 10.0
 
 
 def balanced(site: Site, context: Context) -> Site:
@@ -62,8 +65,12 @@ def balanced(site: Site, context: Context) -> Site:
     """
     # A mirror makes the two ends of its link equal, and a chain is never truncated.
     directions = [nu for nu in range(site.dim) if nu not in site.mirrors]
-    if site.balanced or site.dim == 1 or not directions:
+    is_balanced = site.balanced or site.dim == 1 or not directions
+    # A shift of the couplings can unbalance a site. Its run has then no gauge to go on from.
+    was_balanced = context.decide(is_balanced)
+    if is_balanced and was_balanced:
         return site
+    context = context.unrecorded() if was_balanced else context
     places = {
         label: (number, axis)
         for number, (_, labels) in enumerate(site.terms())
@@ -165,16 +172,21 @@ def _composed(first: Gauge, second: Gauge) -> Gauge:
 
 
 def _least_norm(links: _Links, masks: list[Tensor]) -> tuple[Gauge, bool]:
-    """The gauge of least norm, and whether that norm is attained.
+    """The gauge of least norm, and whether that norm is attained within reach.
 
     Some tensors, such as triangular ones, near their least norm only as the gauge grows without
-    end. They get the first gauge that comes close, and False.
+    end, and those close to them attain it far out. Such a gauge moves so fast with the couplings
+    that second derivatives drown in round-off. They get the first that comes close, and False.
     """
-    gauge = _rescaling(links)
-    links, log_norm = links.regauged(gauge).normalized()[0], 0.0
-    path, left_over = [(log_norm, gauge)], 0.0
-    # A tensor that has vanished is left for the scheme to report.
-    for _ in range(_MOST_STEPS if links.squared_norm > 1e-200 else 0):
+    path = []
+    for gauge in _rescalings(links):
+        scaled, log_scale = links.regauged(gauge).normalized()
+        # A tensor that has vanished is left for the scheme to report.
+        if not scaled.squared_norm > 1e-200:
+            return gauge, True
+        path.append((log_norm := math.log(scaled.squared_norm) + 2 * log_scale, gauge))
+    links, left_over = scaled, 0.0
+    for _ in range(_MOST_STEPS):
         imbalance = [part * mask for part, mask in zip(links.imbalance(), masks, strict=True)]
         size = float(joined(imbalance).abs().max()) / links.squared_norm
         if size < _IMBALANCE:
@@ -189,20 +201,30 @@ def _least_norm(links: _Links, masks: list[Tensor]) -> tuple[Gauge, bool]:
         left_over *= size > 100 * _IMBALANCE
         links, gauge = trial.normalized()[0], _composed(gauge, step)
         path.append((log_norm := log_norm + math.log(growth), gauge))
-    if left_over < 0.05:
+    near = next(early for value, early in path if value < log_norm + _NEARLY_LEAST)
+    if left_over < 0.05 and _stretch(near, gauge) < _FARTHEST:
         return gauge, True
-    return next(early for value, early in path if value < log_norm + _NEARLY_LEAST), False
+    return near, False
 
 
-def _rescaling(links: _Links) -> Gauge:
-    """A rough diagonal gauge. It is in powers of two, and so loses no digit however skewed."""
+def _stretch(start: Gauge, end: Gauge) -> float:
+    """The largest condition number, on any link, of the step from one gauge to another."""
+    spectra = (solvers.singular_values(g @ x) for (_, x), (g, _) in zip(start, end, strict=True))
+    return max(float(values[0] / values[-1]) for values in spectra)
+
+
+def _rescalings(links: _Links) -> Iterator[Gauge]:
+    """The way from no gauge to a rough diagonal one, by factors of two, which lose no digit."""
+
+    def gauge_of(powers: Iterable[Tensor]) -> Gauge:
+        like = links.factors[0]
+        return [(torch.diag(p.exp2()).to(like), torch.diag((-p).exp2()).to(like)) for p in powers]
+
     powers = [torch.zeros_like(back.diagonal().real) for back, _ in links.grams()]
     for _ in range(_MOST_STEPS):
         moved = False
         for number, power in enumerate(powers):
-            gauge = [(torch.diag(p.exp2()), torch.diag((-p).exp2())) for p in powers]
-            gauge = [(g.to(links.factors[0]), x.to(links.factors[0])) for g, x in gauge]
-            back, ahead = links.regauged(gauge).normalized()[0].grams()[number]
+            back, ahead = links.regauged(gauge_of(powers)).normalized()[0].grams()[number]
             ratio = (ahead.diagonal().real / back.diagonal().real).log2()
             # A state that one end lacks has no ratio.
             step = (ratio.nan_to_num(0, 0, 0) / 8).trunc()
@@ -210,7 +232,8 @@ def _rescaling(links: _Links) -> Gauge:
             moved = moved or bool(step.any())
         if not moved:
             break
-    return gauge
+    for most in range(int(torch.cat(powers).abs().max()) + 1):
+        yield gauge_of(power.clamp(-most, most) for power in powers)
 
 
 def _newton_step(

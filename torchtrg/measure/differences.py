@@ -10,10 +10,14 @@ from torchtrg.measure.backprop import by_backprop
 from torchtrg.measure.problem import Differentiated, Orders, Problem
 from torchtrg.runtime.context import Choices
 from torchtrg.schemes.protocol import Run
+from torchtrg.tensors.site import Site
 
 # The stencils of one and of two steps may differ by this share. They differ by far less where ln Z
 # is smooth, and by far more across a kink. Set by hand, and checked by the benchmark `methods`.
 _SMOOTH = 1e-2
+# A site that one shift changes by this share has changed its basis. If larger, frames are matched
+# across unlike bases; if smaller, they are not matched where they could be. Set by hand.
+_JUMP = 1e-2
 _REMEDY = "use method='backprop'"
 
 
@@ -55,11 +59,19 @@ def _resolution(problem: Problem) -> float:
 
 def _stencil(problem: Problem, name: str, shifts: list[Tensor]) -> list[Run]:
     """The runs at these shifts. The first makes all choices, and the others start from it."""
+    problem = replace(problem, input=problem.model.with_fixed_links())
+    sites = [_site(problem, name, shift) for shift in shifts]
     # A shift that breaks a symmetry changes the sectors, and then no run may use them.
     symmetry = problem.scheme.symmetry and len({_structure(problem, name, s) for s in shifts}) == 1
-    request = problem.scheme.request._replace(choices=(choices := Choices()))
+    choices = Choices(same_basis=all(_have_one_basis(sites[0], site) for site in sites[1:]))
+    request = problem.scheme.request._replace(choices=choices)
     problem = problem.with_options(request=request, symmetry=symmetry)
     runs = [problem.run({name: shifts[0]})]
+    if runs[0].solution is None and any(site.sizes != sites[0].sizes for site in sites):
+        raise ValueError(
+            f"the number of states on a link changes with {name} right here (as at beta = 0), so "
+            f"finite differences cannot compare their runs; move {name} slightly, say by 1e-3"
+        )
     for shift in shifts[1:]:
         choices.rewind()
         runs.append(replace(problem, start=runs[0].solution).run({name: shift}))
@@ -69,3 +81,15 @@ def _stencil(problem: Problem, name: str, shifts: list[Tensor]) -> list[Run]:
 def _structure(problem: Problem, name: str, shift: Tensor) -> object:
     state = problem.first_state({name: shift})
     return getattr(state, "mirrors", ()), tuple(tensor.legs for tensor in state.tensors.values())
+
+
+def _site(problem: Problem, name: str, shift: Tensor) -> Site:
+    moved = {n: value + shift for n, value in problem.couplings.items() if n == name}
+    return problem.scheme.site_of(problem.model.with_couplings(**moved).on_lattice(problem.shape))
+
+
+def _have_one_basis(site: Site, other: Site) -> bool:
+    """A model splits its links in another basis once a shift breaks its symmetry."""
+    pairs = ((a.data, b.data) for a, b in zip(site.factors, other.factors, strict=True))
+    # Halves whose bonds differ come from a finer quadrature of the same states.
+    return all(a.shape != b.shape or (a - b).abs().max() < _JUMP * a.abs().max() for a, b in pairs)

@@ -17,6 +17,7 @@ from torchtrg.measure.differences import by_differences, step_for
 from torchtrg.measure.methods import METHODS
 from torchtrg.measure.problem import Method, Orders, Problem
 from torchtrg.measure.quantities import Derivatives, orders_for, quantity
+from torchtrg.measure.vanishing import of_vanishing_weights
 from torchtrg.models.shared.inputs import ModelLike
 from torchtrg.runtime.precision import full_precision
 from torchtrg.schemes.protocol import (
@@ -148,6 +149,8 @@ def _checked(
     report(diagnostics.of_round_off(at, found, steps))
     if not follows_frames:
         return found, run
+    for name, order in orders.items() if run.solution is None else ():
+        report(of_vanishing_weights(problem, name, order, by_differences if steps else by_backprop))
     second = {name: order for name, order in orders.items() if order == 2}
     if max(orders.values(), default=0) > 2:
         report(of_high_derivatives(record))

@@ -14,9 +14,13 @@ T = TypeVar("T")
 
 
 class Choices:
-    """The discrete choices of one run, so that runs at nearby couplings can repeat them."""
+    """The discrete choices of one run, so that runs at nearby couplings can repeat them.
 
-    def __init__(self) -> None:
+    same_basis: their links have the same states, so that their frames can be matched too.
+    """
+
+    def __init__(self, same_basis: bool = True) -> None:
+        self.same_basis = same_basis
         self._choices: list[Any] = []
         self._replay: Iterator[Any] | None = None
 
