@@ -140,8 +140,11 @@ def test_a_fold_of_mirrored_slices_changes_nothing(model, shape, bond_dim, alway
     ids=str,
 )
 def test_a_fold_within_slices_changes_nothing(model, shape, bond_dim, slice_bytes, inner_folds):
+    order = "cyclic" if len(shape) == 2 else "auto"  # a strip's own order closes before it folds
     assert_paths_agree(
-        lambda on: HOTRG(bond_dim, symmetry=on, slice_bytes=slice_bytes if on else None),
+        lambda on: HOTRG(
+            bond_dim, order=order, symmetry=on, slice_bytes=slice_bytes if on else None
+        ),
         model,
         shape,
     )

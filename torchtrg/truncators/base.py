@@ -59,6 +59,9 @@ class Truncator(nn.Module):
         keeps_inversion: Both get the same frame from `leading`, of a matrix that treats them alike
             even if their Gram matrices differ, as `super_gram` does. HOTRG may then use the
             symmetry that O(2) and Z_N have in the place of mirrors. False by default.
+        rebalances: Both get the same orthonormal frame, which spans about the leading states of
+            `super_gram`. In a plane, HOTRG then takes it in the gauge that makes the two ends of
+            the link alike. False by default.
         needs_fixed_order: The frames belong to one sequence of directions, so that
             `order="auto"` must not adapt to the data. False by default.
     """
@@ -66,6 +69,7 @@ class Truncator(nn.Module):
     paired: ClassVar[bool] = True
     keeps_mirrors: ClassVar[bool] = False
     keeps_inversion: ClassVar[bool] = False
+    rebalances: ClassVar[bool] = False
     needs_fixed_order: ClassVar[bool] = False
 
     def frames(self, tensor: Modes) -> Mapping[int, Frame | Tensor]:

@@ -9,16 +9,17 @@ and the least that any projector of that rank can lose is the tail of the spectr
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchtrg.linalg import solvers
-from torchtrg.linalg.eigen import Frame, diagonalized
+from torchtrg.linalg.eigen import Frame, diagonalized, sylvester
 from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.rank import noise_floor
 from torchtrg.linalg.svd import split
-from torchtrg.tensors.autodiff import in_double
+from torchtrg.tensors.autodiff import in_double, is_tracked
 from torchtrg.tensors.legs import Charged, Leg
 from torchtrg.tensors.space import Space
 from torchtrg.tensors.stacks import stacked
@@ -44,12 +45,49 @@ def failing(tensor: Modes, frames: Frames, everywhere: bool) -> list[Pair]:
     With `everywhere`, all links that are truncated and have neither a mirror nor such projectors.
     """
     return [
+        pair
+        for pair in one_sided(tensor, frames)
+        if everywhere or tensor.context.decide(_loses_too_much(tensor, pair, frames))
+    ]
+
+
+def one_sided(tensor: Modes, frames: Frames) -> list[Pair]:
+    """The links that orthogonal frames truncate, although no mirror makes their ends equal."""
+    return [
         (b, f)
         for b, f in tensor.pairs
         if len(frames[b].leg) < len(tensor.space(b))
         and not (tensor.is_mirrored((b, f)) or frames[b].dual is not None)
-        and (everywhere or tensor.context.decide(_loses_too_much(tensor, (b, f), frames)))
     ]
+
+
+def rebalanced(tensor: Modes, pair: Pair, frame: Frame) -> tuple[Frame, Frame]:
+    """W and P: a frame U that treats both ends alike, taken in the gauge that makes them alike.
+
+    Below its onset, a chemical potential only puts exp(X) on one end of a doubled link and exp(-X)
+    on the other. U cannot follow that, and loses a term of Z that is of second order in X. So the
+    backward mode gets W ~ exp(-X) U, and the forward one P ~ exp(X) U. To first order,
+
+        S X + X S = (Q_b - Q_f) / 2,    where S = (Q_b + Q_f) / 2.
+
+    This X is never larger than 1/2, needs no charges, and is odd under the inversion, which
+    therefore exchanges W and P and stays a symmetry.
+    """
+    order, back = tensor.context.order, tensor.gram(pair[0])
+    if not (order and is_tracked(back)) and _ends_agree(tensor, pair):
+        return frame, frame
+    mean, u = tensor.super_gram(pair), in_double(frame.matrix)
+    if not order:
+        back, mean = back.detach(), mean.detach()
+    image = in_double(mean) @ u
+    x_u = sylvester(mean, tensor.space(pair[0]), u.mH @ image, in_double(back) @ u - image, order)
+    outside = x_u - u @ (u.mH @ x_u)  # the rest of X only regauges the new link
+    # The exponential in Cayley's form, so that W^H P = 1 exactly.
+    square = outside.mH @ outside / 4
+    one = torch.eye(len(square), dtype=u.dtype, device=u.device)
+    kept, scale = u @ (one + square), torch.linalg.inv(one - square)
+    w, p = (((kept + sign * outside) @ scale).to(frame.matrix.dtype) for sign in (-1, 1))
+    return replace(frame, matrix=w), replace(frame, matrix=p)
 
 
 def biorthogonal(tensor: Modes, pair: Pair) -> tuple[Frame, Frame]:
@@ -80,7 +118,8 @@ def _loses_too_much(tensor: Modes, pair: Pair, frames: Frames) -> bool:
         return False
     back, ahead = (in_double(tensor.gram(mode).detach()) for mode in pair)
     w, p = (in_double(frames[mode].matrix.detach()) for mode in pair)
-    shifts = [noise_floor(tensor.eps) * gram.trace().real for gram in (back, ahead)]
+    # Where the product cancels to round-off, the diagonal has either sign.
+    shifts = [noise_floor(tensor.eps) * gram.diagonal().abs().sum() for gram in (back, ahead)]
     losses, overlaps = [], []
     space = Space(tuple(leg.without_parities() for leg in tensor.space(pair[0]).legs))
     if len(space) <= _SMALL:

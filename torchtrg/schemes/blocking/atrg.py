@@ -16,7 +16,13 @@ from torchtrg.schemes.blocking.state import State
 from torchtrg.schemes.blocking.tools import Tools
 from torchtrg.schemes.protocol import Shape, Step, Traits
 from torchtrg.schemes.protocol.error_models import of_blocking
-from torchtrg.schemes.protocol.lattice import cyclic_directions, in_pair
+from torchtrg.schemes.protocol.lattice import (
+    cyclic_directions,
+    in_pair,
+    is_strip,
+    next_on_a_strip,
+    strip_directions,
+)
 from torchtrg.tensors.legs import Charged, Leg, Term
 from torchtrg.tensors.site import Site, backward, forward, link_labels
 from torchtrg.tensors.space import Space
@@ -62,7 +68,8 @@ class ATRG(BlockingScheme):
 
     def entries(self, sizes: list[int], shape: tuple[int, ...], limits: list[int]) -> Entries:
         halves = [math.prod(sizes) * sum(sizes)]
-        for direction, bond_dim in zip(cyclic_directions(shape), limits, strict=True):
+        order = strip_directions(shape) if is_strip(shape) else cyclic_directions(shape)
+        for direction, bond_dim in zip(order, limits, strict=True):
             sizes = [n if nu == direction else min(n**2, bond_dim) for nu, n in enumerate(sizes)]
             halves.append(math.prod(sizes) * min(math.prod(sizes), bond_dim))
         ring = min(max(sizes), _WIDEST_RING) ** 4
@@ -88,6 +95,8 @@ class ATRG(BlockingScheme):
     def step(self, state: State, tools: Tools) -> State:
         context = tools.context
         direction = cyclic_directions(state.shape)[len(state.record)]
+        if is_strip(state.shape):
+            direction = next_on_a_strip(state.shape, state.sides)
         every, limit = range(len(state.shape)), tools.limit
         across = [nu for nu in every if nu != direction]
 

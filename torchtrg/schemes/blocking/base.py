@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torchtrg import checks
 from torchtrg.contraction import contract
-from torchtrg.diagnostics import Diagnostic
+from torchtrg.diagnostics import Diagnostic, TruncationError
 from torchtrg.linalg.gauge import balanced
 from torchtrg.models.shared.inputs import ModelLike, site_of
 from torchtrg.runtime import oversubscription
@@ -137,7 +138,7 @@ class BlockingScheme(BaseScheme):
         empty = State.first({}, site.log_scale, shape, sides=sides, conserved=site.conserved)
         empty = replace(empty, mirrors=site.mirrors, twist=twist, boundary=boundary)
         tools = self._tools(empty)
-        with full_precision(data.dtype):
+        with full_precision(data.dtype), _decomposing(0):
             site = balanced(site, tools.context)
             return self.begin(site, replace(empty, log_scale=site.log_scale + offset), tools)
 
@@ -145,7 +146,7 @@ class BlockingScheme(BaseScheme):
         """One `step`, at full precision, with a note of what closing a boundary has left."""
         oversubscription.check()
         tools = self._tools(state)
-        with full_precision(state.log_scale.dtype):
+        with full_precision(state.log_scale.dtype), _decomposing(len(state.record)):
             after = self.step(state, tools)
             if not isinstance(after, State) or len(after.record) != len(state.record) + 1:
                 raise TypeError(
@@ -224,3 +225,15 @@ class BlockingScheme(BaseScheme):
         sizes = {n: len(leg) for t, names in terms for n, leg in zip(names, t.legs, strict=True)}
         whole = contract(terms, [n for n in labels if n in sizes], self._tools(state).context)
         return whole.data.reshape([sizes.get(label, 1) for label in labels])
+
+
+@contextmanager
+def _decomposing(step: int) -> Iterator[None]:
+    """Word the failure of a decomposition, which takes a matrix that has lost its digits."""
+    try:
+        yield
+    except torch.linalg.LinAlgError as error:
+        raise TruncationError(
+            f"a decomposition failed at step {step}, where the truncated tensor has cancelled to "
+            "round-off or overflowed; check the couplings, or choose another bond dimension"
+        ) from error

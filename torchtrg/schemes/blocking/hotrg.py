@@ -17,7 +17,14 @@ from torchtrg.schemes.blocking.state import State
 from torchtrg.schemes.blocking.tools import Tools
 from torchtrg.schemes.protocol import SITE, Shape, Sizes, Step, Traits
 from torchtrg.schemes.protocol.error_models import of_blocking
-from torchtrg.schemes.protocol.lattice import cyclic_directions, halvings, in_pair
+from torchtrg.schemes.protocol.lattice import (
+    cyclic_directions,
+    halvings,
+    in_pair,
+    is_strip,
+    next_on_a_strip,
+    strip_directions,
+)
 from torchtrg.tensors.autodiff import in_double
 from torchtrg.tensors.legs import Charged, Labels, Term
 from torchtrg.tensors.mirrors import INVERSION
@@ -25,7 +32,7 @@ from torchtrg.tensors.site import Site, backward, forward, link_labels
 from torchtrg.truncators import SuperQ, Truncator
 from torchtrg.truncators.modes import Modes
 from torchtrg.truncators.network import Network
-from torchtrg.truncators.two_sided import biorthogonal, failing
+from torchtrg.truncators.two_sided import biorthogonal, failing, one_sided, rebalanced
 
 _ORDERS = ("auto", "cyclic", "adaptive")
 # Across a narrower gap the frames turn fast enough with the couplings to swamp second derivatives.
@@ -48,14 +55,15 @@ class HOTRG(BlockingScheme):
     ```
 
     Where the truncator's frame loses far more of a link than two-sided projectors would, these
-    take its place, and the record says so.
+    take its place, and the record says so. In a plane, a frame that serves both ends of a link is
+    taken in the gauge that makes these ends alike.
 
     Args:
         bond_dim: As for `BaseScheme`.
         truncator: Chooses the frames U. The default is `SuperQ()`.
         order: Which direction each step blocks: "cyclic"; a sequence of directions to repeat;
-            "adaptive", the one that discards least; or "auto", which is cyclic up to two
-            dimensions and adaptive above.
+            "adaptive", the one that discards least; or "auto", which is cyclic on a square, closes
+            the short side of a strip early, and is adaptive above two dimensions.
         **options: Those of `BaseScheme`.
 
     Raises:
@@ -100,6 +108,8 @@ class HOTRG(BlockingScheme):
 
     def entries(self, sizes: list[int], shape: tuple[int, ...], limits: list[int]) -> Entries:
         orders = [cyclic_directions(shape, self._pattern)]
+        if self._follows_a_strip(shape):
+            orders = [strip_directions(shape)]
         if self._adapts(shape):
             # The data decide, so refuse only what fits in neither likely order. Each step checks.
             by_length = sorted(range(len(shape)), key=shape.__getitem__)
@@ -154,6 +164,8 @@ class HOTRG(BlockingScheme):
                 if product.network.is_inverted:  # two-sided projectors have no parity under it
                     return self.step(state.without_mirrors(), tools)
                 chosen[b], chosen[f] = biorthogonal(product, (b, f))
+            for b, f in one_sided(product, chosen) if self._rebalances(state.shape) else ():
+                chosen[b], chosen[f] = rebalanced(product, (b, f), chosen[b])
             frames[kind] = shared | chosen
             tensors[kind] = product.network.core(frames[kind])
             used += chosen.values()
@@ -199,6 +211,14 @@ class HOTRG(BlockingScheme):
         is_asked = self.order == "adaptive" or (self.order == "auto" and suits)
         return is_asked and not self.request.cubes
 
+    def _rebalances(self, shape: Sequence[int]) -> bool:
+        # Above a plane, truncation loses more of the density than one frame adds to it.
+        return self.truncator.rebalances and len(_open(shape)) == 2
+
+    def _follows_a_strip(self, shape: Sequence[int]) -> bool:
+        is_free = self.order == "auto" and not self.truncator.needs_fixed_order
+        return is_free and is_strip(shape) and not self.request.cubes
+
     def _check_step_fits(self, state: State, direction: int, limit: int) -> None:
         bulk = state.tensors[SITE].data
         open_sizes = dict(zip(_open(state.sides), bulk.shape[::2], strict=True))
@@ -214,6 +234,8 @@ class HOTRG(BlockingScheme):
             direction = self._least_loss(state, tools)
             self._check_step_fits(state, direction, tools.limit)
             return direction
+        if self._follows_a_strip(state.shape):
+            return next_on_a_strip(state.shape, state.sides)
         return cyclic_directions(state.shape, self._pattern)[len(state.record)]
 
     def _least_loss(self, state: State, tools: Tools) -> int:

@@ -36,6 +36,33 @@ def cyclic_directions(
     return tuple(directions)
 
 
+def is_strip(shape: Sequence[int]) -> bool:
+    """Whether this is a plane whose sides differ."""
+    return len(shape) == 2 and shape[0] != shape[1]
+
+
+def next_on_a_strip(shape: Sequence[int], sides: Sequence[int]) -> int:
+    """The direction to block on a strip of which `sides` are left.
+
+    The two take turns, the short one first. Once that has two blocks left, it is closed at once.
+    This ends all truncation, whereas one more step along the strip would cut the very link that
+    is about to be traced, blind to the lines that wind around the short side.
+    """
+    short = int(shape[1] < shape[0])
+    done = [halvings(n) - halvings(left) for n, left in zip(shape, sides, strict=True)]
+    is_due = sides[short] == 2 or done[short] <= done[1 - short] or sides[1 - short] == 1
+    return short if is_due and sides[short] > 1 else 1 - short
+
+
+def strip_directions(shape: Sequence[int]) -> Sequence[int]:
+    """The direction of every step, by `next_on_a_strip`."""
+    sides, directions = list(shape), []
+    while max(sides) > 1:
+        directions.append(direction := next_on_a_strip(shape, sides))
+        sides[direction] = (sides[direction] + 1) // 2
+    return directions
+
+
 def in_pair(labels: Labels, direction: int, place: int, closes: bool) -> Labels:
     """A block's labels as the first (0) or second (1) of two neighbours along a direction.
 
