@@ -6,7 +6,7 @@ import pytest
 from helpers import BETA_C, HUGE, TRUNCATORS, assert_matches, close, coarse, contracted, each, rand
 from reference import cases
 
-from torchtrg import HOTRG, Truncator, observables
+from torchtrg import ATRG, HOTRG, TRG, Truncator, observables
 from torchtrg.exact import kaufman
 from torchtrg.models import O2, Ising
 
@@ -61,6 +61,24 @@ def test_o2_is_even_in_mu():
     assert HOTRG(11)(O2(0.9, 0.7), (32, 32)).item() == close(
         HOTRG(11)(O2(0.9, -0.7), (32, 32)), rel=1e-13
     )
+
+
+@pytest.mark.allows("range")  # what is left has either sign
+@pytest.mark.parametrize("scheme", [HOTRG(15), TRG(15), ATRG(15)], ids=["hotrg", "trg", "atrg"])
+def test_a_plane_below_its_onset_has_no_density_and_no_response(scheme):
+    assert abs(observables(O2(0.7, 0.05), scheme, (32, 32), "density")["density"]) < 5e-5
+    found = observables(O2(0.7), scheme, (32, 32), "number_susceptibility")
+    assert abs(found["number_susceptibility"]) < 1e-3
+
+
+@coarse
+@pytest.mark.parametrize("method", ["forward", "finite_difference"])
+@pytest.mark.parametrize("mu", [0.0, 0.5])
+def test_the_methods_agree_through_a_rebalanced_frame(method, mu):
+    model, names = O2(1.0, mu, n_max=2), ["density", "number_susceptibility"]
+    found = observables(model, HOTRG(7), (8, 8), names, method=method)
+    expected = observables(model, HOTRG(7), (8, 8), names)
+    assert_matches(found, expected, rel=1e-9 if method == "forward" else 1e-5, abs=1e-10)
 
 
 def test_silver_blaze():

@@ -110,7 +110,7 @@ def test_a_comparison_takes_no_target():
 
 
 def test_a_second_truncator_shows_up_a_steady_error():
-    """Below its onset the density is zero, but one frame leaves a little at every D."""
+    """Below its onset the density is zero, but each truncator leaves a little at every D."""
     settings = {"beta": 0.5, "mu": 0.05, "shape": "32x32", "bond_dim": "7,9,11"}
     results = scan(Study("o2", truncator="superq,oblique", observables="density", **settings))
     for row in estimate(results).rows:

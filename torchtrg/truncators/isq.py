@@ -30,7 +30,7 @@ class ISQ(Sweeping):
         ValueError: `omega` lies outside (0, 1].
     """
 
-    keeps_mirrors = keeps_inversion = True
+    keeps_mirrors = keeps_inversion = rebalances = True
 
     def __init__(
         self,

@@ -22,7 +22,7 @@ class Projective(Sweeping):
         max_sweeps: Stop after this many sweeps in any case.
     """
 
-    keeps_mirrors = keeps_inversion = True
+    keeps_mirrors = keeps_inversion = rebalances = True
 
     def frames(self, tensor: Modes) -> Frames:
         def sweep(previous: Frames) -> Frames:

@@ -21,7 +21,7 @@ class SuperQ(Interlacing):
         interlaced: Each direction sees the tensor as the earlier ones have truncated it.
     """
 
-    keeps_mirrors = keeps_inversion = True
+    keeps_mirrors = keeps_inversion = rebalances = True
 
     def frames(self, tensor: Modes) -> Frames:
         return {mode: frame for pair, _, frame in superq(tensor, self.interlaced) for mode in pair}
