@@ -198,6 +198,10 @@ class Model(nn.Module):
         """Those of the `cut_arguments` that are set, as in "n_max=2"."""
         return ", ".join(f"{n}={x}" for n in self.cut_arguments if (x := getattr(self, n)))
 
+    def with_fixed_links(self) -> Self:
+        """This model, with links that keep their present states when its couplings move."""
+        return self
+
     def site_for_run(self, bond_dim: int | None, order: int) -> Site:
         """What a scheme starts from: the site tensor with its scale and symmetries.
 

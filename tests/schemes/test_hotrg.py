@@ -6,7 +6,8 @@ import pytest
 from helpers import BETA_C, HUGE, TRUNCATORS, assert_matches, close, coarse, contracted, each, rand
 from reference import cases
 
-from torchtrg import HOTRG, Truncator, observables
+from torchtrg import ATRG, HOTRG, TRG, Truncator, observables
+from torchtrg.diagnostics import collected
 from torchtrg.exact import kaufman
 from torchtrg.models import O2, Ising
 
@@ -48,19 +49,38 @@ def test_o2_against_the_worm(case):
     assert_matches(measured(case, HOTRG(24)), case.values, rel=1e-3)
 
 
-@coarse
-@pytest.mark.allows("multiplet")  # D = 4 parts a doublet
 @pytest.mark.parametrize("bond_dim", range(3, 21))
 def test_o2_has_no_density_without_chemical_potential(bond_dim):
-    found = observables(O2(1.0), HOTRG(bond_dim), (256, 256), ["density", "number_susceptibility"])
-    assert abs(found["density"]) < 1e-10
-    assert -1e-6 < found["number_susceptibility"] < 1
+    """The response is nearly 0 here. Its error has either sign, and a negative one is flagged."""
+    names = ["density", "number_susceptibility"]
+    with collected() as diagnostics:
+        found = observables(O2(1.0), HOTRG(bond_dim), (256, 256), names)
+    assert abs(found["density"]) < 1e-10 and abs(found["number_susceptibility"]) < 1
+    is_flagged = "range" in {each.code for each in diagnostics}
+    assert is_flagged == (found["number_susceptibility"] < -1e-3)
 
 
 def test_o2_is_even_in_mu():
     assert HOTRG(11)(O2(0.9, 0.7), (32, 32)).item() == close(
         HOTRG(11)(O2(0.9, -0.7), (32, 32)), rel=1e-13
     )
+
+
+@pytest.mark.parametrize("scheme", [HOTRG(15), TRG(15), ATRG(15)], ids=["hotrg", "trg", "atrg"])
+def test_a_plane_below_its_onset_has_no_density_and_no_response(scheme):
+    assert abs(observables(O2(0.7, 0.05), scheme, (32, 32), "density")["density"]) < 5e-5
+    found = observables(O2(0.7), scheme, (32, 32), "number_susceptibility")
+    assert abs(found["number_susceptibility"]) < 1e-3
+
+
+@coarse
+@pytest.mark.parametrize("method", ["forward", "finite_difference"])
+@pytest.mark.parametrize("mu", [0.0, 0.5])
+def test_the_methods_agree_through_a_rebalanced_frame(method, mu):
+    model, names = O2(1.0, mu, n_max=2), ["density", "number_susceptibility"]
+    found = observables(model, HOTRG(7), (8, 8), names, method=method)
+    expected = observables(model, HOTRG(7), (8, 8), names)
+    assert_matches(found, expected, rel=1e-9 if method == "forward" else 1e-5, abs=1e-10)
 
 
 def test_silver_blaze():

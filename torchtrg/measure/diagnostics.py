@@ -25,7 +25,8 @@ CLEAR_GAP = 0.1
 """A run whose cuts lie at gaps this wide is clear of any crossing. Wider gaps cost more states."""
 # Second derivatives may differ this much between two cuts, in two dimensions and above.
 _KINK_IN_A_PLANE, _KINK_ABOVE = 1e-2, 0.2
-# The share of itself by which truncation may put a value outside its range.
+# The share of itself by which truncation may put a value outside its range; and the most by which
+# blocking may put a zero there.
 _OUT_OF_RANGE = 1e-3
 # The share of a value that round-off may reach.
 _NOISY = 1e-2
@@ -43,9 +44,10 @@ def of_ranges(
     """Observables that lie outside what the model's positive weights allow."""
     if at.z.is_complex():
         return
-    # A fixed point knows how blurred its averages are, which a zero must be allowed to be.
+    # A zero must be allowed to be as blurred as the truncation makes any value.
     last = record[-1] if record else None
-    blur = math.sqrt(last.discarded) if isinstance(last, Iteration) else 0.0
+    blur = min(record.weighted_loss, _OUT_OF_RANGE)
+    blur = math.sqrt(last.discarded) if isinstance(last, Iteration) else blur
     for name, tensor in found.items():
         value, (low, high) = tensor.item(), _range(problem, at, name)
         slack = _OUT_OF_RANGE * abs(value) + max(1e-6, 1e3 * _eps(at), blur) * _scale(at)

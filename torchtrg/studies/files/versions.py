@@ -35,7 +35,7 @@ def _has_currents(row: Cells) -> bool:
 
 def _is_oblong(row: Cells) -> bool:
     sides = row["shape"].split("x")
-    return row["truncator"] != NO_TRUNCATOR and len(sides) == 2 and sides[0] != sides[1]
+    return len(sides) == 2 and sides[0] != sides[1]
 
 
 # Add a line whenever a release corrects results, and a row to the table in docs/studies.md.
