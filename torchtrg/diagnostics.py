@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
+from torchtrg.scope import scoped
+
 _PASSED_OVER = "torchtrg.", "torch.", "functools"
 
 
@@ -54,11 +56,8 @@ _COLLECTED: ContextVar[list[Diagnostic] | None] = ContextVar("collected", defaul
 def collected() -> Iterator[list[Diagnostic]]:
     """Within this, `report` fills a list. Unlike a filter of warnings, it acts on one thread."""
     found: list[Diagnostic] = []
-    token = _COLLECTED.set(found)
-    try:
+    with scoped(_COLLECTED, found):
         yield found
-    finally:
-        _COLLECTED.reset(token)
 
 
 def report(diagnostics: Iterable[Diagnostic]) -> None:

@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
+
+from torchtrg.scope import scoped
 
 # Not a field of `Context`: it has to reach the backward pass, and must not outlive the call.
 _END: ContextVar[float] = ContextVar("end", default=math.inf)
@@ -17,14 +18,9 @@ class OutOfTime(Exception):
     """
 
 
-@contextmanager
-def until(end: float) -> Iterator[None]:
+def until(end: float) -> AbstractContextManager[None]:
     """Within this, `check` raises once `time.perf_counter()` has passed `end`."""
-    token = _END.set(end)
-    try:
-        yield
-    finally:
-        _END.reset(token)
+    return scoped(_END, end)
 
 
 def check() -> None:
