@@ -1,6 +1,8 @@
 """The processes that `torchrun` started; with one process, nothing at all."""
 
+import atexit
 import os
+import signal
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import timedelta
@@ -12,8 +14,11 @@ import torch.distributed as dist
 from torchtrg.runtime import processes
 
 T = TypeVar("T")
-# A process waits for as long as the slowest point takes; a dead peer is noticed at once.
+# A process waits for as long as the slowest point takes. If a peer dies, `torchrun` stops it.
 _PATIENCE = timedelta(days=7)
+# How long a process that failed under NCCL may take to exit, before it is killed. More holds the
+# job's nodes for longer, and less may cut short the other handlers of its exit. Set by hand.
+_SECONDS_TO_EXIT = 60
 
 
 class Ranks:
@@ -55,12 +60,21 @@ class Ranks:
 def joined(device: torch.device) -> Iterator[Ranks]:
     """Join the launched processes, unless the caller has: by NCCL on GPUs, and gloo otherwise."""
     joins = int(os.environ.get("WORLD_SIZE", "1")) > 1 and not dist.is_initialized()
-    if joins:
-        if device.type == "cuda" and device.index is not None:
-            torch.cuda.set_device(device)
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
+    if not joins:
+        yield Ranks(device)
+        return
+    if device.type == "cuda" and device.index is not None:
+        torch.cuda.set_device(device)
+    backend = "nccl" if device.type == "cuda" else "gloo"
+    dist.init_process_group(backend, timeout=_PATIENCE)
     try:
         yield Ranks(device)
-    finally:
-        if joins:
+    except BaseException:
+        if backend == "gloo":  # this only closes the sockets, which tells the others
             dist.destroy_process_group()
+        else:
+            # Leaving an NCCL group waits for the others, who may be waiting for this process. It
+            # has to exit instead. torch then aborts the group, and even that is known to hang.
+            atexit.register(signal.alarm, _SECONDS_TO_EXIT)
+        raise
+    dist.destroy_process_group()
