@@ -93,3 +93,16 @@ def test_a_mistake_is_named(scheme, message):
     Path("empty.py").write_text("from torchtrg import HOTRG")
     with pytest.raises(ValueError, match=message):
         Study("ising", scheme=scheme, **SETTINGS)
+
+
+def test_estimate_says_why_a_scheme_has_no_bars():
+    Path("own.py").write_text(SOURCE)
+    Path("other.py").write_text(SOURCE)
+    scan(Study("ising", scheme="own.py", **SETTINGS), "own.csv")
+    assert "no --scheme is given" in torchtrg("estimate own.csv").stderr
+    assert (
+        "names other.py:levinnave" in torchtrg("estimate own.csv --scheme other.py --json").stderr
+    )
+    assert "no error bars" not in torchtrg("estimate own.csv --scheme own.py").stderr
+    Path("own.py").write_text(f"{SOURCE}\nLevinNave.traits = BlockingScheme.traits")
+    assert "declare an error model" in torchtrg("estimate own.csv --scheme own.py").stderr

@@ -148,3 +148,19 @@ def test_a_workbook_is_named_as_such(tmp_path):
     (path := tmp_path / "scan.xlsx").write_bytes(b"PK\x03\x04\x14\x00")
     with pytest.raises(ValueError, match="save it as CSV"):
         read_results(path)
+
+
+@pytest.mark.parametrize(
+    ("column", "rows"), [("beta", [0]), ("beta", [0, 1, 2, 3]), ("q", [3]), ("energy", [1])]
+)
+@pytest.mark.parametrize("name", ["a.csv", "a.json"])
+def test_an_empty_cell_that_the_model_needs_is_an_error(column, rows, name, tmp_path):
+    study = Study("ising,potts", beta=[0.2, 0.3], q=3, shape="2x2", observables="energy")
+    results = scan(study, path := tmp_path / name)
+    assert read_results(path).rows[0]["q"] is None
+    for number in rows:
+        results.rows[number][column] = None
+    results.save(path)
+    place = f"line {rows[0] + 2}" if name == "a.csv" else f"row {rows[0] + 1}"
+    with pytest.raises(ValueError, match=f"{place}: column {column} is empty"):
+        read_results(path)

@@ -29,6 +29,7 @@ from torchtrg.studies.ranks import joined
 from torchtrg.studies.study import NO_TRUNCATOR, Point
 from torchtrg.studies.study_file import read_study_file
 from torchtrg.studies.text import key
+from torchtrg.studies.uncertainty import why_no_bars
 
 Settings = dict[str, Any]
 _SOME_FAILED = 3
@@ -93,6 +94,7 @@ def estimate(results: Path, out: Path | None, as_json: bool, scheme: str | None)
         studies.estimate(found).save(out)
     if as_json:
         say(studies.estimate(found).to_json())
+        _report_missing_bars(found)
     else:
         _show_estimates(found)
     _report_messages(found)
@@ -253,6 +255,12 @@ def _each_with(results: Results, suffix: str) -> list[str]:
 
 def _show_estimates(results: Results) -> None:
     show_results(studies.estimate(results), _each_with(results, "uncertainty"))
+    _report_missing_bars(results)
+
+
+def _report_missing_bars(results: Results) -> None:
+    for reason in why_no_bars(results):
+        say(f"Note: {reason}", err=True)
 
 
 def _report_messages(results: Results) -> None:

@@ -2,11 +2,13 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
 from torchtrg import scheme_table
 from torchtrg.measure.accuracy import error_bars
+from torchtrg.schemes.protocol import BaseScheme
 from torchtrg.schemes.protocol.error_models import Estimate, Sample, without_loss
 from torchtrg.schemes.protocol.scheme import at_size
 from torchtrg.studies import values
@@ -47,10 +49,32 @@ def estimate(results: Results) -> Results:
     return Results(rows)
 
 
+def why_no_bars(results: Results) -> Iterator[str]:
+    """For each scheme whose rows get no error bars, the cause and the remedy."""
+    known = _known_schemes(results)
+    for rows in [] if results.has_target else grouped(results.rows, ["scheme"]):
+        name, last = rows[0]["scheme"], rows[-1]
+        if name not in known:
+            given = f"--scheme names {', '.join(results.schemes)}" if results.schemes else ""
+            yield (
+                f"the rows of {name} have no error bars, since these need that scheme's class, and "
+                f"{given or 'no --scheme is given'}; give its file as --scheme FILE.py"
+            )
+        elif (
+            not at_size(known[name], last["bond_dim"])
+            .traits(values.shape(last["shape"]))
+            .error_model
+        ):
+            yield f"the rows of {name} have no error bars; declare an error model in its `traits`"
+
+
+def _known_schemes(results: Results) -> dict[str, type[BaseScheme]]:
+    return results.schemes | {n: scheme_table.class_of(n) for n in scheme_table.SCHEMES}
+
+
 def _estimate(results: Results, runs: list[Row], name: str) -> Estimate:
     last, shape = runs[-1], values.shape(runs[-1]["shape"])
-    known = results.schemes | {n: scheme_table.class_of(n) for n in scheme_table.SCHEMES}
-    if (kind := known.get(last["scheme"])) is None:
+    if (kind := _known_schemes(results).get(last["scheme"])) is None:
         return Estimate(last[name], math.inf)
     traits = at_size(kind, last["bond_dim"]).traits(shape)
     eps = float(np.finfo(np.float32 if "float32" in last["settings"].lower() else np.float64).eps)

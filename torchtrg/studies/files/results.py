@@ -7,7 +7,7 @@ import io
 import json
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from torchtrg import checks
 from torchtrg.measure.quantities import QUANTITIES
 from torchtrg.schemes.protocol import BaseScheme
 from torchtrg.studies import values
-from torchtrg.studies.catalog import find_scheme, is_file
+from torchtrg.studies.catalog import MODELS, find_scheme, find_source, is_file
 from torchtrg.studies.files.spellings import Spellings
 from torchtrg.studies.files.suffixes import check_results_name
 from torchtrg.studies.study import NUMERICS
@@ -30,6 +30,7 @@ TRAILER = (*MEASURED, "status", "message", "settings", "versions", "format")
 _NAMES = ("scheme", "truncator", "method", "status")
 _TEXTS = ("model", "message", "settings", "versions")
 _REQUIRED = ("model", "shape", *NUMERICS, *(name for name in TRAILER if name != "loss"))
+_EMPTY = "column {} is empty; fill it in, or delete the row to have it computed again"
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
@@ -158,8 +159,8 @@ def read_results(
             its rows. No code is ever run because a results file names it.
 
     Raises:
-        ValueError: It is no results file, is of a newer format, or has a cell that cannot be read.
-            The message names the line.
+        ValueError: It is no results file, is of a newer format, or has a cell that is empty or
+            cannot be read. The message names the line.
     """
     path, found = Path(path), values.listed(scheme, find_scheme) if scheme else []
     # A scan to a JSON file copies the older rows to its log as it begins.
@@ -204,13 +205,44 @@ def _header_line(lines: list[str]) -> int | None:
 
 def parse_results(text: str, path: Path) -> Results:
     is_object = is_json(path) or text.lstrip().startswith("{")
-    rows = []
+    rows, places = [], []
     for place, cells, decimal_comma in (_json_rows if is_object else _csv_rows)(text, path):
         try:
             rows.append(_row(cells, decimal_comma, unescape=not is_object))
         except ValueError as error:
             raise ValueError(f"{path}, {place}: {error}") from None
-    return Results(rows).unified()
+        places.append(place)
+    results = Results(rows).unified()
+    for place, empty in zip(places, _empty_cells(results), strict=True):
+        if empty:
+            raise ValueError(f"{path}, {place}: {_EMPTY.format(empty[0])}")
+    return results
+
+
+def _empty_cells(results: Results) -> Iterator[list[str]]:
+    """For each row, the empty arguments and observables that its model is known to have.
+
+    A model leaves empty what only another has. It has what any of its rows fills, and a built-in
+    one has the arguments of its constructor.
+    """
+    arguments = _listed(results.rows[0], "arguments") if results.rows else []
+    columns = [*arguments, *results.observables]
+
+    def owner(row: Row, name: str) -> tuple[object, ...]:
+        # Whether a model has a helicity modulus depends on its field.
+        point = map(row.get, arguments) if name == "helicity_modulus" else ()
+        return name, row["model"], row["settings"], *point
+
+    filled = {owner(row, n) for row in results.rows for n in columns if row.get(n) is not None}
+    built_in = {
+        (model, key(name))
+        for model in {row["model"] for row in results.rows} & MODELS.keys()
+        for name, default in find_source(model).defaults.items()
+        if default is not None
+    }
+    for row in results.rows:
+        empty = (n for n in (columns if row["status"] == "ok" else arguments) if row.get(n) is None)
+        yield [n for n in empty if owner(row, n) in filled or (row["model"], n) in built_in]
 
 
 def _json_rows(text: str, path: Path) -> Iterable[tuple[str, dict[str, Any], bool]]:
@@ -280,11 +312,11 @@ def _row(cells: dict[str, Any], decimal_comma: bool, unescape: bool) -> Row:
     optional: tuple[str, ...] = ("message",)
     if row["status"] == "failed":
         optional += (*observables, *MEASURED, *NUMERICS, "converged")
-    if number > 1:  # a model leaves empty what only another has
+    if number > 1:  # only the other rows can tell; see `_empty_cells`
         optional += (*observables, *arguments)
     for name, value in row.items():
         if value is None and name in ours and name not in optional:
-            raise ValueError(f"column {name} is empty; delete the row to have it computed again")
+            raise ValueError(_EMPTY.format(name))
     return row
 
 
