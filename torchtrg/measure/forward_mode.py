@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchtrg.measure.problem import Differentiated, Orders, Problem
 from torchtrg.schemes.protocol import Run, RunState
-from torchtrg.schemes.protocol.scheme import ln_z_per_site
+from torchtrg.schemes.protocol.scheme import adjusted, ln_z_per_site
 
 Leaves = tuple[Tensor, ...]
 NO_COUPLING = ""
@@ -82,7 +82,7 @@ def _start(problem: Problem, name: str, shift: Tensor) -> RunState:
 def _advance(problem: Problem, series: TaylorState, order: int, shift: Tensor) -> RunState:
     scheme = problem.scheme
     if order:  # a pass need not carry the orders that only other couplings ask for
-        scheme = scheme.with_options(derivative_order=order + problem.is_tracked)
+        scheme = adjusted(scheme, derivative_order=order + problem.is_tracked)
     return scheme.advance(series.at(shift))
 
 

@@ -83,7 +83,7 @@ def observables(
     differentiate = METHODS[checks.known("method", method, METHODS)]
     if not isinstance(scheme, BaseScheme):
         raise TypeError(f"scheme must be an instance of a scheme's class, not {scheme!r}")
-    start = start or next(iter(scheme.last_solution), None)
+    start = next(iter(scheme.last_solution), None) if start is None else start
     problem = Problem(model, scheme.with_options(), checked_shape(shape), progress, start)
     found = measure(problem, names, differentiate)
     scheme.last_solution.append(found.solution)

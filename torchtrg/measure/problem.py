@@ -15,7 +15,7 @@ from torchtrg.measure.quantities import TILT, available
 from torchtrg.models import Model
 from torchtrg.models.shared.inputs import ModelLike, site_of, sites_per_cell
 from torchtrg.schemes.protocol import BaseScheme, Progress, Run, RunState, Shape, Solution, Traits
-from torchtrg.schemes.protocol.scheme import first_state, last_of, ln_z_per_site
+from torchtrg.schemes.protocol.scheme import adjusted, first_state, last_of, ln_z_per_site
 from torchtrg.tensors.autodiff import is_tracked
 
 Orders = Mapping[str, int]
@@ -63,7 +63,7 @@ class Problem:
         return available(self.couplings, getattr(self.input, "own_observables", ()))
 
     def with_options(self, **options: Any) -> Problem:
-        return replace(self, scheme=self.scheme.with_options(**options))
+        return replace(self, scheme=adjusted(self.scheme, **options))
 
     def with_couplings(self, **values: Tensor) -> Problem:
         return replace(self, input=self.model.with_couplings(**values))

@@ -21,7 +21,7 @@ from torchtrg.measure.methods import METHODS
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import QUANTITIES, derivative_names, orders_for, quantity
 from torchtrg.schemes.protocol import BaseScheme
-from torchtrg.schemes.protocol.scheme import at_size, options_of
+from torchtrg.schemes.protocol.scheme import adjusted, at_size, options_of
 from torchtrg.studies import catalog, values
 from torchtrg.studies.catalog import DTYPES, NO_TRUNCATOR
 from torchtrg.studies.study_file import read_study_file
@@ -164,7 +164,7 @@ class Study:
             return [[lambda size: self.scheme(point | {"bond_dim": size})]]
 
         def with_options(build: Builder, size: int) -> BaseScheme:
-            return build(size).with_options(**self._common_options)
+            return adjusted(build(size), **self._common_options)
 
         preferred = scheme_table.preferred(point["shape"])
         return [[partial(with_options, build) for build in choice] for choice in preferred]
@@ -194,7 +194,7 @@ class Study:
         if self.anisotropy is not None:
             arguments["anisotropy"] = self.anisotropy
         model = source.build(arguments, len(point["shape"]), self.device, DTYPES[self.dtype])
-        scheme = self.scheme(point).with_options(distributed=distributed)
+        scheme = adjusted(self.scheme(point), distributed=distributed)
         return Problem(model, scheme, point["shape"])
 
     def _take_schemes(self, given: dict[str, Any]) -> None:

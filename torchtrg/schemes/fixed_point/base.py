@@ -82,8 +82,10 @@ class FixedPointState(RunState):
 class FixedPointScheme(BaseScheme):
     """The options are those of `BaseScheme`, but derivatives end at the second."""
 
-    def __init__(self, bond_dim: int | Sequence[int], **options: Any) -> None:
-        super().__init__(bond_dim, **options)
+    def __init__(
+        self, bond_dim: int | Sequence[int], *, derivative_order: int = 2, **options: Any
+    ) -> None:
+        super().__init__(bond_dim, derivative_order=derivative_order, **options)
         if self.derivative_order > 2:
             raise ValueError(f"{type(self).__name__} has two derivatives; for more use HOTRG")
 

@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 from torch import Tensor, nn
 
@@ -31,6 +31,8 @@ from torchtrg.schemes.protocol.traits import Traits
 from torchtrg.tensors.site import Site
 
 _signature: Callable[[Any], inspect.Signature] = cache(inspect.signature)
+_BY_NAME = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
+S = TypeVar("S", bound="BaseScheme")
 Twist = Sequence[float | Tensor] | Tensor | None
 
 
@@ -111,10 +113,7 @@ class BaseScheme(nn.Module):
         self.distributed = distributed
         self.request = Request()
         self.last_solution: deque[Solution | None] = deque(maxlen=0)  # see `following`
-        for name in self.unused_options:
-            if getattr(self, name) != options_of(BaseScheme)[name]:
-                message = f"{type(self).__name__} does not use the option {name}; leave it out"
-                warn_caller(UserWarning(message))
+        _warn_of_unused(self, self.unused_options)
 
     @property
     def bond_dim(self) -> int:
@@ -165,6 +164,9 @@ class BaseScheme(nn.Module):
             start: The `solution` of a run at nearby couplings, or at a smaller bond dimension. It
                 saves steps, and never decides the phase. One that does not suit is ignored.
             progress: Called after each step, with the steps done and the steps in all.
+
+        Raises:
+            TypeError: `start` is not a `Solution`.
         """
         last = last_of(self.flow(model, shape, twist=twist, start=start), progress)
         return Run(last.ln_z, last.record, self.solution(last.state))
@@ -181,7 +183,7 @@ class BaseScheme(nn.Module):
 
         The arguments and errors are those of `run`. Leave the loop to stop early.
         """
-        start = start or next(iter(self.last_solution), None)
+        start = next(iter(self.last_solution), None) if start is None else start
         state = first_state(self, model, shape, twist, start)
 
         def snapshots(state: RunState) -> Iterator[Snapshot]:
@@ -202,15 +204,12 @@ class BaseScheme(nn.Module):
     def with_options(self, **options: Any) -> Self:
         """A copy with other values of some options. It shares the parameters, but does not follow.
 
+        Each value is checked by the constructor that takes it, with the same errors and warnings.
+
         Raises:
-            ValueError: The scheme has no option of that name.
+            ValueError: The scheme has no option of that name, or a value is out of its range.
         """
-        other = copy.copy(self)
-        other.request, other.last_solution = options.pop("request", self.request), deque(maxlen=0)
-        for name, value in options.items():
-            checks.known("option", name, options_of(type(self)))
-            object.__setattr__(other, name, value)
-        return other
+        return adjusted(self, **_as_constructed(self, options))
 
     # Running one step at a time
 
@@ -354,7 +353,12 @@ def first_state(
     start: Solution | None = None,
 ) -> RunState:
     """`scheme.start`, once the lattice is checked and the model has its discretisation for it."""
+    if not isinstance(start, Solution | None):
+        raise TypeError(
+            f"start must be the `solution` of a run, or None, not of type {type(start).__name__}"
+        )
     scheme.check_lattice(shape := checked_shape(shape))
+    _warn_of_unused(scheme, scheme.traits(shape).unused_options, f" on the shape {shape}")
     state = scheme.start(on_lattice(model, shape), shape, twist, start)
     return replace(state, cell=sites_per_cell(model))
 
@@ -399,6 +403,42 @@ def options_of(kind: type) -> dict[str, Any]:
     bases = (base for base in reversed(kind.__mro__) if issubclass(base, BaseScheme))
     parameters = (p for base in bases for p in _signature(base).parameters.values())
     return {p.name: p.default for p in parameters if p.kind is not p.VAR_KEYWORD}
+
+
+def adjusted(scheme: S, **options: Any) -> S:
+    """`with_options` unchecked, for the library's own values, such as `derivative_order=0`."""
+    other = copy.copy(scheme)
+    for registry in ("_modules", "_parameters", "_buffers"):  # or the two would share each change
+        vars(other)[registry] = dict(vars(scheme)[registry])
+    other.request, other.last_solution = options.pop("request", scheme.request), deque(maxlen=0)
+    for name, value in options.items():
+        setattr(other, checks.known("option", name, options_of(type(scheme))), value)
+    return other
+
+
+def _as_constructed(scheme: BaseScheme, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options as the constructors store them. Each goes to the last subclass that names it."""
+    found, left = dict(options), options.keys() - {"bond_dim"}  # that one has a setter
+    for kind in (kind for kind in type(scheme).__mro__ if issubclass(kind, BaseScheme)):
+        named = {n: p for n, p in _signature(kind).parameters.items() if p.kind in _BY_NAME}
+        if not (own := left & named.keys()):
+            continue
+        # The base's options are independent, but a subclass may check one against another.
+        others = ["bond_dim"] if kind is BaseScheme else named
+        given = {n: getattr(scheme, n) for n in others if n in named and hasattr(scheme, n)}
+        given |= {name: options[name] for name in given.keys() & found.keys() | own}
+        if all(n in given or p.default is not p.empty for n, p in named.items()):
+            kind.__init__(blank := object.__new__(type(scheme)), **given)
+            found |= {name: getattr(blank, name, options[name]) for name in own}
+            left -= own
+    return found
+
+
+def _warn_of_unused(scheme: BaseScheme, names: Iterable[str], where: str = "") -> None:
+    for name in names:
+        if getattr(scheme, name) != (options_of(type(scheme)) | options_of(BaseScheme))[name]:
+            message = f"{type(scheme).__name__} does not use the option {name}{where}; leave it out"
+            warn_caller(UserWarning(message))
 
 
 def at_size(kind: Callable[..., BaseScheme], bond_dim: int, **options: Any) -> BaseScheme:

@@ -62,6 +62,7 @@ class Traits:
             periodic in space. `spectrum` needs it.
         spin_impurities: Takes a model and a lattice to the tensors with a spin inserted, for
             `Solution.correlator`. A scheme that has it also gives the correlation length.
+        unused_options: The options that have no effect on this lattice. A run warns if one is set.
     """
 
     steps: int | None = None
@@ -77,3 +78,4 @@ class Traits:
     site_tensor: Callable[[Any], Tensor] | None = None
     transfer_matrix: Callable[[Any], Tensor] | None = None
     spin_impurities: Callable[[ModelLike, Shape], Any] | None = None
+    unused_options: tuple[str, ...] = ()
