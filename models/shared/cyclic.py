@@ -42,6 +42,13 @@ class CyclicModel(SpinModel):
         coupling = self.beta * self.anisotropy[direction]
         return self._relative_weights(coupling)[0][(states[:, None] - states) % self.q]
 
+    def weight_views(self) -> list[Tensor]:
+        if type(self).link_weight is not CyclicModel.link_weight:
+            return super().weight_views()
+        rows = [self._relative_weights(self.beta * factor)[0] for factor in self.anisotropy]
+        # With its columns reversed, each row of a link's weight is a window on two copies of one.
+        return [self.site_weight(), *(row.repeat(2).unfold(0, self.q, 1)[1:] for row in rows)]
+
     def site_weight(self) -> Tensor:
         weights = self._relative_weights(self.beta * self.h)[0]
         if weights.detach().abs().min() < _SMALLEST_WEIGHT:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtrg.diagnostics import warn
+from torchtrg.linalg import solvers
 from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.rank import Cut
 from torchtrg.linalg.svd import Split, split
@@ -38,11 +39,43 @@ def warn_if_cut_short(cut: Cut, remedy: str) -> None:
         warn("link_cut", message, remedy)
 
 
-def check_fits(sizes: Sequence[int], bond: int, like: Tensor) -> None:
+def check_fits(sizes: Sequence[int], bond: int, like: Tensor, bound: str = "") -> None:
     """Raise a MemoryError unless a site with links of these sizes, and this bond, can be built."""
-    needed = _COPIES * like.itemsize * math.prod(sizes) * bond
-    what = f"a site tensor with {' x '.join(map(str, sizes))} states on its links"
+    needed = _site_bytes(sizes, bond, like)
+    what = f"a site tensor with {bound}{' x '.join(map(str, sizes))} states on its links"
     memory.check_room(needed, like.device, what, "the model's dim, or its q, n_max or states")
+
+
+def check_weights_fit(weight: Tensor) -> None:
+    """Raise a MemoryError unless the weight of a link can be split."""
+    what = f"the weight of a link between spins of {len(weight)} states"
+    needed = _COPIES * weight.itemsize * weight.numel()
+    memory.check_room(needed, weight.device, what, "the model's q, or its number of states")
+
+
+def check_ranks_fit(weights: Sequence[Tensor], limit: int | None) -> None:
+    """`check_fits` before these weights of links are split, which for many states takes minutes.
+
+    A block of a matrix has no larger singular values than the whole. So central blocks of growing
+    size bound the ranks from below, until they are too high or stop growing.
+    """
+    like, size = weights[0], 1
+    most = min(limit or len(like), len(like))
+    if not memory.fits(_site_bytes([most] * len(weights), len(like), like), like.device):
+        # Far above the round-off at which a split drops a state.
+        floors = [torch.finfo(w.dtype).eps ** 0.5 * torch.linalg.vector_norm(w) for w in weights]
+        ranks = [size]
+        while size / 2 < max(ranks) and size < most:
+            size = min(2 * size, most)
+            block = slice((len(like) - size) // 2, (len(like) + size) // 2)
+            spectra = (solvers.singular_values(weight[block, block]) for weight in weights)
+            ranks = [max(int((s > x).sum()), 1) for s, x in zip(spectra, floors, strict=True)]
+            check_fits(ranks, len(like), like, "at least ")
+    check_weights_fit(like)
+
+
+def _site_bytes(sizes: Sequence[int], bond: int, like: Tensor) -> int:
+    return _COPIES * like.itemsize * math.prod(sizes) * bond
 
 
 def split_first_leg(tensor: Charged, limit: int, order: int) -> Split:

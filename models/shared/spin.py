@@ -98,6 +98,9 @@ class SpinModel(WeightedModel):
         return self.states
 
     def build_site(self, bond_dim: int | None, order: int, *, pure_phase: bool = False) -> Site:
+        # A cell of the other lattices has two directions too, and no fewer states on their links.
+        views = [view.detach() for view in self.weight_views()[1 : 1 + self.dim]]
+        links.check_ranks_fit(views, self._state_limit(bond_dim))
         if self._lattice:
             return self._site_of_a_cell(self._lattice, bond_dim, order, pure_phase)
         if pure_phase:
@@ -106,6 +109,7 @@ class SpinModel(WeightedModel):
         return weights.site(self._checked_symmetry(len(weights.site_weight)))
 
     def build_spins(self, bond_dim: int | None, order: int) -> Spins:
+        links.check_weights_fit(self.weight_views()[1])
         weights = Hypercubic(self, self._state_limit(bond_dim), order, warns=self.states is None)
         return weights.spins(self._checked_spin(len(weights.site_weight)))
 

@@ -42,6 +42,10 @@ class WeightedModel(Model):
         """The tensors of weights, checked, in the precision in which the subclass gives them."""
         raise NotImplementedError
 
+    def weight_views(self) -> list[Tensor]:
+        """The same, for a first look: each may be a view, and have its columns reversed."""
+        return self.weight_tensors()
+
     def ring_matrix(self) -> tuple[Tensor, Tensor | float]:
         """The transfer matrix M of a ring of sites, and its scale c: Z = exp(n c) tr M^n.
 
@@ -96,7 +100,7 @@ class WeightedModel(Model):
         # Another coupling that is zero may hide this one, so all of them move first.
         model = self.held_constant().map_inputs(lambda _, value: value + _STEP)
         moved = _shifted(model, name, _STEP)
-        pairs = zip(model.weight_tensors(), moved.weight_tensors(), strict=True)
+        pairs = zip(model.weight_views(), moved.weight_views(), strict=True)
         same = all(a.equal(b) for a, b in pairs) and model.log_offset() == moved.log_offset()
         # Weights that are 0 or 1 to all digits, deep in a ground state, still have a graph.
         return not same or _has_graph(model, name)

@@ -8,8 +8,9 @@ import pytest
 import torch
 from helpers import rand
 
-from torchtrg import ATRG, HOTRG, ISQ, TRG, SuperQ, Truncator, observables
-from torchtrg.models import O2, Ising, Phi4, SixVertex
+from torchtrg import ATRG, CTMRG, HOTRG, ISQ, TRG, SuperQ, Truncator, observables
+from torchtrg.models import O2, Clock, Ising, Phi4, Potts, SixVertex
+from torchtrg.models.shared.cyclic import CyclicModel
 from torchtrg.runtime import memory
 
 
@@ -89,3 +90,49 @@ def test_an_adaptive_order_is_stopped_before_a_step_that_cannot_fit(monkeypatch)
     monkeypatch.setattr(memory, "capacity", lambda device: 3 * 10**8)
     with pytest.raises(MemoryError, match="would fit"):
         HOTRG([4, 4, 32])(Ising(0.2, dim=3, anisotropy=[1, 1, 0.1]), (64, 64, 4))
+
+
+def advice(run, name="bond_dim"):
+    with pytest.raises(MemoryError) as caught:
+        run()
+    return int(re.search(rf"{name}=(\d+) would fit", str(caught.value))[1])
+
+
+@pytest.mark.allows("heavy_cuts")
+@pytest.mark.parametrize("scheme", [HOTRG, ATRG])
+@pytest.mark.parametrize("too_large", [64, 12, [2, 2, 64]])
+def test_the_advised_size_passes_every_guard(scheme, too_large, monkeypatch):
+    monkeypatch.setattr(memory, "_SURELY_FITS", 0)
+    monkeypatch.setattr(memory, "capacity", lambda device: 6 * 10**6)
+    model, shape = Ising(0.22, dim=3), (16, 16, 16)
+    size = advice(lambda: scheme(too_large)(model, shape))
+    assert scheme(size)(model, shape).item() == pytest.approx(0.777, rel=0.01)
+
+
+def test_the_advised_link_of_a_slab_leaves_room_for_the_plane(monkeypatch):
+    monkeypatch.setattr(memory, "_SURELY_FITS", 0)
+    monkeypatch.setattr(memory, "capacity", lambda device: 6 * 10**6)
+    model, shape = O2(0.4, dim=3, n_max=2), (math.inf, math.inf, 2)
+    size = advice(lambda: CTMRG(8, link_dim=25).flow(model, shape), "link_dim")
+    assert 1 < len(next(CTMRG(8, link_dim=size).flow(model, shape)).tensor) <= size
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (Potts(1.0, q=9000), "at least 128 x 128 states"),
+        (Potts(1.0, q=9000, lattice="triangular"), "at least 128 x 128 states"),
+        (Clock(1.0, q=9000), "spins of 9000 states"),
+    ],
+)
+def test_too_many_states_are_refused_before_a_link_is_formed(model, message, monkeypatch):
+    monkeypatch.setattr(memory, "capacity", lambda device: 3 * 10**9)
+    monkeypatch.setattr(CyclicModel, "link_weight", lambda *_: pytest.fail("it was formed"))
+    with pytest.raises(MemoryError, match=message):
+        observables(model, HOTRG(8), (8, 8))
+
+
+def test_many_states_of_low_rank_are_not_refused(monkeypatch):
+    monkeypatch.setattr(memory, "capacity", lambda device: 10**8)
+    found, limit = (HOTRG(8).site_of(Clock(0.5, q=q)).sizes for q in (200, 50))
+    assert found == limit

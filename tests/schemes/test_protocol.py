@@ -6,7 +6,7 @@ import re
 import pytest
 from helpers import PLANE, ROOT, SPACE, close
 
-from torchtrg import CTMRG, HOTRG, BoundaryPEPS, observables
+from torchtrg import CTMRG, HOTRG, TRG, BoundaryPEPS, Oblique, Trainable, observables
 from torchtrg.exact import onsager
 from torchtrg.models import Ising
 from torchtrg.scheme_table import SCHEMES
@@ -87,3 +87,51 @@ def test_a_solution_serves_as_it_is_only_for_the_same_problem():
     ]:
         assert scheme.run(other, shape, start=first.solution).ln_z == scheme(other, shape)
     assert HOTRG(4).run(model, (2, 2)).solution is None
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (HOTRG, {"tolerance": 5}),
+        (HOTRG, {"derivative_order": 0}),
+        (HOTRG, {"order": "random"}),
+        (HOTRG, {"truncator": "superq"}),
+        (TRG, {"exponent": 2}),
+        (CTMRG, {"link_dim": 0}),
+        (CTMRG, {"derivative_order": 3}),
+        (BoundaryPEPS, {"max_iterations": 0.5}),
+    ],
+)
+def test_a_copy_refuses_what_the_constructor_does(kind, options):
+    with pytest.raises((ValueError, TypeError)) as built:
+        kind(4, **options)
+    with pytest.raises(built.type) as copied:
+        kind(4).with_options(**options)
+    assert str(copied.value) == str(built.value)
+
+
+def test_a_copy_stores_options_as_the_constructor_does_and_has_its_own_children():
+    scheme, oblique = HOTRG([3, 4], Trainable()), Oblique()
+    scheme(Ising(0.3), (4, 2))
+    other = scheme.with_options(truncator=oblique, order=[1, 0])
+    assert (other.order, other.schedule) == ((1, 0), (3, 4))
+    assert (list(other.children()), list(other.parameters())) == ([oblique], [])
+    assert isinstance(next(scheme.children()), Trainable)
+    assert scheme.with_options(tolerance=0.1).truncator is scheme.truncator
+
+
+def test_a_start_must_be_a_solution():
+    scheme, model = CTMRG(4), Ising(0.1)
+    for start in (3, 0, scheme.run(model, PLANE)):
+        with pytest.raises(TypeError, match="`solution` of a run"):
+            scheme.run(model, PLANE, start=start)
+        with pytest.raises(TypeError, match="`solution` of a run"):
+            observables(model, HOTRG(4), (2, 2), method="forward", start=start)
+
+
+def test_an_option_without_effect_warns_in_a_run_and_in_a_copy():
+    with pytest.warns(UserWarning, match="does not use the option min_gap on the shape"):
+        CTMRG(8, min_gap=0.9)(Ising(0.1), PLANE)
+    CTMRG(8, min_gap=0.1).flow(Ising(0.1, dim=3), (*PLANE, 2))  # any warning would be an error
+    with pytest.warns(UserWarning, match="does not use the option symmetry"):
+        BoundaryPEPS(2).with_options(symmetry=False)

@@ -20,7 +20,10 @@ if sys.platform != "win32":
 # smaller, small steps pay for reading its limits. Set by hand; see the benchmark `small`.
 _SURELY_FITS = 1 << 26
 _OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-_SHORTAGE = re.compile("DefaultCPUAllocator|can't allocate memory|not enough memory|bad_alloc")
+_SHORTAGE = re.compile(
+    "DefaultCPUAllocator|can't allocate memory|not enough memory|bad_alloc"
+    "|out of memory|_STATUS_ALLOC_FAILED"  # CUDA's own, and those of cuBLAS and cuSOLVER
+)
 
 
 def capacity(device: torch.device) -> int:
@@ -53,13 +56,20 @@ def _cgroup_limits() -> Iterator[int]:
                 yield int(path.read_text())
 
 
+def is_shortage(error: RuntimeError) -> bool:
+    """Outside its own allocator for GPUs, torch tells a shortage of memory only by the message."""
+    return isinstance(error, torch.OutOfMemoryError) or bool(_SHORTAGE.search(str(error)))
+
+
 @contextmanager
 def named_shortage() -> Iterator[None]:
-    """Turn a CPU's shortage of memory, for which torch has only a message, into its GPU error."""
+    """Turn any shortage of memory into torch's error for that of a GPU."""
     try:
         yield
+    except torch.OutOfMemoryError:
+        raise
     except RuntimeError as error:
-        if not _SHORTAGE.search(str(error)):
+        if not is_shortage(error):
             raise
         raise torch.OutOfMemoryError(
             "the run ran out of memory; lower the bond dimension, or use the method 'forward'"
@@ -80,11 +90,16 @@ def check_room(size: int, device: torch.device, what: str, remedy: str) -> None:
 
 
 def check_fits(
-    needed: Callable[[int], int], bond_dim: int, device: torch.device, name: str = "bond_dim"
+    needed: Callable[[int], int],
+    bond_dim: int,
+    device: torch.device,
+    name: str = "bond_dim",
+    enough: Callable[[int], int] | None = None,
 ) -> None:
     """Raise a MemoryError, with the largest bond dimension that would fit, if this one does not.
 
     `needed` gives the bytes of a run at any bond dimension, and `name` is the option that sets it.
+    If other guards follow, `enough` gives the bytes with which a run passes all of them.
     """
     wanted = needed(bond_dim)
     if fits(wanted, device):
@@ -92,7 +107,7 @@ def check_fits(
     low, high, room = 0, bond_dim, capacity(device)
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if needed(middle) <= room else (low, middle)
+        low, high = (middle, high) if (enough or needed)(middle) <= room else (low, middle)
     remedy = f"{name}={low} would fit" if low else "the site tensor itself needs fewer states"
     raise MemoryError(
         f"this run needs about {wanted / 1e9:,.1f} GB at {name}={bond_dim}, but {device} has "

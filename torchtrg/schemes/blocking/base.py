@@ -130,7 +130,11 @@ class BlockingScheme(BaseScheme):
             peak, stored = self._entries(site, shape, bond_dim)
             return data.dtype.itemsize * (peak + stored * stores)
 
-        check_fits(needed, self.bond_dim, data.device)
+        def enough(bond_dim: int) -> int:
+            peak, stored = self._most_entries(site.sizes, lattice.stand_in(shape), bond_dim)
+            return data.dtype.itemsize * (peak + stored * stores * max(self.derivative_order, 1))
+
+        check_fits(needed, self.bond_dim, data.device, enough=enough)
         site = replace(site, mirrors=site.mirrors if twist is None else ())
         boundary, offset = closing.boundary_on(site, shape)
         sides = lattice.stand_in(shape)
@@ -214,6 +218,12 @@ class BlockingScheme(BaseScheme):
         count = self.step_count(sides := lattice.stand_in(shape))
         schedule = self.schedule + self.schedule[-1:] * (count or 0)
         return self.entries(site.sizes, sides, [min(limit, most) for limit in schedule[:count]])
+
+    def _most_entries(self, sizes: list[int], shape: tuple[int, ...], bond_dim: int) -> Entries:
+        """The most that any guard counts in a run with this bond dimension at every step."""
+        count = self.step_count(shape)
+        limits = [bond_dim] * (len(self.schedule) if count is None else count)
+        return self.entries(sizes, shape, limits)
 
     def _tools(self, state: State) -> Tools:
         limit = self.schedule[min(len(state.record), len(self.schedule) - 1)]

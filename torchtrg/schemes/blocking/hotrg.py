@@ -199,6 +199,19 @@ class HOTRG(BlockingScheme):
         is_asked = self.order == "adaptive" or (self.order == "auto" and suits)
         return is_asked and not self.request.cubes
 
+    def _most_entries(self, sizes: list[int], shape: tuple[int, ...], bond_dim: int) -> Entries:
+        if not self._adapts(shape) or not _open(shape):
+            return super()._most_entries(sizes, shape, bond_dim)
+        # The data may choose any order, and so fill every link before any direction is closed.
+        full = [max(size, bond_dim) for size in sizes]
+        full = [n if side > 1 else size for n, size, side in zip(full, sizes, shape, strict=True)]
+        sides = [3 if side & (side - 1) else min(side, 4) for side in shape]
+        peak = max(_entries_along([nu], full, sides, [bond_dim])[0] for nu in _open(shape))
+        order = cyclic_directions(shape)
+        stored = _entries_along(order, sizes, shape, [bond_dim] * len(order))[1]
+        # What the steps before have left is no longer free when a step is checked.
+        return 2 * peak, max(stored, super()._most_entries(sizes, shape, bond_dim)[1])
+
     def _check_step_fits(self, state: State, direction: int, limit: int) -> None:
         bulk = state.tensors[SITE].data
         open_sizes = dict(zip(_open(state.sides), bulk.shape[::2], strict=True))
@@ -207,7 +220,15 @@ class HOTRG(BlockingScheme):
         def needed(bond_dim: int) -> int:
             return bulk.itemsize * _entries_along([direction], sizes, state.sides, [bond_dim])[0]
 
-        check_fits(needed, limit, bulk.device)
+        def enough(bond_dim: int) -> int:
+            # A link is as the model gave it, until a step across it.
+            is_given = [all(s.direction == nu for s in state.record) for nu in range(len(sizes))]
+            first = [n if given else bond_dim for n, given in zip(sizes, is_given, strict=True)]
+            peak, stored = self._most_entries(first, state.shape, bond_dim)
+            graphs = bulk.requires_grad * max(self.derivative_order, 1)
+            return bulk.itemsize * (peak + stored * graphs)
+
+        check_fits(needed, limit, bulk.device, enough=enough)
 
     def _next_direction(self, state: State, tools: Tools) -> int:
         if self._adapts(state.shape):

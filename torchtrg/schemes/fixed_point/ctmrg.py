@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -105,6 +106,7 @@ class CTMRG(FixedPointScheme):
             pure_state=True,
             site_tensor=_site_tensor,
             spin_impurities=self._impurities,
+            unused_options=() if is_slab else ("min_gap",),
         )
 
     def check_lattice(self, shape: Shape) -> None:
@@ -125,7 +127,7 @@ class CTMRG(FixedPointScheme):
         (tensor,), log_scale, record = self._planes([site], shape)
 
         def needed(bond_dim: int) -> int:
-            return tensor.itemsize * 4 * len(tensor) ** 2 * (8 * bond_dim**2 + 3 * len(tensor) ** 2)
+            return tensor.itemsize * _entries(bond_dim, len(tensor))
 
         check_fits(needed, self.bond_dim, tensor.device)
         free = {_BOUNDARY: tensor.new_ones(len(tensor))} if site.is_liquid else {}
@@ -205,7 +207,10 @@ class CTMRG(FixedPointScheme):
         steps, log_scale = [cut] if sites[0].sizes != site.sizes else [], site.log_scale
         if is_slab:
             limit = self.link_dim or _SLAB_LINK
-            tensors, scale, record = slab.stacked(sites, shape, limit, self.tolerance, context)
+            later = partial(_entries, self.bond_dim)
+            tensors, scale, record = slab.stacked(
+                sites, shape, limit, self.tolerance, context, later
+            )
             steps, log_scale = [*steps, *record], log_scale + scale
         else:
             tensors = [each.whole().data for each in sites]
@@ -214,6 +219,11 @@ class CTMRG(FixedPointScheme):
             tensors = [resized(tensor, size, axis) for tensor in tensors]
         # From (left, right, down, up) to the clockwise order of a plane.
         return [t.permute(0, 3, 1, 2).contiguous() for t in tensors], log_scale, Record(steps)
+
+
+def _entries(bond_dim: int, link_dim: int) -> int:
+    """About how many numbers a run on a plane holds."""
+    return 4 * link_dim**2 * (8 * bond_dim**2 + 3 * link_dim**2)
 
 
 def _site_tensor(state: RunState) -> Tensor:

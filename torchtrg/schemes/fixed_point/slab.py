@@ -1,7 +1,7 @@
 """From a site to the tensor of a plane: light states go, and a finite third side is blocked."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
@@ -49,7 +49,12 @@ def trimmed(
 
 
 def stacked(
-    sites: Sequence[Site], shape: Shape, limit: int, tolerance: float | None, context: Context
+    sites: Sequence[Site],
+    shape: Shape,
+    limit: int,
+    tolerance: float | None,
+    context: Context,
+    afterwards: Callable[[int], int],
 ) -> tuple[list[Tensor], Tensor, Record]:
     """Rings of sites around the finite side, as tensors of the two infinite directions.
 
@@ -64,6 +69,8 @@ def stacked(
          '-- stack -'                  |
                |a                      |a
     ```
+
+    `afterwards` takes the states on a link of the plane to the numbers that its run will hold.
     """
     site, *impurities = sites
     direction, count = shape.index(min(shape)), int(min(shape))
@@ -74,7 +81,7 @@ def stacked(
         wholes = (each.whole().data.permute(axes) for each in sites)
         traces = [torch.einsum("lrduxx->lrdu", whole) for whole in wholes]
         return traces, site.log_scale * 0, Record()
-    _check_memory(site, direction, count, limit)
+    _check_memory(site, direction, count, limit, afterwards)
     steps: list[Step] = []
 
     def product(lower: list[Term], upper: list[Term], closes: bool) -> Network:
@@ -107,7 +114,9 @@ def stacked(
     return [ring.data, *rings], (log_scale + norm.log()) / count, Record(steps)
 
 
-def _check_memory(site: Site, direction: int, count: int, limit: int) -> None:
+def _check_memory(
+    site: Site, direction: int, count: int, limit: int, afterwards: Callable[[int], int]
+) -> None:
     data = site.factors[0].data
     across = [size for nu, size in enumerate(site.sizes) if nu != direction]
     copies = 6 + 4 * count * (data.requires_grad and torch.is_grad_enabled())
@@ -116,7 +125,11 @@ def _check_memory(site: Site, direction: int, count: int, limit: int) -> None:
         links = math.prod(min(size**count, link_dim) for size in across)
         return data.itemsize * copies * (links * (site.sizes[direction] if count > 2 else 1)) ** 2
 
-    check_fits(needed, limit, data.device, "link_dim")
+    def enough(link_dim: int) -> int:
+        links = min(max(across) ** count, link_dim)
+        return max(needed(link_dim), data.itemsize * afterwards(links))
+
+    check_fits(needed, limit, data.device, "link_dim", enough)
 
 
 def _weights(site: Site, label: str) -> Tensor:
