@@ -9,7 +9,7 @@ import click
 import torch
 from benchmarks.accuracy import binder, methods, transitions, uncertainties
 from benchmarks.bars import deadlines, error_bars, targets
-from benchmarks.devices import busy, crossover, host, launches
+from benchmarks.devices import busy, crossover, host, launches, sweeps
 from benchmarks.fields import fields
 from benchmarks.infinite import cubic, currents, onset, plane
 from benchmarks.large import cases, large
@@ -33,6 +33,7 @@ SECTIONS: dict[str, Callable[[str], Rows]] = {
         processes,
         busy,
         launches,
+        sweeps,
         crossover,
         host,
         large,

@@ -26,8 +26,13 @@ from torchtrg.studies.exact_values import exact_value
 _THERMAL = ("ln_z", "energy", "specific_heat")
 _PLANE, _SPACE = (math.inf,) * 2, (math.inf,) * 3
 _SERIES = 0.7594031418  # ln Z of 3D Ising at beta = 0.2, from hep-lat/0209002
+# The slices of the large cases. A GPU's default would hold a whole step, and a CPU's would compare
+# a run with itself. Smaller ones take longer.
+_SLICE_BYTES = 32 << 20
 Numbers = Callable[[], Sequence[Any]]
 """Computes the numbers of one side of a comparison."""
+Case = tuple[str, str, Numbers, Numbers, float]
+"""The name, what it is checked against, the values, the true ones, and the tolerance."""
 
 
 @dataclass(frozen=True)
@@ -95,9 +100,7 @@ def _seconds(compute: Callable[[], Tensor]) -> float:
     return time.perf_counter() - began
 
 
-def _cases(device: torch.device) -> Iterator[tuple[str, str, Numbers, Numbers, float]]:
-    """The name, what it is checked against, the values, the true ones, and the tolerance."""
-
+def _cases(device: torch.device) -> Iterator[Case]:
     def run(model: Model, scheme: BaseScheme, shape: Any, **options: Any) -> Numbers:
         return partial(_values, device, model, scheme, shape, **options)
 
@@ -122,6 +125,23 @@ def _cases(device: torch.device) -> Iterator[tuple[str, str, Numbers, Numbers, f
     ]:
         plain = partial(_values, torch.device("cpu"), model, scheme.with_options(symmetry=False))
         yield name, "the CPU, dense", run(model, scheme, shape), partial(plain, shape), 1e-6
+    yield from _large_cases(device)
+
+
+def _large_cases(device: torch.device) -> Iterator[Case]:
+    """Runs with a step or two above the size from which a GPU uses the charges, and slices.
+
+    Ising has a few large blocks, which move by strided copies, and O(2) many small ones, which move
+    by gathers. The energy takes the backward pass along the same paths.
+    """
+    for name, model, bond_dim, shape in [
+        ("large, 2D Ising", Ising(0.44), 36, (32, 16)),
+        ("large, 3D O(2) with mu", O2(0.45, 0.5, dim=3, n_max=1), 11, (4, 4, 8)),
+    ]:
+        values = partial(_values, model=model, shape=shape, names=_THERMAL[:2])
+        scheme = partial(HOTRG, bond_dim, order="cyclic")
+        own = partial(values, device, scheme=scheme(slice_bytes=_SLICE_BYTES))
+        yield name, "the CPU", own, partial(values, torch.device("cpu"), scheme=scheme()), 1e-9
 
 
 def _values(

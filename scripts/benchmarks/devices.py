@@ -10,24 +10,30 @@ import time
 from itertools import islice, product
 from pathlib import Path
 from statistics import median
+from typing import Any
 from unittest.mock import patch
 
 import torch
+from torch import Tensor
 from torch.profiler import ProfilerActivity, profile
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.steps import full_states
-from benchmarks.tools import Rows, isolated, system, timed
-from torchtrg import ATRG, HOTRG, BaseScheme
+from benchmarks.tools import PLANE, SPACE, Rows, isolated, system, timed
+from torchtrg import ATRG, CTMRG, HOTRG, BaseScheme, BoundaryPEPS
 from torchtrg.contraction import einsum
 from torchtrg.contraction.einsum import slice_bytes
 from torchtrg.contraction.plan import make_plan
+from torchtrg.environments import momentum
+from torchtrg.linalg import solvers
 from torchtrg.runtime import buffers
 from torchtrg.runtime.context import Context
 from torchtrg.studies import read_results
 
 LAUNCH_SECONDS, WAIT_SECONDS, GPU_FLOPS = 1e-5, 5e-4, 5e12
 """A launch or an upload through torch; a wait, most often for a small decomposition; float64."""
+TRANSFER_SECONDS = 5e-5
+"""A small copy to or from the host, for which the host waits."""
 _STEPS = 3
 SCANS = {
     "2D Ising, HOTRG(24)": "ising --beta 0.43:0.45:3 --shape 256^2 -D 24",
@@ -71,6 +77,62 @@ def _counted(name: str, scheme: BaseScheme) -> list[float]:
     with FlopCounterMode(display=False, custom_mapping=formulas) as counter:
         next(states)
     return [*found, counter.get_total_flops()]
+
+
+def sweeps(device: str) -> Rows:
+    """Whole runs for ln Z on the emulated device, by the sweep, and the time that they suggest."""
+    counted = ["sweeps", "launches", "uploads", "waits", "MFlop"]
+    yield ["system", "scheme", *counted, "host: SVDs", "GPU: estimate", "CPU"]
+    for name, scheme in [
+        ("2D Ising", CTMRG(32)),
+        ("2D O(2)", CTMRG(32)),
+        ("3D Ising", BoundaryPEPS(2)),
+        ("3D Ising", BoundaryPEPS(3)),
+    ]:
+        (count, launched, uploads, waits), _ = isolated(_counted_sweeps, name, scheme)
+        flops, on_host, seconds = _cost_of_a_sweep(name, scheme)
+        estimate = launched * LAUNCH_SECONDS + (uploads + waits) * TRANSFER_SECONDS
+        estimate += flops / GPU_FLOPS + on_host + 2 * WAIT_SECONDS  # the last for its two QRs
+        figures = [str(count), f"{launched:.0f}", f"{uploads:.1f}", f"{waits:.1f}"]
+        times = (f"{1e3 * value:.1f} ms" for value in (on_host, estimate, seconds))
+        title = f"{type(scheme).__name__}({scheme.bond_dim})"
+        yield [name, title, *figures, f"{flops / 1e6:.0f}", *times]
+
+
+def _sweeps_of_a_run(name: str, scheme: BaseScheme, device: str) -> int:
+    model, count, sweep = system(name, device), 0, momentum.sweep
+
+    def counting(*arguments: Any) -> Any:  # a mock would keep every environment
+        nonlocal count
+        count += 1
+        return sweep(*arguments)
+
+    with patch.object(momentum, "sweep", counting):
+        scheme(model, PLANE if model.dim == 2 else SPACE)
+    return count
+
+
+def _counted_sweeps(name: str, scheme: BaseScheme) -> tuple[int, float, float, float]:
+    from benchmarks.second_device import counts
+
+    count = _sweeps_of_a_run(name, scheme, "emulated:0")
+    return count, counts["launches"] / count, counts["uploads"] / count, counts["waits"] / count
+
+
+def _cost_of_a_sweep(name: str, scheme: BaseScheme) -> tuple[float, float, float]:
+    """On the CPU: the flops, the seconds in SVDs, which the host keeps, and all the seconds."""
+    with FlopCounterMode(display=False) as counter:
+        flops = _sweeps_of_a_run(name, scheme, "cpu") ** -1 * counter.get_total_flops()
+    spent, svd = [], solvers.svd
+
+    def timed_svd(matrix: Tensor) -> Any:
+        result, seconds = timed(svd, matrix)
+        spent.append(seconds)
+        return result
+
+    with patch.object(solvers, "svd", timed_svd):
+        count, seconds = timed(_sweeps_of_a_run, name, scheme, "cpu")
+    return flops, sum(spent) / count, seconds / count
 
 
 def crossover(device: str) -> Rows:

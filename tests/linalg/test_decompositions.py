@@ -1,7 +1,9 @@
+import re
+
 import numpy as np
 import pytest
 import torch
-from helpers import leaf, rand
+from helpers import ROOT, leaf, rand
 
 from torchtrg.linalg import solvers
 from torchtrg.linalg.operator import Operator
@@ -107,3 +109,15 @@ def test_a_failed_eigensolver_is_tried_again_on_the_cpu(monkeypatch):
     values, _ = solvers.eigh(torch.diag(torch.tensor([1.0, 3.0])))
     assert values.tolist() == [3, 1]
     assert calls == ["cpu", "cpu"]
+
+
+def test_least_squares_repeat_bit_for_bit():
+    matrix, target = rand(31, 30).triu(-1), rand(31, 1)
+    found = [solvers.least_squares(matrix.clone(), target.clone()) for _ in range(200)]
+    assert all(each.equal(found[0]) for each in found)
+
+
+def test_every_decomposition_comes_from_the_solvers():
+    sources = {p: p.read_text() for d in ("torchtrg", "models") for p in (ROOT / d).rglob("*.py")}
+    solver = r"torch\.linalg\.(?!\w*norm|matrix_power|LinAlgError)\w"
+    assert [p.name for p, text in sources.items() if re.search(solver, text)] == ["solvers.py"]

@@ -2,13 +2,17 @@
 
 import errno
 import os
+import re
+import signal
 import socket
 import warnings
+from contextlib import nullcontext
 
 import pytest
 import torch
 from click.testing import CliRunner
 from filelock import SoftFileLease
+from helpers import ROOT
 
 from torchtrg import converge, selftest
 from torchtrg.cli import main
@@ -17,11 +21,11 @@ from torchtrg.contraction.layout import packed
 from torchtrg.linalg import solvers
 from torchtrg.models import Ising
 from torchtrg.runtime import buffers, memory
-from torchtrg.studies import Study, scan
+from torchtrg.studies import Study, ranks, scan
 from torchtrg.studies.catalog import find_device
 from torchtrg.studies.files import locks
 
-CPU = torch.device("cpu")
+CPU, ONE = torch.device("cpu"), torch.ones(())
 
 
 def small_study(**options):
@@ -107,9 +111,11 @@ def test_indices_beyond_int32():
 
 
 def test_cuda_gets_the_accurate_svd(monkeypatch):
-    monkeypatch.setattr(torch.linalg, "svdvals", lambda matrix, driver: driver)
-    on_cuda = type("OnCuda", (), {"is_cuda": True})
-    assert list(map(solvers.singular_values, [on_cuda, torch.eye(2)])) == ["gesvd", None]
+    drivers = []
+    monkeypatch.setattr(torch.linalg, "svdvals", lambda _, driver: drivers.append(driver) or ONE)
+    on_cuda = type("OnCuda", (), {"is_cuda": True, "is_cpu": False})
+    assert list(map(solvers.singular_values, [on_cuda, torch.eye(2)])) == [ONE, ONE]
+    assert drivers == ["gesvd", None]
 
 
 def test_the_warning_of_a_solver_reaches_the_user(monkeypatch):
@@ -146,3 +152,26 @@ def test_a_freed_buffer_serves_a_slightly_larger_tensor(monkeypatch):
     like = torch.zeros((), dtype=torch.float64)
     before = buffers.allocate(like, (47, 47, 48, 48)).data_ptr()
     assert buffers.allocate(like, (48,) * 4).data_ptr() == before
+
+
+@pytest.mark.parametrize(
+    ("device", "fails", "calls"),
+    [("cuda", False, ["leave"]), ("cuda", True, [signal.alarm]), ("cpu", True, ["leave"])],
+)
+def test_a_process_that_fails_does_not_wait_to_leave_an_nccl_group(
+    device, fails, calls, monkeypatch
+):
+    made = []
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setattr(ranks.dist, "init_process_group", lambda *_, **__: None)
+    monkeypatch.setattr(ranks.dist, "destroy_process_group", lambda: made.append("leave"))
+    monkeypatch.setattr(ranks.atexit, "register", lambda call, *_: made.append(call))
+    with pytest.raises(OSError) if fails else nullcontext(), ranks.joined(torch.device(device)):
+        if fails:
+            raise OSError
+    assert made == calls
+
+
+def test_the_slurm_script_ends_all_nodes_and_passes_on_its_cores():
+    (srun,) = re.findall(r"^srun .*", (ROOT / "docs/devices.md").read_text(), re.M)
+    assert "--kill-on-bad-exit" in srun and "--cpus-per-task" in srun

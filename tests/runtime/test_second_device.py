@@ -20,3 +20,10 @@ def test_the_emulated_device_matches_the_cpu_and_rejects_a_misplaced_tensor():
     kinds = {*models.__all__, *(entry.title for entry in SCHEMES.values())}
     untried = {kind for kind in kinds if not any(kind in name for name in found)}
     assert untried == {"Model", "SpinModel", "TensorModel", "FermionModel"}
+
+
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="it needs a backend written in Python")
+def test_threads_solvers_and_waits_on_the_emulated_device():
+    tests = ROOT / "tests/support/on_second_device.py"
+    process = python("-m", "pytest", "-q", "-p", "no:cacheprovider", tests, cwd=ROOT / "scripts")
+    assert process.returncode == 0, process.stdout

@@ -17,6 +17,9 @@ Messages = list[Tensor]
 _CONVERGED = 1e-9
 # The first iterations sharpen a random start, which damping would only slow. Set likewise.
 _UNDAMPED = 3
+# The iterations for which the host does not wait for a device. More waste launches after
+# convergence, and fewer take more waits. Set by hand, without a GPU; see the benchmark `sweeps`.
+_BETWEEN_WAITS = 16
 
 
 def propagated(
@@ -28,6 +31,9 @@ def propagated(
         update: Gives the messages that leave a site, from those that enter it.
         damped: Keep a quarter of the old message, which ends the oscillations of repulsive links.
     """
+    # A device goes on between two looks at the changes, and what it has done too much is dropped.
+    stride = 1 if messages[0].is_cpu else _BETWEEN_WAITS
+    unseen: list[tuple[Messages, Tensor]] = []
     for iteration in range(iterations):
         new = list(map(unit, update(messages)))
         if damped:  # two messages can be mixed only if they are in phase
@@ -37,8 +43,13 @@ def propagated(
         if damped and iteration >= _UNDAMPED:
             new = [unit(3 * a + b) for a, b in zip(new, messages, strict=True)]
         messages = new
-        if changes.nan_to_num(0).max() < _CONVERGED:
-            break
+        unseen.append((messages, changes))
+        if len(unseen) == stride or iteration == iterations - 1:
+            largest = torch.stack([each for _, each in unseen]).nan_to_num(0).amax(1).tolist()
+            for found, change in zip(unseen, largest, strict=True):
+                if change < _CONVERGED:
+                    return found
+            unseen = []
     return messages, changes
 
 

@@ -21,6 +21,7 @@ from torch import Tensor
 from torchtrg.environments.planes import Corner, Plane, pick
 from torchtrg.environments.unit_cell import UnitCell
 from torchtrg.linalg.rank import Cut
+from torchtrg.tensors.constants import vector
 
 _TENSORS = "corners", "edges", "kept", "probes", "spectra"
 
@@ -32,6 +33,7 @@ class Environment:
     kept, probes: the last projectors P, and the vectors that found them. The next ones start from
         these, and keep their basis, so that a converged environment repeats entry by entry.
     spectra: the singular values of the last cuts, over the largest; negative where dropped.
+        A sweep leaves them on the host, which reads them often.
     """
 
     cell: UnitCell
@@ -82,8 +84,8 @@ class Environment:
 
     def on(self, cell: UnitCell) -> Environment:
         """The same environment, on a cell with no more symmetry. It is a copy."""
-        views = cell.among(self.cell)
-        return Environment(cell, *(getattr(self, name)[views] for name in _TENSORS))
+        views, tensors = tuple(cell.among(self.cell)), (getattr(self, name) for name in _TENSORS)
+        return Environment(cell, *(x[vector(views, torch.int64, x.device)] for x in tensors))
 
     def enlarged(self, plane: Plane) -> Corner:
         """Each corner, with its two edges and its site."""

@@ -7,6 +7,8 @@ leaves an unstable fixed point as the plain sweeps would.
 The constants were set by hand, and are checked by the benchmark `plane`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import inf
@@ -17,7 +19,7 @@ from torch import Tensor
 from torchtrg.environments.corners import Environment
 from torchtrg.environments.planes import Plane
 from torchtrg.environments.sweeps import Limit, sweep
-from torchtrg.linalg.implicit import dot
+from torchtrg.linalg.implicit import inner
 from torchtrg.runtime import deadline
 
 # Two sweeps bring an order of period two back to itself, so that rounds can be compared.
@@ -43,6 +45,7 @@ class Round:
         correction: How far the sweeps of this round moved the half planes. It is infinite while
             the environment is still growing.
         change: How far this round moved the links' density matrices, and so local averages.
+        edge_change: How far it moved the edges, in which light states count as much as heavy ones.
     """
 
     environment: Environment
@@ -50,14 +53,17 @@ class Round:
     momentum_rounds: int = 0
     correction: float = inf
     change: float = inf
+    edge_change: float = inf
 
-    @property
-    def edge_change(self) -> float:
-        """How far this round moved the edges, in which light states count as much as heavy ones."""
-        if self.previous is None or self.previous.size != self.environment.size:
-            return inf
-        step = self.environment.edges - self.previous.edges
-        return float(torch.linalg.vector_norm(step.flatten(1), dim=1).max())
+    @staticmethod
+    def restored(
+        now: Environment, previous: Environment | None, momentum_rounds: int, correction: float
+    ) -> Round:
+        """From what a checkpoint holds of it."""
+        if previous is None or previous.size != now.size:
+            return Round(now, previous, momentum_rounds, correction)
+        edge_change = float(_edge_change(now, previous))
+        return Round(now, previous, momentum_rounds, correction, edge_change=edge_change)
 
 
 def rounds(last: Round, plane: Plane, limit: Limit) -> Iterator[Round]:
@@ -69,18 +75,22 @@ def rounds(last: Round, plane: Plane, limit: Limit) -> Iterator[Round]:
         new = start = pushed or now
         for _ in range(SWEEPS_IN_A_ROUND):
             new = sweep(new, plane, limit)
-        new_halves, correction, count = _unit_halves(new), inf, 0
+        new_halves, new_densities = _unit_halves(new), new.link_densities()
+        change = _separation(new_densities, densities)
         if new.size == now.size:
             force = new_halves - (halves if pushed is None else _unit_halves(start))
-            correction = float(force.norm())
+            step = new_halves - halves
+            figures = change, _edge_change(new, now), force.norm(), step.norm(), inner(force, step)
+            # Fetched together, so that a round waits for the device once.
+            moved, edge_change, correction, length, overlap = torch.stack(figures).tolist()
             if pushed is not None and correction > _OVERSHOOT * last.correction:
                 last = replace(last, momentum_rounds=0)
                 continue
-            step = new_halves - halves
-            if dot(force, step) >= _ALIGNED * correction * step.norm():
-                count = 1 if pushed is None else last.momentum_rounds + 1
-        new_densities = new.link_densities()
-        last = Round(new, now, count, correction, _separation(new_densities, densities))
+            count = 1 if pushed is None else last.momentum_rounds + 1
+            count *= overlap >= _ALIGNED * correction * length
+            last = Round(new, now, count, correction, moved, edge_change)
+        else:
+            last = Round(new, now, change=float(change))
         halves, densities = new_halves, new_densities
         yield last
 
@@ -116,7 +126,11 @@ def _unit_halves(environment: Environment) -> Tensor:
     return halves / torch.linalg.vector_norm(halves, dim=1, keepdim=True)
 
 
-def _separation(new: Tensor, old: Tensor) -> float:
+def _edge_change(new: Environment, old: Environment) -> Tensor:
+    return torch.linalg.vector_norm((new.edges - old.edges).flatten(1), dim=1).max()
+
+
+def _separation(new: Tensor, old: Tensor) -> Tensor:
     """The distance between two sets of link densities.
 
     With a U(1) symmetry, a weight exp(x charge) on every link maps one fixed point onto another,
@@ -124,4 +138,4 @@ def _separation(new: Tensor, old: Tensor) -> float:
     """
     means = [(densities * densities.mT).abs().sqrt() for densities in (new, old)]
     distance = torch.minimum((new - old).abs().max(), (means[0] - means[1]).abs().max())
-    return float(distance.nan_to_num(inf, inf))
+    return distance.nan_to_num(inf, inf)

@@ -20,7 +20,7 @@ from torchtrg.environments.momentum import converged
 from torchtrg.environments.planes import Plane
 from torchtrg.environments.sweeps import Limit
 from torchtrg.linalg import solvers
-from torchtrg.linalg.implicit import dot
+from torchtrg.linalg.implicit import dot, inner
 
 # The steps that L-BFGS remembers. They cost little beside an environment, and fewer slow it down.
 _MEMORY = 50
@@ -210,13 +210,13 @@ def _inverse_hessian(layer: Layer, optimiser: Optimiser, vector: Tensor) -> Tens
     """That of minus the value, times a vector, by the two loops of L-BFGS."""
     inverse = inverse_metric(layer, optimiser.current, optimiser.gradient_norm)
     pairs = zip(optimiser.steps, optimiser.gradient_drops, strict=True)
-    memory = [(step, drop, dot(step, drop)) for step, drop in pairs]
-    scale = memory[-1][2] / dot(memory[-1][1], inverse(memory[-1][1])) if memory else 0.3
+    memory = [(step, drop, inner(step, drop)) for step, drop in pairs]
+    scale = memory[-1][2] / inner(memory[-1][1], inverse(memory[-1][1])) if memory else 0.3
     shares = []
     for step, drop, curvature in reversed(memory):
-        shares.append(dot(step, vector) / curvature)
+        shares.append(inner(step, vector) / curvature)
         vector = vector - shares[-1] * drop
     vector = scale * inverse(vector)
     for step, drop, curvature in memory:
-        vector = vector + (shares.pop() - dot(drop, vector) / curvature) * step
+        vector = vector + (shares.pop() - inner(drop, vector) / curvature) * step
     return vector

@@ -22,6 +22,7 @@ import torch
 from torch import Tensor
 
 from torchtrg.environments.unit_cell import UnitCell
+from torchtrg.tensors.constants import vector
 
 
 @dataclass(frozen=True)
@@ -127,8 +128,10 @@ class Layers(Plane):
 
 
 def pick(batch: Tensor, views: list[int]) -> Tensor:
-    """batch[views], without a copy where nothing moves."""
-    return batch if views == list(range(batch.shape[0])) else batch[views]
+    """batch[views], without a copy where nothing moves, and without an upload of the list."""
+    if views == list(range(batch.shape[0])):
+        return batch
+    return batch[vector(tuple(views), torch.int64, batch.device)]
 
 
 def in_views(tensor: Tensor, cell: UnitCell) -> Tensor:

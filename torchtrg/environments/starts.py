@@ -17,8 +17,9 @@ from torch import Tensor
 
 from torchtrg.environments.belief import in_phase, propagated, unit
 from torchtrg.environments.corners import Environment
-from torchtrg.environments.planes import in_views
+from torchtrg.environments.planes import in_views, pick
 from torchtrg.environments.unit_cell import UnitCell
+from torchtrg.linalg import solvers
 
 _SEED = 19350703
 # More iterations cost time on every run; with fewer, a phase near its transition is missed.
@@ -82,7 +83,7 @@ def first_environments(tensor: Tensor) -> list[Environment]:
     # if it must.
     cell, ordered = phases[0] if phases else (cells[-1], unit(noise(1, size, 1))[..., 0])
     legs = in_views(tensor, cell).movedim(2, 1).flatten(2)
-    leading = torch.linalg.eigh(legs @ legs.mH).eigenvectors[..., -1:].conj()
+    leading = solvers.eigh(legs @ legs.mH)[1][..., :1].conj()
     symmetric = in_phase(leading, ordered[..., None])[..., 0]
     phases.append((cell, symmetric + _SYMMETRY_BREAKING * ordered))
     return [Environment.of_boundary(cell, boundary[:, None]) for cell, boundary in phases]
@@ -121,12 +122,12 @@ def _propagated(
     sites = in_views(tensor, cell).reshape(len(cell), size**2, size**2).mT
 
     def passed_down(messages: Tensor) -> Tensor:
-        pairs = (messages[cell.unturned][:, :, None] * messages[:, None]).flatten(1, 2)
+        pairs = (pick(messages, cell.unturned)[:, :, None] * messages[:, None]).flatten(1, 2)
         rest = (sites @ pairs).unflatten(1, (size, size))
-        return (rest * messages[cell.turned][:, :, None]).sum(1)
+        return (rest * pick(messages, cell.turned)[:, :, None]).sum(1)
 
     (messages,), changes = propagated(
-        lambda old: [passed_down(old[0])[cell.above]], [messages], iterations, damped=True
+        lambda old: [pick(passed_down(old[0]), cell.above)], [messages], iterations, damped=True
     )
     whole = (passed_down(messages) * messages[cell.opposite]).sum(1)
     links = (messages * messages[cell.facing]).sum(1)

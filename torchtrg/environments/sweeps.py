@@ -23,6 +23,7 @@ from torchtrg.environments.corners import Environment
 from torchtrg.environments.planes import Plane, pick
 from torchtrg.linalg import solvers
 from torchtrg.linalg.rank import is_apart
+from torchtrg.tensors.constants import moved
 
 _SEED = 19950720
 # Singular values this close are kept together, and are free to mix. It is wider than a multiplet
@@ -87,26 +88,34 @@ def find_cuts(environment: Environment, plane: Plane, limit: Limit) -> Cuts:
     ```text
     conj(left) -- A -- B -- right   =   w^T -- p   =   u -- values -- v^H
     ```
+
+    The small matrices are decomposed on the host. A device would make it wait for each of the two
+    SVDs, and for the rank between them; this way a sweep has one download and one upload.
     """
     first = environment.enlarged(plane)
-    second = first[environment.cell.following]
-    w = first.transposed.times(_probes(environment, limit.states).conj())
-    right = torch.linalg.qr(second.transposed.times(w).conj()).Q
-    p = second.times(right)
-    image = first.times(p)
-    left = torch.linalg.qr(image).Q
-    w = first.transposed.times(left.conj())
-    overlap = w.mT @ p
-    if not 0 < torch.linalg.matrix_norm(overlap).min() < math.inf:
+    second, device = first[environment.cell.following], first.blocks.device
+    previous = resized(environment.kept, environment.size, 2).flatten(1, 3)
+
+    def iterated() -> tuple[tuple[Tensor, ...], list[Tensor]]:
+        w = first.transposed.times(_probes(environment, limit.states).conj())
+        right = solvers.orthonormal_basis(second.transposed.times(w).conj())
+        p = second.times(right)
+        image = first.times(p)
+        left = solvers.orthonormal_basis(image)
+        w = first.transposed.times(left.conj())
+        return (left, right, w, p, image), [w.mT @ p, w.mT @ previous]
+
+    (left, right, w, p, image), (overlap, with_previous) = solvers.fetched(iterated, device)
+    if not 0 < float(torch.linalg.matrix_norm(overlap).min()) < math.inf:
         raise ArithmeticError("the environment vanished: no configuration fits its boundary")
     u, values, v = solvers.svd(overlap)
     keep = _kept(values, limit)
     size = max(environment.size, int(keep.sum(1).max()))
     u, v = resized(u, size), resized(v, size)
     weights = resized(torch.where(keep, values, 1).rsqrt() * keep, size)[:, None]
-    previous = resized(resized(environment.kept, environment.size, 2), size).flatten(1, 3)
-    turn = _alignment((u * weights).mH @ (w.mT @ previous), resized(values, size))
+    turn = _alignment((u * weights).mH @ resized(with_previous, size), resized(values, size))
     spectra = values / values[:, :1] * (2 * keep - 1)
+    u, v, weights, turn = moved([u, v, weights, turn], device)
     return Cuts(left, right, w, p, image, u, v, weights, turn, spectra)
 
 
@@ -159,7 +168,7 @@ def _probes(environment: Environment, limit: int) -> Tensor:
         return probes[..., :wanted]
     random = torch.Generator().manual_seed(_SEED)
     fresh = torch.randn(length, wanted - count, generator=random, dtype=torch.float64, device="cpu")
-    return torch.linalg.qr(torch.cat([probes, fresh.to(probes).expand(views, -1, -1)], 2)).Q
+    return solvers.orthonormal_basis(torch.cat([probes, fresh.to(probes).expand(views, -1, -1)], 2))
 
 
 def _kept(values: Tensor, limit: Limit) -> Tensor:

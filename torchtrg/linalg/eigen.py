@@ -19,6 +19,8 @@ from torchtrg.tensors.legs import Leg
 from torchtrg.tensors.space import Space
 from torchtrg.tensors.stacks import Batches, Stacks, stacked
 
+Diagonalized = tuple[Tensor, NearDiagonal, Leg]
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -40,6 +42,18 @@ def _diagonalize(gram: Tensor, stacks: Stacks) -> tuple[Batches, Batches]:
     return [values for values, _ in pairs], [vectors for _, vectors in pairs]
 
 
+def _with_spectra(
+    gram: Tensor, stacks: Stacks
+) -> tuple[tuple[Batches, Batches], list[list[float]]]:
+    """The values and vectors; and the values on the host."""
+
+    def compute() -> tuple[tuple[Batches, Batches], Batches]:
+        values, vectors = _diagonalize(gram, stacks)
+        return (values, vectors), values
+
+    return solvers.with_spectra(compute, stacks.sizes, gram.device)
+
+
 def _blocks(gram: Tensor, stacks: Stacks) -> Batches:
     return stacks.with_padding_last(stacks.blocks(in_double(gram.detach())))
 
@@ -51,7 +65,11 @@ def least_cut(
     if len(space) <= limit and tolerance is None:
         return Cut(len(space))
     stacks, eps = stacked(space, gram.device), torch.finfo(gram.dtype).eps
-    spectra = solvers.to_host(list(map(solvers.eigenvalues, _blocks(gram, stacks))), stacks.sizes)
+    _, spectra = solvers.with_spectra(
+        lambda: (None, list(map(solvers.eigenvalues, _blocks(gram, stacks)))),
+        stacks.sizes,
+        gram.device,
+    )
     return choose_across(spectra, limit, eps, tolerance, margin=margin, min_gap=context.min_gap)[0]
 
 
@@ -65,12 +83,12 @@ def leading(
 ) -> Frame:
     """The orthonormal U with at most `limit` columns that maximises tr(U^H gram U)."""
     stacks = stacked(space, gram.device)
-    (values, vectors), sizes = _diagonalize(gram, stacks), stacks.sizes
+    ((values, vectors), spectra), sizes = _with_spectra(gram, stacks), stacks.sizes
     if len(space) <= limit and tolerance is None:
         # A state of zero weight can carry a derivative, so none is dropped without need.
         cut, counts = Cut(len(space)), sizes
     else:
-        spectra, eps = solvers.to_host(values, sizes), torch.finfo(gram.dtype).eps
+        eps = torch.finfo(gram.dtype).eps
         cut, counts = choose_across(
             spectra, limit, eps, tolerance, margin=margin, min_gap=context.min_gap
         )
@@ -118,7 +136,7 @@ def _with_derivatives(gram: Tensor, kept: Tensor, rest: Tensor, gaps: Tensor, or
     return valid_to(order, frame)
 
 
-def diagonalized(gram: Tensor, space: Space, context: Context) -> tuple[Tensor, NearDiagonal, Leg]:
+def diagonalized(gram: Tensor, space: Space, context: Context) -> Diagonalized:
     """A constant unitary V and a positive M with gram = V M V^H, but for a shift at round-off."""
     stacks = stacked(space, gram.device)
     (values, vectors), sizes = _diagonalize(gram, stacks), stacks.sizes

@@ -275,7 +275,7 @@ def _with_derivatives(links: _Links, masks: list[Tensor], context: Context) -> _
         column = self_adjoint(solve, variation(joined(links.imbalance())), *constants)
         # Any matrix with its exact inverse is a gauge, so 1 + X serves as well as exp(X).
         near = [x + torch.diag(x.new_ones(len(x))) for x in _per_link(column, masks)]
-        links = links.regauged([(matrix, torch.linalg.inv(matrix)) for matrix in near])
+        links = links.regauged([(matrix, solvers.inverse(matrix)) for matrix in near])
     return links
 
 

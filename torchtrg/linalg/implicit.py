@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchtrg.linalg import solvers
 from torchtrg.linalg.linear import Linear, self_adjoint
 from torchtrg.runtime import deadline
 from torchtrg.tensors.autodiff import off_graph, variation
@@ -61,7 +62,7 @@ def gmres(matrix: Linear, target: Tensor, tolerance: float, most: int) -> tuple[
                 hessenberg[:k, k - 1] += overlaps.cpu()
             hessenberg[k, k - 1] = length = float(image.norm())
             basis[k] = image / (length or 1)
-            weights = torch.linalg.lstsq(hessenberg[: k + 1, :k], goal[: k + 1]).solution
+            weights = solvers.least_squares(hessenberg[: k + 1, :k], goal[: k + 1])
             misfit = goal[: k + 1] - hessenberg[: k + 1, :k] @ weights
             if misfit.norm() <= tolerance * size or not length:
                 break
@@ -73,9 +74,14 @@ def gmres(matrix: Linear, target: Tensor, tolerance: float, most: int) -> tuple[
     return solution, left / (size or 1)
 
 
-def dot(first: Tensor, second: Tensor) -> float:
+def inner(first: Tensor, second: Tensor) -> Tensor:
     """The scalar product of two tensors, as real vectors."""
-    return float(torch.vdot(first.flatten(), second.flatten()).real)
+    return torch.vdot(first.flatten(), second.flatten()).real
+
+
+def dot(first: Tensor, second: Tensor) -> float:
+    """`inner` on the host, which waits for the device."""
+    return float(inner(first, second))
 
 
 def joined(parts: Parts) -> Tensor:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchtrg.linalg import solvers
 from torchtrg.tensors.autodiff import variation
 
 
@@ -50,4 +51,4 @@ class NearDiagonal:
             digits, digit = math.modf(2 * digits)
             if digit:
                 result = result @ factor.matrix()
-        return (value + variation(torch.linalg.inv(result) if exponent < 0 else result)).to(dtype)
+        return (value + variation(solvers.inverse(result) if exponent < 0 else result)).to(dtype)

@@ -6,6 +6,7 @@ Applying the network to a few vectors finds these without forming or fully decom
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -55,9 +56,14 @@ def singular_triplets(operator: Operator, limit: int | None) -> Triplets:
     rows, columns = stacked_alike(operator.range, operator.domain, device, is_partial)
     if limit and is_partial:
         return _iterate(operator, rows, columns, sizes, limit)
-    parts = map(solvers.svd, rows.blocks(operator.matrix(), columns))
-    u, s, v = map(list, zip(*parts, strict=True))
-    return Triplets(rows, columns, u, s, v, solvers.to_host(s, sizes))
+    blocks = rows.blocks(operator.matrix(), columns)
+
+    def decomposed() -> tuple[tuple[Batches, Batches, Batches], Batches]:
+        u, s, v = map(list, zip(*map(solvers.svd, blocks), strict=True))
+        return (u, s, v), s
+
+    (u, s, v), spectra = solvers.with_spectra(decomposed, sizes, device)
+    return Triplets(rows, columns, u, s, v, spectra)
 
 
 def _iterate(
@@ -74,6 +80,11 @@ def _iterate(
     def image(of: Operator, batch: Tensor, counts: list[int], into: Stacks, out: Stacks) -> Tensor:
         return out.restrict(of.apply(into.embed([batch], counts), into.leg(counts)), counts)[0]
 
+    def decomposed(images: Tensor, counts: list[int]) -> tuple[list[Tensor], Batches]:
+        basis = solvers.orthonormal_basis(images)
+        v, s, rotation = solvers.svd(image(adjoint, basis, counts, rows, columns))
+        return [basis @ rotation, s, v], [s]
+
     shares = [math.ceil(2 * limit * size / sum(sizes)) for size in sizes]
     keeps, cutoff, scale, found = shares, 0.0, 0.0, None
     trial, held = in_double(data.new_zeros(len(sizes), max(columns.sizes), 0)), [0] * len(sizes)
@@ -85,9 +96,8 @@ def _iterate(
             worst = _largest_residual(images, found, keeps)
             if operator.context.decide(worst <= _RESIDUAL * cutoff + 4 * floor * scale):
                 return found
-        basis = torch.linalg.qr(images).Q
-        trial, s, rotation = solvers.svd(image(adjoint, basis, counts, rows, columns))
-        spectra, held = solvers.to_host([s], counts), counts
+        compute, held = partial(decomposed, images, counts), counts
+        (u, s, trial), spectra = solvers.with_spectra(compute, counts, data.device)
         joint = sorted((value for part in spectra for value in part), reverse=True)
         scale, cutoff, reach = (joint[min(i, len(joint) - 1)] for i in (0, limit - 1, 2 * limit))
         keeps = [sum(value >= max(cutoff, floor * scale) for value in part) for part in spectra]
@@ -95,7 +105,7 @@ def _iterate(
         keeps, shares = operator.context.decide((keeps, shares))
         ends = [part[-1] for part, size in zip(spectra, sizes, strict=True) if len(part) < size]
         beyond = max(ends, default=0.0)
-        found = Triplets(rows, columns, [basis @ rotation], [s], [trial], spectra, beyond)
+        found = Triplets(rows, columns, [u], [s], [trial], spectra, beyond)
     raise TruncationError(
         "the singular values at the cut lie too close together to be told apart; "
         "choose another bond dimension"

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchtrg import checks, scheme_table
 from torchtrg.diagnostics import report
+from torchtrg.linalg import solvers
 from torchtrg.models.shared.inputs import ModelLike, site_of
 from torchtrg.runtime.precision import full_precision
 from torchtrg.schemes.protocol import BaseScheme, Record, Request, Snapshot
@@ -161,5 +162,5 @@ def _side_by_side(block: Tensor) -> Tensor:
 
 def _eigenvalues(matrix: Tensor) -> Tensor:
     hermitian = torch.allclose(matrix, matrix.mH, rtol=0, atol=torch.finfo(matrix.dtype).eps * 16)
-    values = (torch.linalg.eigvalsh if hermitian else torch.linalg.eigvals)(matrix)
+    values = (solvers.eigenvalues if hermitian else solvers.complex_eigenvalues)(matrix)
     return values[values.abs().argsort(descending=True)]

@@ -38,3 +38,14 @@ def uploaded(
 @lru_cache(maxsize=1024)
 def vector(entries: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     return uploaded([np.array(entries)], dtype, device)[0]
+
+
+def moved(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
+    """Floating-point tensors of one device on another, by one transfer."""
+    if all(tensor.device == device for tensor in tensors):
+        return list(tensors)
+    flat = torch.cat([tensor.flatten() for tensor in tensors]).to(device)
+    parts = zip(flat.split([tensor.numel() for tensor in tensors]), tensors, strict=True)
+    return [
+        (x if like.is_complex() else x.real).to(like.dtype).view(like.shape) for x, like in parts
+    ]

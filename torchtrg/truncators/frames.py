@@ -1,8 +1,8 @@
 """Making frames from matrices that are not eigenvectors: updated, trained or a user's own."""
 
-import torch
 from torch import Tensor
 
+from torchtrg.linalg import solvers
 from torchtrg.linalg.eigen import Frame
 from torchtrg.linalg.rank import Cut
 from torchtrg.tensors.autodiff import in_double, variation
@@ -25,8 +25,8 @@ def orthonormalized(tensor: Modes, mode: int, matrix: Tensor, like: Frame) -> Fr
     columns = symmetric_part(tensor.space(mode), matrix.detach(), like.leg)
     if tensor.context.order:
         columns = columns + variation(matrix)
-    root = torch.linalg.cholesky(columns.mH @ columns, upper=True)
-    frame = columns @ torch.linalg.inv(root)
+    root = solvers.cholesky(columns.mH @ columns)
+    frame = columns @ solvers.inverse(root)
     return Frame(frame.to(like.matrix.dtype), like.leg, like.cut)
 
 

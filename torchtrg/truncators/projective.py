@@ -2,6 +2,7 @@
 
 import torch
 
+from torchtrg.linalg import solvers
 from torchtrg.linalg.rank import noise_floor
 from torchtrg.tensors.autodiff import in_double
 from torchtrg.truncators.frames import orthonormalized
@@ -34,7 +35,7 @@ class Projective(Sweeping):
                 # The span of the polar factor, in a basis where small states keep their digits.
                 shift = noise_floor(tensor.eps) * weights.diagonal().sum()
                 damped = weights + torch.diag(shift.expand(len(weights)))
-                update = (environment - frame @ weights) @ torch.linalg.inv(damped)
+                update = (environment - frame @ weights) @ solvers.inverse(damped)
                 frames[b] = frames[f] = orthonormalized(tensor, b, frame + update, frames[b])
             return frames
 

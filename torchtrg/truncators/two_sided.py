@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from torchtrg.linalg import solvers
-from torchtrg.linalg.eigen import Frame, diagonalized
+from torchtrg.linalg.eigen import Diagonalized, Frame, diagonalized
 from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.rank import noise_floor
-from torchtrg.linalg.svd import split
+from torchtrg.linalg.svd import Split, split
 from torchtrg.tensors.autodiff import in_double
 from torchtrg.tensors.legs import Charged, Leg
 from torchtrg.tensors.space import Space
@@ -60,15 +60,18 @@ def biorthogonal(tensor: Modes, pair: Pair) -> tuple[Frame, Frame]:
     #
     #  "f" -- root_f^H -- p -- w^H -- root_b -- "b"
     space, dtype = tensor.space(pair[0]), tensor.network.terms[0][0].data.dtype
-    roots = []
-    for mode in pair:
-        basis, middle, leg = diagonalized(tensor.gram(mode), space, tensor.context)
-        roots.append(basis @ middle.power(0.5, basis.dtype))
-    root_b, root_f = roots
-    overlap = Charged((root_f.mH @ root_b).to(dtype), (leg, leg.dual))
-    operator = Operator([(overlap, "fb")], "f", "b", tensor.context)
-    # These singular values stand where a Gram matrix's eigenvalues do, so they are the weights.
-    parts = split(operator, tensor.limits[pair[0]], tensor.tolerance, power=1)
+
+    def cut(grams: list[Diagonalized]) -> tuple[Tensor, Tensor, Split]:
+        root_b, root_f = (basis @ middle.power(0.5, basis.dtype) for basis, middle, _ in grams)
+        leg = grams[-1][2]
+        overlap = Charged((root_f.mH @ root_b).to(dtype), (leg, leg.dual))
+        operator = Operator([(overlap, "fb")], "f", "b", tensor.context)
+        # These singular values stand where a Gram matrix's eigenvalues do, so they are the weights.
+        return root_b, root_f, split(operator, tensor.limits[pair[0]], tensor.tolerance, power=1)
+
+    root_b, root_f, parts = solvers.checked_by_use(
+        lambda: [diagonalized(tensor.gram(mode), space, tensor.context) for mode in pair], cut
+    )
     weight = parts.middle.power(-0.5, parts.u.dtype)
     w, p = (root_f @ parts.u @ weight).to(dtype), (root_b @ parts.v @ weight).to(dtype)
     return Frame(w, parts.leg, parts.cut, dual=p), Frame(p, parts.leg, parts.cut, dual=w)
@@ -96,9 +99,16 @@ def _loses_too_much(tensor: Modes, pair: Pair, frames: Frames) -> bool:
     loss, rank = sum(losses), w.shape[1]
     # Leaving out rows can only lower singular values, so the heaviest rows give a lower bound.
     heavy = map(_heavy_rows, overlaps)
-    if len(space) > BOUND_FROM and loss <= _TOLERATED_LOSS * _tail(heavy, rank):
+    if len(space) > BOUND_FROM and not _exceeds_tail(loss, list(heavy), rank):
         return False
-    return bool(loss > _TOLERATED_LOSS * _tail(overlaps, rank))
+    return _exceeds_tail(loss, overlaps, rank)
+
+
+def _exceeds_tail(loss: Tensor | float, batches: list[Tensor], rank: int) -> bool:
+    _, (excess,) = solvers.fetched(
+        lambda: (None, [loss - _TOLERATED_LOSS * _tail(batches, rank)]), batches[0].device
+    )
+    return bool(excess > 0)
 
 
 def _ends_agree(tensor: Modes, pair: Pair) -> bool:

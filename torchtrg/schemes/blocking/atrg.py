@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from torchtrg.contraction import contract
-from torchtrg.linalg.eigen import Frame, diagonalized
+from torchtrg.linalg import solvers
+from torchtrg.linalg.eigen import Diagonalized, Frame, diagonalized
 from torchtrg.linalg.operator import Operator
 from torchtrg.linalg.svd import Split, split
 from torchtrg.runtime.context import Context
@@ -104,12 +105,18 @@ class ATRG(BlockingScheme):
         if leaves_a_chain and math.prod(len(back.legs[nu]) for nu in across) <= _WIDEST_RING:
             return self._close_ring(state, tools, direction)
 
-        # A and D are isometries, so that B and C carry all the weight into the swap.
-        a, b = _isometry_and_rest(back, ahead, context)
-        d, c = _isometry_and_rest(ahead, back, context)
-        inner = [(b, labels("m", "f0", "p")), (c, labels("m", "b1", "q"))]
         rows, columns = ["p", *fat("b1")], ["q", *fat("f0")]
-        swap = split(Operator(inner, rows, columns, context), limit, self.tolerance)
+
+        def swapped(grams: list[Diagonalized]) -> tuple[Charged, Charged, Split]:
+            # A and D are isometries, so that B and C carry all the weight into the swap.
+            a, b = _isometry_and_rest(back, ahead, grams[0], context)
+            d, c = _isometry_and_rest(ahead, back, grams[1], context)
+            inner = [(b, labels("m", "f0", "p")), (c, labels("m", "b1", "q"))]
+            return a, d, split(Operator(inner, rows, columns, context), limit, self.tolerance)
+
+        a, d, swap = solvers.checked_by_use(
+            lambda: [_gram_of_bond(half, context) for half in (back, ahead)], swapped
+        )
         x, y = swap.halves()
 
         lower: list[Term] = [(a, labels("a", "b0", "p")), (x, [*rows, "g"])]
@@ -215,11 +222,18 @@ def _frames_in_a_plane(chain: Modes, x: Charged, y: Charged) -> dict[int, Frame]
     return {b: Frame(w, parts.leg, parts.cut, dual=p), f: Frame(p, parts.leg, parts.cut, dual=w)}
 
 
-def _isometry_and_rest(half: Charged, other: Charged, context: Context) -> tuple[Charged, Charged]:
-    """Regauge the bond between two halves, so that the first becomes an isometry."""
-    outer, bond = list(range(len(half.legs) - 1)), half.legs[-1]
+def _gram_of_bond(half: Charged, context: Context) -> Diagonalized:
+    outer = range(len(half.legs) - 1)
     gram = contract([(half, [*outer, "i"]), (half.conj(), [*outer, "j"])], "ij", context)
-    basis, middle, leg = diagonalized(gram.data, Space((bond,)), context)
+    return diagonalized(gram.data, Space((half.legs[-1],)), context)
+
+
+def _isometry_and_rest(
+    half: Charged, other: Charged, gram: Diagonalized, context: Context
+) -> tuple[Charged, Charged]:
+    """Regauge the bond between two halves, so that the first, with this `gram`, is an isometry."""
+    outer, bond = list(range(len(half.legs) - 1)), half.legs[-1]
+    basis, middle, leg = gram
     shrink, grow = (
         (basis @ middle.power(exponent, basis.dtype)).to(half.data.dtype)
         for exponent in (-0.5, 0.5)

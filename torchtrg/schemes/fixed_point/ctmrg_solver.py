@@ -12,6 +12,7 @@ from torchtrg.environments.corners import Environment
 from torchtrg.environments.momentum import SWEEPS_IN_A_ROUND, Round, rounds
 from torchtrg.environments.planes import Plane, Whole
 from torchtrg.environments.starts import first_environments, free_environment
+from torchtrg.linalg import solvers
 from torchtrg.schemes.fixed_point import ctmrg_stopping as stopping
 from torchtrg.schemes.fixed_point.search import Iterate, Stage
 from torchtrg.schemes.protocol import Iteration
@@ -81,7 +82,7 @@ class CTMRGSolver:
         previous, count, correction = saved["momentum"]
         now, previous = (e and Environment.restored(e) for e in (saved["environment"], previous))
         history = tuple(stopping.Report(*report) for report in saved["history"])
-        return Work(Round(now, previous, count, correction), history)
+        return Work(Round.restored(now, previous, count, correction), history)
 
     def _swept(self, iterate: Iterate, is_last_size: bool) -> tuple[Round, int, float]:
         """One step's sweeps: their last round, the sweeps in this stage, and the latest pace."""
@@ -104,7 +105,7 @@ class CTMRGSolver:
         entry = Iteration.of(None, [cut.rank], [cut], sweeps=sweeps, ln_z=real, residual=math.inf)
         # Their shape is the cell's, so that a warm start with more symmetry is never taken up.
         averages = densities.unflatten(0, (environment.cell.sites, -1))
-        signature = torch.linalg.eigvals(densities + _TINY).abs().sort().values.mean(0)
+        signature = solvers.complex_eigenvalues(densities + _TINY).abs().sort().values.mean(0)
         if self.plane.tensor.is_complex():  # on a line of zeros, two phases differ in this alone
             turn = (4j * value.imag).exp().nan_to_num(0)
             signature = torch.cat([signature, torch.view_as_real(turn) / 4])
