@@ -1,5 +1,6 @@
 """The limits of shared nodes and file systems, and errors on one process of several."""
 
+import ctypes
 import errno
 import os
 import re
@@ -8,6 +9,7 @@ import socket
 import warnings
 from contextlib import nullcontext
 
+import psutil
 import pytest
 import torch
 from click.testing import CliRunner
@@ -175,3 +177,13 @@ def test_a_process_that_fails_does_not_wait_to_leave_an_nccl_group(
 def test_the_slurm_script_ends_all_nodes_and_passes_on_its_cores():
     (srun,) = re.findall(r"^srun .*", (ROOT / "docs/devices.md").read_text(), re.M)
     assert "--kill-on-bad-exit" in srun and "--cpus-per-task" in srun
+
+
+@pytest.mark.skipif(not hasattr(ctypes.CDLL(None), "mallinfo2"), reason="it needs glibc")
+def test_under_ulimit_what_a_run_has_freed_counts_as_room(monkeypatch):
+    limit = psutil.Process().memory_info().vms + 10**9
+    monkeypatch.setattr(memory.resource, "getrlimit", lambda _: (limit, limit))
+    blocks = [bytearray(50_000) for _ in range(2000)]
+    before = memory.capacity(CPU)
+    del blocks[::2]  # these holes cannot be unmapped
+    assert memory.capacity(CPU) - before == pytest.approx(5e7, rel=0.1)

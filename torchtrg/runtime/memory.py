@@ -3,6 +3,7 @@
 Otherwise it would run for hours and then be killed, with no word of why or of what would fit.
 """
 
+import ctypes
 import os
 import re
 import sys
@@ -36,8 +37,27 @@ def capacity(device: torch.device) -> int:
     if sys.platform != "win32":  # `ulimit -v` counts what the libraries have mapped, too
         address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
         if address_space != resource.RLIM_INFINITY:
-            room = min(room, max(address_space - psutil.Process().memory_info().vms, 0))
+            in_use = psutil.Process().memory_info().vms - _free_in_heap()
+            room = min(room, max(address_space - in_use, 0))
     return room
+
+
+class _HeapInfo(ctypes.Structure):
+    """glibc's `struct mallinfo2`."""
+
+    _fields_ = [
+        ("others", ctypes.c_size_t * 8),
+        ("free", ctypes.c_size_t),
+        ("top", ctypes.c_size_t),
+    ]
+
+
+def _free_in_heap() -> int:
+    """What an earlier run has freed stays mapped, but the next can use it. Only glibc tells."""
+    if (mallinfo := getattr(ctypes.CDLL(None), "mallinfo2", None)) is None:
+        return 0
+    mallinfo.restype = _HeapInfo
+    return int(mallinfo().free)
 
 
 def _cgroup_limits() -> Iterator[int]:

@@ -132,7 +132,7 @@ class BlockingScheme(BaseScheme):
 
         def enough(bond_dim: int) -> int:
             peak, stored = self._most_entries(site.sizes, lattice.stand_in(shape), bond_dim)
-            return data.dtype.itemsize * (peak + stored * stores * max(self.derivative_order, 1))
+            return data.dtype.itemsize * (peak + stored * stores * self._graphs)
 
         check_fits(needed, self.bond_dim, data.device, enough=enough)
         site = replace(site, mirrors=site.mirrors if twist is None else ())
@@ -218,6 +218,11 @@ class BlockingScheme(BaseScheme):
         count = self.step_count(sides := lattice.stand_in(shape))
         schedule = self.schedule + self.schedule[-1:] * (count or 0)
         return self.entries(site.sizes, sides, [min(limit, most) for limit in schedule[:count]])
+
+    @property
+    def _graphs(self) -> int:
+        """Backprop's memory over that for a first derivative, at most: each pass is stored too."""
+        return max(self.derivative_order, 1) ** 2
 
     def _most_entries(self, sizes: list[int], shape: tuple[int, ...], bond_dim: int) -> Entries:
         """The most that any guard counts in a run with this bond dimension at every step."""

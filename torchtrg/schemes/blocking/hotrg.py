@@ -225,8 +225,7 @@ class HOTRG(BlockingScheme):
             is_given = [all(s.direction == nu for s in state.record) for nu in range(len(sizes))]
             first = [n if given else bond_dim for n, given in zip(sizes, is_given, strict=True)]
             peak, stored = self._most_entries(first, state.shape, bond_dim)
-            graphs = bulk.requires_grad * max(self.derivative_order, 1)
-            return bulk.itemsize * (peak + stored * graphs)
+            return bulk.itemsize * (peak + stored * bulk.requires_grad * self._graphs)
 
         check_fits(needed, limit, bulk.device, enough=enough)
 
