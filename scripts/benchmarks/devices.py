@@ -87,7 +87,6 @@ def sweeps(device: str) -> Rows:
         ("2D Ising", CTMRG(32)),
         ("2D O(2)", CTMRG(32)),
         ("3D Ising", BoundaryPEPS(2)),
-        ("3D Ising", BoundaryPEPS(3)),
     ]:
         (count, launched, uploads, waits), _ = isolated(_counted_sweeps, name, scheme)
         flops, on_host, seconds = _cost_of_a_sweep(name, scheme)
@@ -122,7 +121,7 @@ def _counted_sweeps(name: str, scheme: BaseScheme) -> tuple[int, float, float, f
 def _cost_of_a_sweep(name: str, scheme: BaseScheme) -> tuple[float, float, float]:
     """On the CPU: the flops, the seconds in SVDs, which the host keeps, and all the seconds."""
     with FlopCounterMode(display=False) as counter:
-        flops = _sweeps_of_a_run(name, scheme, "cpu") ** -1 * counter.get_total_flops()
+        _sweeps_of_a_run(name, scheme, "cpu")
     spent, svd = [], solvers.svd
 
     def timed_svd(matrix: Tensor) -> Any:
@@ -132,7 +131,7 @@ def _cost_of_a_sweep(name: str, scheme: BaseScheme) -> tuple[float, float, float
 
     with patch.object(solvers, "svd", timed_svd):
         count, seconds = timed(_sweeps_of_a_run, name, scheme, "cpu")
-    return flops, sum(spent) / count, seconds / count
+    return counter.get_total_flops() / count, sum(spent) / count, seconds / count
 
 
 def crossover(device: str) -> Rows:

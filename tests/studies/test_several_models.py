@@ -164,3 +164,20 @@ def test_an_empty_cell_that_the_model_needs_is_an_error(column, rows, name, tmp_
     place = f"line {rows[0] + 2}" if name == "a.csv" else f"row {rows[0] + 1}"
     with pytest.raises(ValueError, match=f"{place}: column {column} is empty"):
         read_results(path)
+
+
+def test_retyped_and_pasted_text_is_read_as_it_was_meant(tmp_path):
+    study, path = tmp_path / "a.toml", tmp_path / "a.csv"
+    study.write_text('model\xa0=\xa0"ising"\nbeta = [0.2, 0.3]\nshape = "2x2"', encoding="utf-8")
+    results = scan(Study.from_toml(study))
+    results.rows[0] |= {"scheme": "hotrg.", "message": "two\nlines"}
+    results.save(path)
+    rows = read_results(path).rows
+    assert [(row["scheme"], row["message"]) for row in rows] == [
+        ("hotrg", "two\nlines"),
+        ("hotrg", None),
+    ]
+    for name in ("status", "format", "settings"):
+        Results([results.rows[1] | {name: None}]).save(path)
+        with pytest.raises(ValueError, match=f"line 2: column {name} is empty"):
+            read_results(path)

@@ -32,6 +32,7 @@ def decode(data: bytes, path: Path) -> str:
             raise ValueError(
                 f"{path}, line {line}: this is neither Unicode nor Windows-1252; save it as UTF-8"
             ) from None
+    text = text.replace("\N{NO-BREAK SPACE}", " ")  # as in text copied from a web page
     return re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a")
 
 

@@ -82,9 +82,7 @@ class Results:
         rows = [dict(row) for row in self.rows]
         for name in self.inputs:
             cells = [row.get(name) for row in rows]
-            # The longest number is the least rounded, and the library writes names in lower case.
-            best_first = sorted(set(cells), key=lambda c: (-len(repr(c)), repr(c).swapcase()))
-            known = Spellings(best_first)
+            known = Spellings(sorted(set(cells), key=_best_first))
             for row in rows:
                 row[name] = known.usual(row.get(name))
         return replace(self, rows=rows)
@@ -100,6 +98,11 @@ class Results:
         rows = (json.dumps(row, default=_cell, allow_nan=False) for row in self.rows)
         number = max((row["format"] for row in self.rows), default=1)
         return f'{{"format": {number}, "rows": [\n' + ",\n".join(rows) + "\n]}\n"
+
+
+def _best_first(cell: Any) -> tuple[int, str]:
+    """The longest number is the least rounded. The library's names are short and in lower case."""
+    return len(cell) if isinstance(cell, str) else -len(repr(cell)), repr(cell).swapcase()
 
 
 def grouped(rows: Iterable[Row], columns: list[str]) -> list[list[Row]]:
@@ -265,7 +268,9 @@ def _csv_rows(text: str, path: Path) -> Iterable[tuple[str, dict[str, Any], bool
             f"{path} is not a torchtrg results file: no header names the column bond_dim"
         )
     delimiter = max(",;\t|", key=lines[start].count)
-    reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(
+        (f"{line}\n" for line in lines[start:]), delimiter=delimiter, skipinitialspace=True
+    )
     names = next(reader)
     header = _header(names, path)
     for cells in reader:
@@ -291,6 +296,9 @@ def _header(names: Iterable[str], path: Path) -> list[str]:
 
 
 def _row(cells: dict[str, Any], decimal_comma: bool, unescape: bool) -> Row:
+    for name in ("status", "format", "settings"):  # these say how to read the other cells
+        if cells[name] is None or not str(cells[name]).strip():
+            raise ValueError(_EMPTY.format(name))
     checks.known("status", key(cells["status"]), ("ok", "failed"))
     if (number := _value("format", cells["format"], decimal_comma)) not in range(1, FORMAT + 1):
         raise ValueError(
