@@ -148,3 +148,36 @@ def test_a_workbook_is_named_as_such(tmp_path):
     (path := tmp_path / "scan.xlsx").write_bytes(b"PK\x03\x04\x14\x00")
     with pytest.raises(ValueError, match="save it as CSV"):
         read_results(path)
+
+
+@pytest.mark.parametrize(
+    ("column", "rows"), [("beta", [0]), ("beta", [0, 1, 2, 3]), ("q", [3]), ("energy", [1])]
+)
+@pytest.mark.parametrize("name", ["a.csv", "a.json"])
+def test_an_empty_cell_that_the_model_needs_is_an_error(column, rows, name, tmp_path):
+    study = Study("ising,potts", beta=[0.2, 0.3], q=3, shape="2x2", observables="energy")
+    results = scan(study, path := tmp_path / name)
+    assert read_results(path).rows[0]["q"] is None
+    for number in rows:
+        results.rows[number][column] = None
+    results.save(path)
+    place = f"line {rows[0] + 2}" if name == "a.csv" else f"row {rows[0] + 1}"
+    with pytest.raises(ValueError, match=f"{place}: column {column} is empty"):
+        read_results(path)
+
+
+def test_retyped_and_pasted_text_is_read_as_it_was_meant(tmp_path):
+    study, path = tmp_path / "a.toml", tmp_path / "a.csv"
+    study.write_text('model\xa0=\xa0"ising"\nbeta = [0.2, 0.3]\nshape = "2x2"', encoding="utf-8")
+    results = scan(Study.from_toml(study))
+    results.rows[0] |= {"scheme": "hotrg.", "message": "two\nlines"}
+    results.save(path)
+    rows = read_results(path).rows
+    assert [(row["scheme"], row["message"]) for row in rows] == [
+        ("hotrg", "two\nlines"),
+        ("hotrg", None),
+    ]
+    for name in ("status", "format", "settings"):
+        Results([results.rows[1] | {name: None}]).save(path)
+        with pytest.raises(ValueError, match=f"line 2: column {name} is empty"):
+            read_results(path)

@@ -46,7 +46,7 @@ def of_ranges(
         return
     # A zero must be allowed to be as blurred as the truncation makes any value.
     last = record[-1] if record else None
-    blur = min(record.weighted_loss, _OUT_OF_RANGE)
+    blur = min(math.sqrt(record.weighted_loss), _OUT_OF_RANGE)
     blur = math.sqrt(last.discarded) if isinstance(last, Iteration) else blur
     for name, tensor in found.items():
         value, (low, high) = tensor.item(), _range(problem, at, name)

@@ -11,7 +11,14 @@ from collections.abc import Sequence
 
 from torchtrg.measure.quantities import quantity
 from torchtrg.schemes.protocol import Shape
-from torchtrg.schemes.protocol.error_models import ErrorModel, Estimate, Sample, Series, loss_ratio
+from torchtrg.schemes.protocol.error_models import (
+    ErrorModel,
+    Estimate,
+    Sample,
+    Series,
+    least_error,
+    loss_ratio,
+)
 
 # A run's round-off in units of the precision. More would cost exact results a digit. A second
 # derivative passes through the lightest states that a split keeps, and so has only two thirds of
@@ -56,13 +63,20 @@ def estimate(
         if has_moved or loss_ratio(sample, distinct[0]) > _LOSS_HAS_FALLEN:
             distinct.insert(0, sample)
     if len(distinct) < 2:
-        is_whole = len(samples) > 1 and last.loss is not None and last.loss < eps**1.25
-        return Estimate(last.value, round_off if is_exact or is_whole else math.inf)
+        loss = math.inf if last.loss is None else last.loss
+        if len(samples) > 1 and is_at_floor(loss, eps):
+            return Estimate(last.value, round_off + least_error(last, own.order))
+        return Estimate(last.value, round_off if is_exact else math.inf)
     is_length = name == "correlation_length"
     order = 2 if is_length else min(own.order, 2)
     series = Series(distinct[-_MOST_SAMPLES:], shape, order, eps, is_length)
     value, bar = model(series)
     return Estimate(value, bar + round_off)
+
+
+def is_at_floor(loss: float, eps: float) -> bool:
+    """Whether a loss that does not fall is that of states too light for any size to keep."""
+    return loss < eps ** (2 / 3)
 
 
 def disagree(own: Estimate, other: Estimate) -> bool:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchtrg.diagnostics import EVERYTHING, Diagnostic, collected
-from torchtrg.measure.accuracy.error_bars import estimate
+from torchtrg.measure.accuracy.error_bars import estimate, is_at_floor
 from torchtrg.measure.approximations import APPROXIMATIONS
 from torchtrg.measure.observables import Observables, measure
 from torchtrg.measure.problem import Method, Problem
@@ -121,7 +121,8 @@ class Trials:
         eps = torch.finfo(last["ln_z"].dtype).eps
         # A correlation length feels states that weigh less than round-off.
         is_same = (last[name].isclose(x, eps**0.5, eps**0.5) for name, x in before.items())
-        return max(self.traits.loss(v.record) for v in (before, last)) < eps and all(is_same)
+        old, new = (self.traits.loss(values.record) for values in (before, last))
+        return (old < eps or (is_at_floor(old, eps) and old <= 2 * new)) and all(is_same)
 
     @property
     def seconds(self) -> float:

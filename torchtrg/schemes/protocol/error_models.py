@@ -24,9 +24,9 @@ _OUTLIER = 8.0
 _PER_LOSS = 0.03, 0.5, 2.0
 _CTMRG_NOISE = 0.0, 1e-11, 1e-9
 _PEPS_NOISE = 1e-9, 2e-6, 1e-4
-# The least error of CTMRG for each unit of loss. It covers the light states that it drops from a
-# link, which are the same at every size and so show in no drift.
-_CTMRG_PER_LOSS = 3, 30, 300
+# The error for each unit of a loss that is the same at every size, and so shows in no drift: that
+# of the lightest states of a link.
+_PER_STEADY_LOSS = 3, 30, 300
 # Between these losses, the errors of blocking in 3D and 4D go as 1 / D. Elsewhere they fall faster.
 _STEADY = 0.01, 0.15
 
@@ -98,6 +98,11 @@ def implied_errors(samples: Sequence[Sample], power: float, loss_power: float) -
     return errors
 
 
+def least_error(sample: Sample, order: int) -> float:
+    """What the loss of a run causes in a derivative of this order, even if nothing drifts."""
+    return _PER_STEADY_LOSS[min(order, 2)] * (sample.loss or 0) * max(abs(sample.value), 1)
+
+
 def loss_ratio(earlier: Sample, later: Sample) -> float:
     return ((earlier.loss or 0) + 1e-30) / ((later.loss or 0) + 1e-30)
 
@@ -127,8 +132,7 @@ def of_ctmrg(series: Series) -> Estimate:
     if len(samples) > 2 and (fall := loss_ratio(*samples[-3:-1])) > 1.5:
         before, now = _last_changes(samples)
         power = min(max(math.log(before / now) / math.log(fall), 0.25), 0.85)
-    floor = _CTMRG_NOISE[series.order] + _CTMRG_PER_LOSS[series.order] * (samples[-1].loss or 0)
-    noise = floor * max(abs(value), 1)
+    noise = _CTMRG_NOISE[series.order] * max(abs(value), 1) + least_error(samples[-1], series.order)
     return Estimate(value, 2.5 * implied_errors(samples[-2:], 0, power)[0] + noise)
 
 
