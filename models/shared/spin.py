@@ -100,8 +100,8 @@ class SpinModel(WeightedModel):
 
     def build_site(self, bond_dim: int | None, order: int, *, pure_phase: bool = False) -> Site:
         # A cell of the other lattices has two directions too, and no fewer states on their links.
-        views = [view.detach() for view in self.weight_views()[1 : 1 + self.dim]]
-        links.check_ranks_fit(views, self._state_limit(bond_dim))
+        if views := self._link_views()[: self.dim]:
+            links.check_ranks_fit(views, self._state_limit(bond_dim))
         if self._lattice:
             return self._site_of_a_cell(self._lattice, bond_dim, order, pure_phase)
         if pure_phase:
@@ -110,9 +110,17 @@ class SpinModel(WeightedModel):
         return weights.site(self._checked_symmetry(len(weights.site_weight)))
 
     def build_spins(self, bond_dim: int | None, order: int) -> Spins:
-        links.check_weights_fit(self.weight_views()[1])
+        for view in self._link_views()[:1]:
+            links.check_weights_fit(view)
         weights = Hypercubic(self, self._state_limit(bond_dim), order, warns=self.states is None)
         return weights.spins(self._checked_spin(len(weights.site_weight)))
+
+    def _link_views(self) -> list[Tensor]:
+        """The links' weights for the memory guard. If they fail, the build itself explains why."""
+        try:
+            return [view.detach() for view in self.weight_views()[1:]]
+        except RuntimeError:
+            return []
 
     def _site_of_a_cell(
         self, lattice: str, bond_dim: int | None, order: int, pure_phase: bool

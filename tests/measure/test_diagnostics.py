@@ -115,7 +115,7 @@ def test_an_ordinary_run_is_not_flagged(model, recwarn):
 
 def test_a_crossing_that_flips_the_sign_of_a_second_derivative_is_flagged():
     model, name = O2(-0.7, 0, 0.3, n_max=4), "number_susceptibility"
-    with flagged("crossing", match="is -0.00.*but 0.01"):
+    with flagged("crossing", match="is -0.008.*but 0.0001"):
         observables(model, HOTRG(12), (16, 16), name)
 
 

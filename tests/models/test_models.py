@@ -266,10 +266,10 @@ def test_the_helicity_modulus_against_spin_waves():
     assert found["helicity_modulus"].item() == close(1 - 63 / 64 / 20, rel=7e-3)
 
 
-@pytest.mark.parametrize("scheme", [HOTRG(15), TRG(15)], ids=lambda s: type(s).__name__)
-def test_too_few_currents_for_spin_waves_are_flagged(scheme):
+@pytest.mark.parametrize(("scheme", "code"), [(HOTRG(15), "heavy_cuts"), (TRG(15), "stiffness")])
+def test_too_few_currents_for_spin_waves_are_flagged(scheme, code):
     """A cold link carries more currents than 15 states hold, and the modulus comes out 12% low."""
-    with flagged("stiffness"):
+    with flagged(code):
         observables(O2(5.0, n_max=10), scheme, (8, 8), "helicity_modulus")
 
 

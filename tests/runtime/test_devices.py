@@ -44,7 +44,9 @@ def test_the_other_entry_points_ignore_the_defaults_too(request):
     assert results() == expected
 
 
-@pytest.mark.allows("small_environment", "not_converged", "drift", "correlation_length")
+@pytest.mark.allows(
+    "small_environment", "not_converged", "drift", "correlation_length", "small_bond"
+)
 def test_the_infinite_schemes_ignore_the_defaults(request):
     def results():
         values = []

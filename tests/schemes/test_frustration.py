@@ -1,6 +1,5 @@
 """The triangular antiferromagnet at T = 0, whose blocks can cancel to round-off."""
 
-
 import pytest
 import torch
 from helpers import PLANE, close, frozen_triangles

@@ -58,6 +58,7 @@ def test_a_run_that_is_stopped_after_every_step_gives_the_same_row(scheme, tmp_p
 
 @pytest.mark.parametrize("folder", ["format3/warm", "format4"])
 @pytest.mark.parametrize("scheme", SAMPLES)
+@pytest.mark.allows("outdated")
 def test_released_checkpoints_with_a_warm_start_still_resume(folder, scheme, tmp_path):
     shutil.copytree(DATA / folder / scheme, tmp_path, dirs_exist_ok=True)
     whole, resumed = [], []

@@ -95,6 +95,7 @@ def test_an_interrupted_point_goes_on_from_its_last_step(scheme, tmp_path, monke
 
 
 @pytest.mark.parametrize("scheme", LONG_RUNS)
+@pytest.mark.allows("outdated")
 def test_a_checkpoint_of_format_3_still_resumes(scheme, tmp_path):
     shutil.copytree(DATA / "format3", tmp_path, dirs_exist_ok=True)
     whole, resumed = [], []

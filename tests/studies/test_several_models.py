@@ -45,6 +45,7 @@ def test_each_model_takes_the_arguments_and_observables_that_it_has(name, tmp_pa
 
 
 @pytest.mark.parametrize("name", ["models.csv", "models.json"])
+@pytest.mark.allows("outdated")
 def test_results_of_format_2_still_open_and_extend(name, tmp_path):
     old = read_results(shutil.copy(DATA / "format2" / name, tmp_path))
     new = scan(clocks(beta="0.5,0.7,0.9"), tmp_path / name)

@@ -106,8 +106,12 @@ def test_a_shortage_of_memory_is_not_retried(error, monkeypatch):
     assert caught.value is error
 
 
-@pytest.mark.parametrize("scheme", [HOTRG(6), HOTRG(6, Oblique()), TRG(14), ATRG(12)])
-def test_checking_the_solvers_adds_no_wait_to_a_step(scheme, monkeypatch):
+@pytest.mark.parametrize(
+    ("scheme", "more"), [(HOTRG(6), 3), (HOTRG(6, Oblique()), 0), (TRG(14), 0), (ATRG(12), 0)]
+)
+def test_checking_the_solvers_adds_no_wait_to_a_step(scheme, more, monkeypatch):
+    """But for one in each step that rebalances a frame, which has no other wait to share."""
+
     def waits():
         flow = scheme.flow(O2(0.8, 0.3, n_max=1).to(DEVICE), (16, 16))
         counts.clear()
@@ -116,7 +120,7 @@ def test_checking_the_solvers_adds_no_wait_to_a_step(scheme, monkeypatch):
 
     checked = waits()
     monkeypatch.setattr(solvers, "_pass_check", lambda parts: True)
-    assert checked == waits()
+    assert checked == waits() + more
 
 
 @pytest.mark.parametrize("model", [Ising(0.42), O2(0.7, 0.3, n_max=1)])

@@ -80,13 +80,18 @@ def rebalanced(tensor: Modes, pair: Pair, frame: Frame) -> tuple[Frame, Frame]:
     if not order:
         back, mean = back.detach(), mean.detach()
     image = in_double(mean) @ u
-    x_u = sylvester(mean, tensor.space(pair[0]), u.mH @ image, in_double(back) @ u - image, order)
-    outside = x_u - u @ (u.mH @ x_u)  # the rest of X only regauges the new link
-    # The exponential in Cayley's form, so that W^H P = 1 exactly.
-    square = outside.mH @ outside / 4
-    one = torch.eye(len(square), dtype=u.dtype, device=u.device)
-    kept, scale = u @ (one + square), torch.linalg.inv(one - square)
-    w, p = (((kept + sign * outside) @ scale).to(frame.matrix.dtype) for sign in (-1, 1))
+
+    def solved() -> tuple[list[Tensor], list[Tensor]]:
+        odd = in_double(back) @ u - image
+        x_u = sylvester(mean, tensor.space(pair[0]), u.mH @ image, odd, order)
+        outside = x_u - u @ (u.mH @ x_u)  # the rest of X only regauges the new link
+        # The exponential in Cayley's form, so that W^H P = 1 exactly.
+        square = outside.mH @ outside / 4
+        one = torch.eye(len(square), dtype=u.dtype, device=u.device)
+        kept, scale = u @ (one + square), solvers.inverse(one - square)
+        return [((kept + sign * outside) @ scale).to(frame.matrix.dtype) for sign in (-1, 1)], []
+
+    (w, p), _ = solvers.fetched(solved, u.device)  # one wait checks all its decompositions
     return replace(frame, matrix=w), replace(frame, matrix=p)
 
 

@@ -8,6 +8,8 @@ import torch
 
 import torchtrg
 from torchtrg.diagnostics import Diagnostic
+from torchtrg.schemes.protocol.lattice import is_strip, stand_in
+from torchtrg.studies import values
 from torchtrg.studies.catalog import is_file
 from torchtrg.studies.study import NO_TRUNCATOR
 
@@ -33,9 +35,8 @@ def _has_currents(row: Cells) -> bool:
     return row["truncator"] != NO_TRUNCATOR and row.get("mu") is not None and bool(has_mu)
 
 
-def _is_oblong(row: Cells) -> bool:
-    sides = row["shape"].split("x")
-    return len(sides) == 2 and sides[0] != sides[1]
+def _is_strip(row: Cells) -> bool:
+    return is_strip(stand_in(values.shape(row["shape"])))
 
 
 # Add a line whenever a release corrects results, and a row to the table in docs/studies.md.
@@ -51,7 +52,7 @@ CORRECTIONS = (
     Correction((0, 4), "correlation lengths", lambda row: "correlation_length" in row),
     Correction((0, 4), "the phase of an infinite cube", lambda row: row["shape"] == "infxinfxinf"),
     Correction((0, 4), "densities below the onset", _has_currents),
-    Correction((0, 4), "the order of blocking on strips", _is_oblong),
+    Correction((0, 4), "the order of blocking on strips", _is_strip),
     Correction((0, 4), "a model's own link cut", lambda row: row["model"] in ("o3", "phi4")),
     Correction((0, 4), "weights that are zero", lambda row: is_file(row["model"])),
 )
