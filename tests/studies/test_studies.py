@@ -228,8 +228,16 @@ def test_loading_a_checkpoint_or_a_tensor_runs_no_code(tmp_path):
     assert not (tmp_path / "sprung").exists()
 
 
+@pytest.fixture
+def as_released(monkeypatch):
+    """HOTRG as it was when the samples were written, so that they agree with it to round-off."""
+    monkeypatch.setattr(torchtrg.SuperQ, "rebalances", False)
+    monkeypatch.setattr(torchtrg.SuperQ, "needs_fixed_order", True)
+
+
 @coarse
-def test_files_of_format_1_still_open(finished, tmp_path):
+def test_files_of_format_1_still_open(as_released, tmp_path):
+    finished = scan(small())
     shutil.copytree(DATA / "format1", tmp_path, dirs_exist_ok=True)
     for name in ("scan.csv", "scan.json"):
         old = read_results(tmp_path / name)
@@ -249,7 +257,8 @@ def test_files_of_format_1_still_open(finished, tmp_path):
         assert row[name] == close(value, rel=1e-10)
 
 
-def test_a_checkpoint_of_format_2_still_resumes(tmp_path):
+@pytest.mark.allows("outdated")
+def test_a_checkpoint_of_format_2_still_resumes(as_released, tmp_path):
     shutil.copytree(DATA / "format2", tmp_path, dirs_exist_ok=True)
     seen = []
     (row,) = scan(long_run(), tmp_path / "run.csv", progress=lambda done, _: seen.append(done)).rows
