@@ -58,11 +58,16 @@ def test_uncoupled_planes_have_no_order_above_their_transition(anisotropy):
     assert abs(found[ORDER]) < 1e-4 and found["specific_heat"] == close(1.841, abs=2e-4)
 
 
+@pytest.mark.allows("two_phases")  # the symmetric start ends as the sum of both orders
+@pytest.mark.parametrize("anisotropy", [[1, 1, 0], [1, 1e-9, 1]], ids=str)
+def test_uncoupled_planes_have_their_order_below_their_transition(anisotropy):
+    found = observables(Ising(0.461, dim=3, anisotropy=anisotropy), BoundaryPEPS(2), SPACE, [ORDER])
+    assert found[ORDER] == close(yang(0.461), abs=1e-5)
+
+
 def test_weakly_coupled_planes_are_certified_no_order():
-    model = Ising(0.438, dim=3, anisotropy=[1, 1e-4, 1])
-    with pytest.warns(UserWarning, match=ORDER):
-        found = converge(model, SPACE, [ORDER], rtol=1e-6, max_seconds=3)
-    assert abs(found[ORDER]) <= found.uncertainty[ORDER]
+    found = converge(Ising(0.438, dim=3, anisotropy=[1, 1e-4, 1]), SPACE, [ORDER], rtol=0.1)
+    assert_holds(found, ORDER, 0, most=1e-2)
 
 
 def test_correlations_keep_their_direction_whichever_way_the_layers_are_stacked():

@@ -23,7 +23,7 @@ from torch import Tensor
 
 from torchtrg.environments.belief import Messages, propagated
 from torchtrg.environments.corners import Environment
-from torchtrg.environments.planes import Layers, Plane, Whole
+from torchtrg.environments.planes import Layers, Plane, Whole, pick
 from torchtrg.environments.sweeps import resized
 from torchtrg.environments.unit_cell import UnitCell
 from torchtrg.linalg import solvers
@@ -76,11 +76,15 @@ class Layer:
         state = (state + state.transpose(2, 4)) / 2
         return (state + state.movedim(1, -1)) / 2 if len(self.arms) == 1 else state
 
-    def fresh_environments(self, state: Tensor) -> tuple[Environment, ...]:
-        """For both planes: a boundary that holds the first state of every link."""
+    def fresh_environments(self, state: Tensor, odds: Tensor) -> tuple[Environment, ...]:
+        """For both planes: a boundary with the first state of every bond, and spins of these odds.
+
+        Where layers are hardly coupled, only that boundary tells the sandwich which order to take.
+        """
         boundaries = [state.new_zeros(len(self.cell), *plane.link) for plane in self.planes(state)]
-        for boundary in boundaries:
-            boundary[:, 0, 0] = 1
+        above = [(turn + 1) % len(self.arms) for _, _, turn in self.cell.views]
+        boundaries[0][:, :, 0] = pick(odds.to(self.arms) @ self.arms, above)
+        boundaries[1][:, 0, 0] = 1
         return tuple(Environment.of_boundary(self.cell, boundary) for boundary in boundaries)
 
     def widened(self, state: Tensor, odds: Tensor, size: int) -> tuple[Tensor, float]:

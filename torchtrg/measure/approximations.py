@@ -13,7 +13,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from torchtrg.diagnostics import collected
+import torch
+
+from torchtrg.diagnostics import Diagnostic, collected
+from torchtrg.measure.diagnostics import Compute, Found
 from torchtrg.measure.infinite import at_kink
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import orders_for
@@ -30,6 +33,9 @@ _FIELD_STEP = 1e6
 # An error is this many times what the difference of two runs implies. Set by hand, and checked by
 # `scripts/check_error_bars.py`, as are the powers.
 _SAFETY = 2
+# A link's cut is flagged if it may move an observable by the second share. That takes another run,
+# which a loss below the first is not worth: no error has been seen above 100 times the loss.
+_HARMLESS_LINK_LOSS, _LINK_ERROR = 1e-4, 3e-2
 
 
 class Approximation(NamedTuple):
@@ -92,3 +98,26 @@ APPROXIMATIONS = {
     # A smaller field would drown in round-off.
     "field": Approximation(_field, _in_larger_field, lambda _: iter(()), power=1),
 }
+
+
+def of_link_cut(
+    problem: Problem, found: Found, own_loss: float, compute: Compute
+) -> Iterator[Diagnostic]:
+    """Where the model's own cut drops more than the scheme's, see what other link states change."""
+    link, names = APPROXIMATIONS["link"], list(found)
+    if (loss := link.size(problem, names)) < max(own_loss, _HARMLESS_LINK_LOSS):
+        return
+    if (coarser := link.varied(replace(problem, progress=None), names, finer=False)) is None:
+        return
+    with torch.no_grad(), collected():
+        others = compute(coarser, names)
+    sizes = loss, link.size(coarser, names)
+    for name, value in found.items():
+        error = link.error(loss, abs((value - others[name]).item()), sizes)
+        if error > _LINK_ERROR * abs(value.item()) + _HARMLESS_LINK_LOSS:
+            yield Diagnostic(
+                "link_cut",
+                f"the states that the model keeps on a link miss {loss:.1e} of its weight, which "
+                f"may put {name} off by {error:.1g}",
+                f"raise the model's {problem.model.cut_arguments[0]}, or use `converge`",
+            )

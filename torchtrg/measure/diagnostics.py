@@ -5,7 +5,7 @@ more, they were set by hand, and are checked by `scripts/check_random_models.py`
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 import torch
@@ -18,6 +18,8 @@ from torchtrg.schemes.protocol import Iteration, Record
 from torchtrg.schemes.protocol.diagnostics import out_of_range
 
 Found = Mapping[str, Tensor]
+Compute = Callable[[Problem, list[str]], Found]
+"""Gives the observables of another problem, for a check to compare with."""
 # A crossing that weighs less, by 2^-k as step k enters ln Z, or whose gap is wider, changed the 2D
 # Ising specific heat no more than truncation does anyway, in 240 runs from D = 6 to 16.
 _CROSSING, _NARROW_GAP = 2e-3, 0.025

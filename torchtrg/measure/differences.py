@@ -8,6 +8,7 @@ from torch import Tensor
 from torchtrg.diagnostics import warn
 from torchtrg.measure.backprop import by_backprop
 from torchtrg.measure.problem import Differentiated, Orders, Problem
+from torchtrg.models.shared.inputs import on_lattice
 from torchtrg.runtime.context import Choices
 from torchtrg.schemes.protocol import Run
 from torchtrg.tensors.site import Site
@@ -84,8 +85,7 @@ def _structure(problem: Problem, name: str, shift: Tensor) -> object:
 
 
 def _site(problem: Problem, name: str, shift: Tensor) -> Site:
-    moved = {n: value + shift for n, value in problem.couplings.items() if n == name}
-    return problem.scheme.site_of(problem.model.with_couplings(**moved).on_lattice(problem.shape))
+    return problem.scheme.site_of(on_lattice(problem.shifted({name: shift}), problem.shape))
 
 
 def _have_one_basis(site: Site, other: Site) -> bool:

@@ -12,7 +12,7 @@ from torchtrg import checks
 from torchtrg.diagnostics import Diagnostic, collected, report, warn
 from torchtrg.linalg.rank import WIDE_GAP
 from torchtrg.measure import diagnostics, infinite, phases
-from torchtrg.measure.approximations import APPROXIMATIONS
+from torchtrg.measure.approximations import of_link_cut
 from torchtrg.measure.backprop import by_backprop, by_impurities
 from torchtrg.measure.correlations import correlation_length
 from torchtrg.measure.diagnostics import CLEAR_GAP
@@ -34,10 +34,6 @@ from torchtrg.schemes.protocol import (
 )
 from torchtrg.schemes.protocol.diagnostics import of_high_derivatives
 from torchtrg.schemes.protocol.scheme import failed_checks
-
-# A link's cut is flagged if it may move an observable by the second share. That takes another run,
-# which a loss below the first is not worth: no error has been seen above 100 times the loss.
-_HARMLESS_LINK_LOSS, _LINK_ERROR = 1e-4, 3e-2
 
 
 class Observables(dict[str, Tensor]):
@@ -95,32 +91,19 @@ def observables(
         raise TypeError(f"scheme must be an instance of a scheme's class, not {scheme!r}")
     start = next(iter(scheme.last_solution), None) if start is None else start
     problem = Problem(model, scheme.with_options(), checked_shape(shape), progress, start)
-    found = measure(problem, names, differentiate)
-    report(of_link_cut(problem, found))
+    found = measure_alone(problem, names, differentiate)
     scheme.last_solution.append(found.solution)
     return found
 
 
-def of_link_cut(problem: Problem, found: Observables) -> Iterator[Diagnostic]:
-    """Where the model's own cut drops more than the scheme's, see what other link states change."""
-    link, names = APPROXIMATIONS["link"], list(found)
-    loss = link.size(problem, names)
-    if loss < max(problem.traits.loss(found.record), _HARMLESS_LINK_LOSS):
-        return
-    if (coarser := link.varied(replace(problem, progress=None), names, finer=False)) is None:
-        return
-    with torch.no_grad(), collected():
-        others = measure(coarser, names, by_what_fits)
-    sizes = loss, link.size(coarser, names)
-    for name, value in found.items():
-        error = link.error(loss, abs((value - others[name]).item()), sizes)
-        if error > _LINK_ERROR * abs(value.item()) + _HARMLESS_LINK_LOSS:
-            yield Diagnostic(
-                "link_cut",
-                f"the states that the model keeps on a link miss {loss:.1e} of its weight, which "
-                f"may put {name} off by {error:.1g}",
-                f"raise the model's {problem.model.cut_arguments[0]}, or use `converge`",
-            )
+def measure_alone(
+    problem: Problem, names: Sequence[str] | None, differentiate: Method
+) -> Observables:
+    """`measure`, with the check of the model's own cut, which `converge` puts into its bar."""
+    found = measure(problem, names, differentiate)
+    compute = partial(measure, differentiate=by_what_fits)
+    report(of_link_cut(problem, found, problem.traits.loss(found.record), compute))
+    return found
 
 
 def measure(problem: Problem, names: Sequence[str] | None, differentiate: Method) -> Observables:
@@ -158,45 +141,59 @@ def _checked(problem: Problem, names: list[str], differentiate: Method) -> Obser
     """The observables from one run, with a warning for each check that they fail."""
     orders = orders_for(names, problem.couplings)
     at, run = _derivatives(problem, orders, differentiate, names)
-    problem, record = replace(problem, start=run.solution), run.record
-    errors = {}
+    problem, errors = replace(problem, start=run.solution), {}
     if "correlation_length" in names:
         length, errors["correlation_length"] = correlation_length(run)
         at = replace(at, length=length)
-    follows_frames = differentiate is not by_impurities
-    has_susceptibility = follows_frames and orders.get("h") == 2
-    if has_susceptibility and diagnostics.may_part_ground_states(problem, at, record):
+    has_susceptibility = differentiate is not by_impurities and orders.get("h") == 2
+    if has_susceptibility and diagnostics.may_part_ground_states(problem, at, run.record):
         clear, _ = _derivatives(_at_gaps(problem, CLEAR_GAP), {"h": 2}, differentiate)
         if diagnostics.differ(problem, at.d("h", 2), clear.d("h", 2)):
             at = replace(at, by_coupling={**at.by_coupling, "h": [at.d("h"), clear.d("h", 2)]})
     found = Observables(_values(at, names))
-    found.record, found.solution = record, run.solution
+    found.record, found.solution = run.record, run.solution
     found.known_errors = errors | phases.residual_order(problem, at, found)
     for name, value in found.items():
         if not value.detach().isfinite():
             raise ArithmeticError(f"{name} overflowed; use float64, or a smaller lattice")
+    report(_of_values(problem, at, run, found, differentiate))
+    if differentiate is not by_impurities:
+        report(_of_frames(problem, run, found, differentiate))
+    return found
+
+
+def _of_values(
+    problem: Problem, at: Derivatives, run: Run, found: Observables, differentiate: Method
+) -> Iterator[Diagnostic]:
+    """The checks of the run, of the phase that it has found, and of each observable's size."""
+    orders = orders_for(list(found), problem.couplings)
     constant = replace(run, ln_z=at.z.detach())
-    report(failed_checks(problem.scheme, problem.input, problem.shape, constant))
-    report(diagnostics.of_ranges(problem, at, found, record))
+    yield from failed_checks(problem.scheme, problem.input, problem.shape, constant)
+    yield from diagnostics.of_ranges(problem, at, found, run.record)
     compute = partial(_by_backprop, in_field="h" in orders)
-    report(phases.of_order(problem, at, run, names, compute))
+    yield from phases.of_order(problem, at, run, list(found), compute)
     if run.solution is not None:
-        report(phases.of_other_solutions(problem, run.solution, found, compute))
-    report(diagnostics.of_stiffness(problem, found, record))
+        yield from phases.of_other_solutions(problem, run.solution, found, compute)
+    yield from diagnostics.of_stiffness(problem, found, run.record)
     steps = {n: step_for(problem, n) for n in orders} if differentiate is by_differences else {}
-    report(diagnostics.of_round_off(at, found, steps))
-    if not follows_frames:
-        return found
+    yield from diagnostics.of_round_off(at, found, steps)
+
+
+def _of_frames(
+    problem: Problem, run: Run, found: Observables, differentiate: Method
+) -> Iterator[Diagnostic]:
+    """The checks of derivatives that follow the cuts."""
+    orders, record = orders_for(list(found), problem.couplings), run.record
+    nearby = by_differences if differentiate is by_differences else by_backprop
     for name, order in orders.items() if run.solution is None else ():
-        report(of_vanishing_weights(problem, name, order, by_differences if steps else by_backprop))
+        yield from of_vanishing_weights(problem, name, order, nearby)
     second = {name: order for name, order in orders.items() if order == 2}
     if max(orders.values(), default=0) > 2:
-        report(of_high_derivatives(record))
+        yield from of_high_derivatives(record)
     elif second and diagnostics.has_narrow_crossing(record) and problem.scheme.min_gap < CLEAR_GAP:
         with torch.no_grad(), collected():
             wide, _ = _derivatives(_at_gaps(problem, CLEAR_GAP), second, differentiate)
-        report(diagnostics.of_crossings(problem, wide, found))
-    return found
+        yield from diagnostics.of_crossings(problem, wide, found)
 
 
 def _values(at: Derivatives, names: list[str]) -> dict[str, Tensor]:

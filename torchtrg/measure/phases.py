@@ -4,22 +4,20 @@ The limits were set by hand, and are checked by `scripts/check_error_bars.py` an
 the infinite schemes.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import torch
 
 from torchtrg import scheme_table
 from torchtrg.diagnostics import Diagnostic, MultipletError, TruncationError, collected
-from torchtrg.measure.diagnostics import Found, field_scale
+from torchtrg.measure.diagnostics import Compute, Found, field_scale
 from torchtrg.measure.infinite import at_kink, symmetric_slope
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import Derivatives, quantity
 from torchtrg.schemes.protocol import Run, Solution
 from torchtrg.schemes.protocol.lattice import infinite
 
-Compute = Callable[[Problem, list[str]], Found]
-"""Gives observables, without their checks."""
 # A magnetization that shows order, and a susceptibility that only a critical phase has.
 _ORDERED, _HUGE = 1e-3, 1e4
 # A second derivative so large is the volume's, from a sum over several ordered states.
@@ -103,14 +101,24 @@ def residual_order(problem: Problem, at: Derivatives, found: Found) -> dict[str,
 
 def _may_be_false(problem: Problem, run: Run, field: str, slope: complex, compute: Compute) -> bool:
     """Whether this slope of z in a field is an order that the truncation may have made."""
-    if run.solution is not None and not run.solution.looks_critical():
-        return False
+    if run.solution is not None:
+        return run.solution.looks_critical() and bool(_order(problem, field, slope))
+    order = 0 if problem.couplings[field] else _order(problem, field, slope)
+    return bool(order) and _moves_with_half_the_states(problem, field, slope, order, compute)
+
+
+def _order(problem: Problem, field: str, slope: complex) -> float:
+    """The part of a slope that breaks a symmetry; 0 if there is none to speak of."""
     symmetric = symmetric_slope(problem.model, field)
     # A coupling of another name breaks a symmetry only if z is even in it.
     if abs(slope - symmetric) < _ORDERED * abs(slope) or (field != "h" and abs(symmetric) > 1e-12):
-        return False
-    if run.solution is not None or problem.couplings[field] != 0:
-        return run.solution is not None
+        return 0.0
+    return abs(slope - symmetric)
+
+
+def _moves_with_half_the_states(
+    problem: Problem, field: str, slope: complex, order: float, compute: Compute
+) -> bool:
     half = problem.with_options(bond_dim=(problem.scheme.bond_dim + 1) // 2)
     try:
         with torch.no_grad(), collected():
@@ -118,7 +126,7 @@ def _may_be_false(problem: Problem, run: Run, field: str, slope: complex, comput
     except (TruncationError, MultipletError):
         return True
     limit = _IN_A_PLANE if len(problem.shape) == 2 else _ABOVE_A_PLANE
-    return not abs(other - slope) <= limit * abs(slope - symmetric)
+    return not abs(other - slope) <= limit * order
 
 
 def of_other_solutions(

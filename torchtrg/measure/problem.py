@@ -81,11 +81,11 @@ class Problem:
         return torch.zeros((), dtype=dtype, device=device)
 
     def first_state(self, shifts: Mapping[str, Tensor]) -> RunState:
-        return first_state(self.scheme, self._shifted(shifts), self.shape, None, self.start)
+        return first_state(self.scheme, self.shifted(shifts), self.shape, None, self.start)
 
     def run(self, shifts: Mapping[str, Tensor]) -> Run:
         """A run without its checks, which `observables` makes once for all its runs."""
-        flow = self.scheme.flow(self._shifted(shifts), self.shape, start=self.start)
+        flow = self.scheme.flow(self.shifted(shifts), self.shape, start=self.start)
         last = last_of(flow, self.progress).state
         return Run(ln_z_per_site(self.scheme, last), last.record, self.scheme.solution(last))
 
@@ -97,7 +97,7 @@ class Problem:
             return -math.inf, math.inf
         return self.model.derivative_range(name, order, self.volume)
 
-    def _shifted(self, shifts: Mapping[str, Tensor]) -> ModelLike:
+    def shifted(self, shifts: Mapping[str, Tensor]) -> ModelLike:
         moved = {n: value + shifts[n] for n, value in self.couplings.items() if n in shifts}
         model = self.model.with_couplings(**moved) if moved else self.input
         if TILT not in shifts:

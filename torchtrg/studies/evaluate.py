@@ -9,12 +9,12 @@ from functools import partial
 
 import torch
 
-from torchtrg.diagnostics import AccuracyWarning, collected, report
+from torchtrg.diagnostics import AccuracyWarning, collected
 from torchtrg.measure.accuracy.converge import Convergence, to_target
 from torchtrg.measure.backprop import by_backprop
 from torchtrg.measure.forward_mode import Passes, by_forward_mode
 from torchtrg.measure.methods import METHODS, by_what_fits
-from torchtrg.measure.observables import Observables, measure, of_link_cut
+from torchtrg.measure.observables import Observables, measure_alone
 from torchtrg.measure.problem import Differentiated, Method, Orders, Problem
 from torchtrg.runtime import memory
 from torchtrg.schemes.protocol import Progress, Solution
@@ -55,8 +55,8 @@ def evaluate(
         problem = replace(study.problem(point, distributed=distributed), progress=progress)
         names, scheme = study.observables_of(problem), problem.scheme
         if study.target is None:
-            run = measure(replace(problem, start=start), names, _method(point["method"], saved))
-            report(of_link_cut(problem, run))
+            method = _method(point["method"], saved)
+            run = measure_alone(replace(problem, start=start), names, method)
             cells: Row = {name: value.item() + 0.0 for name, value in run.items()}
         else:
             method = METHODS.get(point["method"], by_what_fits)

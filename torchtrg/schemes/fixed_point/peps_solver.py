@@ -52,7 +52,7 @@ class PEPSSolver:
     def starts(self) -> list[Iterate]:
         found = []
         for state, odds in self.layer.product_states():
-            begun = self._begun(state, self.stages[0].limit, 1.0)
+            begun = self._begun(state, odds, self.stages[0].limit, 1.0)
             begun = replace(begun, current=replace(begun.current, probabilities=odds))
             start = self._iterate(0, Work(begun), stop="belief_propagation")
             found.append(replace(start, error=_UNKNOWN_ERROR))
@@ -68,11 +68,11 @@ class PEPSSolver:
             begun = lbfgs.begun(self.layer, state, environments, limit)
             begun = replace(begun, steps=old.steps, gradient_drops=old.gradient_drops)
             return self._iterate(stage, Work(begun, discarded))
-        wide, discarded = self.layer.widened(state, iterate.averages, bond_dim)
+        wide, discarded = self.layer.widened(state, odds := iterate.averages, bond_dim)
         if not iterate.stage:
-            return self._iterate(stage, Work(self._begun(wide, limit, 1e-3), discarded))
+            return self._iterate(stage, Work(self._begun(wide, odds, limit, 1e-3), discarded))
         # From here on, what a bond drops is mostly the weight of loops, and says little.
-        both = (self._begun(each, limit, 1e-5) for each in (wide, self.layer.padded(state)))
+        both = (self._begun(each, odds, limit, 1e-5) for each in (wide, self.layer.padded(state)))
         return self._iterate(stage, Work(max(both, key=lambda each: each.current.value)))
 
     def improved(self, iterate: Iterate) -> Iterate:
@@ -84,7 +84,7 @@ class PEPSSolver:
         found = self._iterate(stage, Work(new, discarded))
         now = stopping.Report(
             iterations=before.iterations + len(norms),
-            gradient=min(norms, default=new.gradient_norm),
+            gradient=new.gradient_norm if failed else min(norms, default=new.gradient_norm),
             gain=found.entry.ln_z - iterate.entry.ln_z,
             drift=distance(found.signature, iterate.signature),
             discarded=found.entry.discarded,
@@ -125,8 +125,8 @@ class PEPSSolver:
         entry = replace(found.entry, residual=optimised.residual, converged=converged)
         return replace(found, entry=entry, unsettled=0.0, error=self._error(found))
 
-    def _begun(self, state: Tensor, limit: Limit, tolerance: float) -> Optimiser:
-        environments = self.layer.fresh_environments(state)
+    def _begun(self, state: Tensor, odds: Tensor, limit: Limit, tolerance: float) -> Optimiser:
+        environments = self.layer.fresh_environments(state, odds)
         return lbfgs.begun(self.layer, state, environments, limit, tolerance)
 
     def _error(self, iterate: Iterate) -> float:

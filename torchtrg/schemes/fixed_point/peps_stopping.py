@@ -32,7 +32,8 @@ class Report(NamedTuple):
 
     Attributes:
         iterations: Those made so far in this stage.
-        gradient: The least norm that the gradient had in this step.
+        gradient: The least norm that the gradient had in this step. If the step failed, its last,
+            since an environment may have jumped to another phase.
         gain: By how much ln Z rose.
         drift: How far local averages moved.
         discarded: The share of the weight that the environment's cuts dropped.
