@@ -4,23 +4,18 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import torch
 from scipy.special import ive
 from torch import Tensor
 
-from torchtrg.models.shared import links, rotor
+from torchtrg.models.shared import links, rings, rotor
 from torchtrg.models.shared.base import Anisotropy, Coupling, optional_count
 from torchtrg.models.shared.bessel import scaled_bessel
 from torchtrg.models.shared.rotor import SMALLEST_BESSEL, ChargedLink, Integers, RotorModel
-from torchtrg.models.shared.spins import Link, Spins
+from torchtrg.models.shared.spins import Spins
 from torchtrg.tensors.autodiff import is_tracked
 from torchtrg.tensors.site import Site
 
 # All of these are set by hand.
-# The grid of angles in `build_spins` is the coarsest of these even sizes on which a current that
-# winds around it weighs less than _ALIASED. A finer grid costs time in every sum over the spin.
-# See test_o2_below_its_onset_has_no_density.
-_GRID_SIZES, _ALIASED = np.arange(4, 1000, 2), 1e-7
 # The largest |mu|, and the least Bessel function next to the likeliest current. Beyond them, the
 # currents that still matter would underflow. See test_the_message_names_the_cause.
 _LARGEST_MU, _SMALLEST_CENTRAL_BESSEL = 30, SMALLEST_BESSEL**0.8
@@ -28,9 +23,6 @@ _LARGEST_MU, _SMALLEST_CENTRAL_BESSEL = 30, SMALLEST_BESSEL**0.8
 # and by a margin. It must find all that weigh more than round-off, and more only costs time.
 # See test_the_currents_of_o2_follow_mu.
 _WIDTHS, _MARGIN = 10, 20
-# Currents are sorted by the logarithms of their weights to this many decimals: few enough that
-# round-off does not decide between equal ones. See test_o2_below_its_onset_has_no_density.
-_DECIMALS = 9
 
 
 class O2(RotorModel):
@@ -94,41 +86,24 @@ class O2(RotorModel):
 
     def build_spins(self, bond_dim: int | None, order: int) -> Spins:
         """On a grid of angles, fine enough that no current through a site can wind around it."""
-        betas, field = self.beta * self.anisotropy, self.beta * self.h
-        # The strongest field that a spin can feel, from its neighbours and from h.
-        local = 2 * betas.detach().abs().sum() + field.detach().abs()
-        local += 2 * betas[-1].detach().abs() * (self.mu.detach().real.cosh() - 1)
-        is_fine = ive(_GRID_SIZES, float(local)) < _ALIASED * ive(0, float(local))
-        count = _GRID_SIZES[np.argmax(is_fine)]
-        angles = 2 * math.pi / count * torch.arange(count, device=betas.device).to(betas.real)
-        found: list[tuple[Link, Tensor]] = []
         couplings = rotor.link_couplings(self.beta, self.anisotropy, self.mu)
-        for nu, (beta, mu) in enumerate(couplings):
-            has_mu = bool(mu != 0) or is_tracked(mu)
-            if nu and not (has_mu or is_tracked(self.anisotropy)) and beta == betas[0]:
-                found.append(found[0])
-            else:
-                found.append(self._link(angles, beta, mu if has_mu else mu.real, has_mu))
-        peak = field.detach().real.abs()
-        log_scale = sum((scale for _, scale in found), peak - math.log(count))
-        weights, values = (field * angles.cos() - peak).exp(), [angles.cos(), angles.sin()]
-        return Spins(weights, tuple(link for link, _ in found), log_scale, torch.stack(values, 1))
+        field = self.beta * self.h
+        sizes = rings.ring_sizes(rings.strongest_field(couplings) + abs(field.item()))
 
-    def _link(self, angles: Tensor, beta: Tensor, mu: Tensor, has_mu: bool) -> tuple[Link, Tensor]:
-        """A link between two grids of angles t, and the logarithm of its scale.
+        def link(_: int, beta: Tensor, mu: Tensor) -> ChargedLink:
+            return self._charged_link(beta, mu, int(sizes[0]) - 1, (beta, mu))
 
-        Its states are the waves exp(i n t). Without mu they are real: 1, cos t, sin t, cos 2t, ...
-        """
-        link = self._charged_link(beta, mu, len(angles) - 1, (beta, mu))
-        n = torch.from_numpy(link.charges).to(angles)
-        phases = angles[:, None] * n
-        waves = torch.exp(1j * phases)
-        if not has_mu:
-            waves = torch.where(n < 0, phases.sin(), phases.cos()) * (1 + n.abs().sign()).sqrt()
-        logs = link.back.detach().abs().log().round(decimals=_DECIMALS)
-        order = logs.argsort(descending=True, stable=True)
-        ahead, back = (waves.conj() * link.ahead)[:, order], (waves * link.back)[:, order]
-        return Link(ahead, back, not link.back.is_complex() and bool(beta >= 0)), link.log_scale
+        has_mu = rings.has_potential(self.mu)
+        by_direction = rings.each_direction(self.beta, self.anisotropy, self.mu, link, has_mu)
+        one, peak = self.anisotropy.real.new_ones(1), field.detach().real.abs()
+        profiles = [one[None]] * self.dim
+        spins = rings.spins_on_rings(
+            by_direction, profiles, one, peak, sizes=sizes, radii=one, has_mu=has_mu
+        )
+        assert spins.values is not None
+        weights = (field * spins.values[:, 0] - peak).exp()
+        reflection = None if weights.is_complex() else spins.reflection
+        return replace(spins, weights=weights, reflection=reflection)
 
     def _charged_link(
         self, beta: Tensor, mu: Tensor, bond_dim: int | None, chosen_at: tuple[Tensor, Tensor]

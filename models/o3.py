@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from scipy.special import gammaln, ive, lpmv, roots_legendre
 from torch import Tensor
 
-from torchtrg.models.shared import links, rotor
+from torchtrg.models.shared import links, rings, rotor
 from torchtrg.models.shared.base import Anisotropy, Coupling, optional_count
 from torchtrg.models.shared.bessel import extra_nodes, scaled_spherical_bessel
 from torchtrg.models.shared.rotor import SMALLEST_BESSEL, ChargedLink, RotorModel
+from torchtrg.models.shared.spins import Spins
 from torchtrg.tensors.site import Site
 
 Harmonics = NDArray[np.int64]
@@ -92,6 +93,40 @@ class O3(RotorModel):
         along_the_field = heights.repeat(len(halves.totals)).diag()
         return replace(halves.site(peak), spin=torch.cat([in_the_plane, along_the_field[None]]))
 
+    def build_spins(self, bond_dim: int | None, order: int) -> Spins:
+        """On rings of latitude, which are as few and as coarse as the field on a spin allows."""
+        chosen_at = self.fixed_links or rotor.link_couplings(self.beta, self.anisotropy, self.mu)
+        kept = [self._harmonics(*pair, bond_dim)[0] for pair in chosen_at]
+        field, from_links = self.beta * self.h, rings.strongest_field(chosen_at)
+        # One more node than the weights need integrates two inserted spins, or powers of the field.
+        count = _latitudes(from_links + abs(field.item()))
+        if field == 0:
+            count = min(count, sum(int(each[0].max()) for each in kept) + 1)
+        nodes, areas = roots_legendre(count + max(order // 2, 1))
+        heights, areas = (torch.from_numpy(x).to(field.device) for x in (nodes, areas / 2))
+
+        def link(nu: int, beta: Tensor, mu: Tensor) -> ChargedLink:
+            return ChargedLink.of(*scaled_spherical_bessel(kept[nu][0], beta), kept[nu][1], mu)
+
+        # With the root of its ring's area, a harmonic has the length 1, so multiplets show.
+        profiles = [torch.from_numpy(_legendre(each, nodes)).to(areas) for each in kept]
+        profiles = [profile * areas.sqrt()[:, None] for profile in profiles]
+        peak, radii = field.detach().real.abs(), np.sqrt(1 - nodes**2)
+        sizes = rings.ring_sizes(from_links * radii, charges=[each[1] for each in kept])
+        has_mu = rings.has_potential(self.mu) or bool(chosen_at[-1][1] != 0)
+        spins = rings.spins_on_rings(
+            rings.each_direction(self.beta, self.anisotropy, self.mu, link, has_mu),
+            profiles,
+            areas ** (1 - self.dim) * (field * heights - peak).exp(),
+            peak,
+            sizes=sizes,
+            radii=torch.from_numpy(radii).to(areas),
+            has_mu=has_mu,
+        )
+        assert spins.values is not None
+        along_the_field = torch.from_numpy(nodes.repeat(sizes)).to(areas)
+        return replace(spins, values=torch.cat([spins.values, along_the_field[:, None]], 1))
+
     def link_loss(self, bond_dim: int | None) -> float:
         couplings = rotor.link_couplings(self.beta, self.anisotropy, self.mu)
         return max(self._harmonics(beta, mu, bond_dim)[1] for beta, mu in couplings)
@@ -116,6 +151,17 @@ class O3(RotorModel):
             kept, loss = rotor.heaviest_states(logs, limit, fewest, "l_max", _POWER)
             every = every[:, kept]
         return every[:, np.argsort(every[1], kind="stable")], loss
+
+
+def _latitudes(field: float) -> int:
+    """The fewest Gauss-Legendre nodes that integrate exp(field cos t) to `rings.ALIASED`.
+
+    n nodes are exact up to the degree 2n - 1, and miss the next Legendre polynomial by about its
+    whole term.
+    """
+    counts = np.arange(1, 2 * _HIGHEST_DEGREE + extra_nodes(field))
+    missed = np.sqrt(4 * counts + 1) * ive(2 * counts + 0.5, field)
+    return int(counts[np.argmax(missed <= rings.ALIASED * ive(0.5, field))])
 
 
 def _legendre(harmonics: Harmonics, heights: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -49,12 +49,17 @@ class Spins:
     links: one for each direction. Directions that are alike hold the same object.
     log_scale: what was taken out of the weights, in ln Z per site.
     values: (state, component), the spin as a vector, if the model says what it is.
+    reflection: a permutation of the spin's states, such as angle -> -angle, if the model has one.
+        It leaves `weights` alone, and takes each column of a link's `back` and `ahead` to plus or
+        minus its complex conjugate, so that the link's weight turns into its conjugate. It holds
+        for the derivatives too. A scheme can use it to compute in real numbers.
     """
 
     weights: Tensor
     links: tuple[Link, ...]
     log_scale: Tensor
     values: Tensor | None
+    reflection: Tensor | None = None
 
     def site(self) -> Site:
         """The site without charges, whose two halves share the spin's state."""
