@@ -39,11 +39,21 @@ class Choice(NamedTuple):
 
     Attributes:
         may_swap: Whether the second may turn out the better, and then gives the values.
+        spare_check: Takes the place of a second one that cannot do the model.
+        infinite: The choices for the infinite lattice, if it can cancel the lead's error.
     """
 
     lead: Builder
     check: Builder
     may_swap: bool = False
+    spare_check: Builder | None = None
+    infinite: tuple[Choice, ...] = ()
+
+    def changed(self, change: Callable[[Builder], Builder]) -> Choice:
+        """The same choice with each of its schemes changed."""
+        spare = self.spare_check and change(self.spare_check)
+        infinite = tuple(each.changed(change) for each in self.infinite)
+        return Choice(change(self.lead), change(self.check), self.may_swap, spare, infinite)
 
 
 SCHEMES = {
@@ -52,11 +62,12 @@ SCHEMES = {
     "atrg": Entry("ATRG"),
     "ctmrg": Entry("CTMRG"),
     "boundary_peps": Entry("BoundaryPEPS", usual_bond_dim=3, chi="environment_dim"),
+    "clusters": Entry("ClusterExpansion", usual_bond_dim=5),
 }
 GENERAL = "hotrg"
 """The scheme that takes every model and lattice, and so is the default."""
 OPTIONS = {
-    "link_dim": "For ctmrg: states on a link of the plane.  [default: 20 in a slab]",
+    "link_dim": "For ctmrg and clusters: states on a link.  [default: 20 in a slab of ctmrg]",
     "max_sweeps": "For ctmrg: at each size of the environment.  [default: 4000]",
     "environment_dim": "For boundary_peps: states of its environments.  [default: 2 D^2]",
     "max_iterations": "For boundary_peps: at each bond dimension.  [default: 400]",
@@ -64,6 +75,10 @@ OPTIONS = {
 """The whole numbers that studies pass on to the schemes that take them, with their help."""
 # Beyond this many layers a slab's link cannot hold them, and blocking does as well. Set on O(2).
 _THICKEST_SLAB = 16
+# Around a longer side, the orders within reach of the cluster expansion have too few loops.
+_LONGEST_RING = 4
+# With a shorter side, the first steps of blocking differ from those on an infinite lattice.
+_SHORTEST_LIKE_INFINITE = 8
 
 
 def class_of(name: str) -> type[BaseScheme]:
@@ -91,24 +106,37 @@ def takes(name: str, shape: Shape) -> bool:
 
 def preferred(shape: Shape) -> list[Choice]:
     """What `converge` tries on a lattice, best first."""
-    from torchtrg.schemes import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS
+    from torchtrg.schemes import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS, ClusterExpansion
     from torchtrg.truncators import Oblique
 
     two_sided, is_halved = partial(HOTRG, truncator=Oblique()), takes("atrg", shape)
     blocking = ATRG if is_halved and len(shape) > 2 else two_sided
-    # Two steps along each direction in turn, so that it makes other cuts than the usual order.
-    in_pairs = partial(two_sided, order=sorted([*range(len(shape))] * 2))
+    # Two steps along each direction in turn, the longest first, so that it makes other cuts than
+    # the usual order.
+    longest_first = sorted(range(len(shape)), key=lambda nu: -shape[nu])
+    in_pairs = partial(two_sided, order=[nu for nu in longest_first for _ in range(2)])
     is_thin = not _THICKEST_SLAB < min(shape) < math.inf
+    is_ringed = all(side <= _LONGEST_RING or side == math.inf for side in shape)
+    infinite: tuple[Choice, ...] = ()
+    if len(shape) > 2 and _SHORTEST_LIKE_INFINITE <= min(shape) < math.inf:
+        infinite = tuple(filter(_has_pure_state, preferred((math.inf,) * len(shape))))
+    is_slab = takes("ctmrg", shape) and is_thin
     choices = [
-        (takes("ctmrg", shape) and is_thin, Choice(CTMRG, blocking)),
-        (takes("boundary_peps", shape), Choice(BoundaryPEPS, blocking)),
+        (is_slab and bool(infinite), Choice(blocking, CTMRG, True, in_pairs, infinite)),
+        (is_slab, Choice(CTMRG, blocking)),
+        (takes("boundary_peps", shape), Choice(BoundaryPEPS, ClusterExpansion, True, blocking)),
+        (takes("clusters", shape) and is_ringed, Choice(ClusterExpansion, blocking)),
         (takes("trg", shape), Choice(TRG, two_sided, may_swap=True)),
-        (blocking is ATRG, Choice(ATRG, two_sided, may_swap=True)),
-        (len(shape) > 1, Choice(two_sided, in_pairs)),
+        (blocking is ATRG, Choice(ATRG, two_sided, may_swap=True, infinite=infinite)),
+        (len(shape) > 1, Choice(two_sided, in_pairs, infinite=infinite)),
         # A chain is never truncated, so all that can differ is the arithmetic.
         (len(shape) == 1, Choice(HOTRG, partial(HOTRG, symmetry=False))),
     ]
     return [choice for suits, choice in choices if suits]
+
+
+def _has_pure_state(choice: Choice) -> bool:
+    return choice.lead(2).traits((math.inf,) * 3).pure_state
 
 
 def with_check(lead: Builder, shape: Shape) -> Choice:

@@ -23,6 +23,7 @@ from torchtrg import (
     Sizes,
     Step,
     converge,
+    scheme_table,
 )
 from torchtrg.exact import kaufman
 from torchtrg.measure.accuracy.converge import to_target
@@ -278,9 +279,28 @@ def test_one_outlier_moves_neither_the_value_nor_much_its_uncertainty(outlier, h
     assert abs(value - 1) < bar < 1.5e-3
 
 
-def test_equal_values_count_only_if_the_loss_has_fallen():
-    assert estimated([(6, 1.0, 0.1), (8, 1.0, 0.1)]).bar == math.inf
-    assert estimated([(6, 1.0, 0.1), (8, 1.0, 0.05)]).bar < 1e-12
+def test_equal_values_count_only_if_the_loss_has_fallen_and_ln_z_has_moved():
+    assert estimated([(6, 1.0, 0.1, 0.7), (8, 1.0, 0.1, 0.71)]).bar == math.inf
+    assert estimated([(6, 1.0, 0.1, 0.7), (8, 1.0, 0.05, 0.7)]).bar > 0.05
+    assert estimated([(6, 1.0, 0.1, 0.7), (8, 1.0, 0.05, 0.71)]).bar < 1e-12
+
+
+@pytest.mark.parametrize(("shape", "rtol"), [((16, 16), 1e-3), ((2, 2), None)])
+def test_a_second_method_with_another_ln_z_is_no_agreement(shape, rtol):
+    class Off(HOTRG):
+        def ln_z(self, state):
+            return super().ln_z(state) + 0.02
+
+    problem, target = Problem(Ising(0.3), TRG(2), shape), Target.of(rtol, 0.5)
+    with flagged("no_error_bar", match="disagrees"):
+        found = to_target(target, problem, ["energy"], [Choice(TRG, Off)], METHODS["backprop"])
+    assert not found.converged and found.checked_by is None
+
+
+def test_the_second_method_of_a_narrow_strip_makes_other_cuts():
+    lead, check, *_ = scheme_table.preferred((4, math.inf))[0]
+    first, second = (build(9)(Ising(0.5), (4, math.inf)) for build in (lead, check))
+    assert 1e-9 < abs(first - second) < 1e-3
 
 
 def test_a_steady_drift_in_3d_is_extrapolated_and_a_plateau_is_not():

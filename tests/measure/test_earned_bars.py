@@ -167,3 +167,21 @@ def test_an_order_that_fades_with_the_bond_is_flagged():
     model = Ising(0.438, dim=3, anisotropy=[0, 1, 1])
     with flagged("weak_order"):
         observables(model, BoundaryPEPS(3), SPACE, [ORDER, "correlation_length"])
+
+
+def test_two_runs_that_drop_much_and_agree_earn_no_short_bar():
+    """The states that D = 9 adds to D = 6 do not reach around the strip."""
+    found = converge(Potts(1.2, q=5), (3, inf), ["energy"], rtol=1e-8)
+    assert found["energy"] == close(-1.49494279, abs=1e-8) and found.converged
+
+
+def test_an_observable_with_a_run_of_its_own_has_the_loss_of_that_run():
+    binder = observables(Ising(0.46), TRG(7), (8, 8), ["binder", "ln_z"]).losses
+    assert binder["binder"] > 1.5 * binder["ln_z"]
+    found = converge(Ising(0.46), (8, 8), ["binder"], rtol=1e-3)
+    assert_holds(found, "binder", 0.634206917, most=1e-3)
+
+
+def test_a_correlator_that_a_small_environment_cuts_short_is_flagged():
+    with flagged("drift"):
+        correlator(Clock(0.8, q=4), CTMRG(24), PLANE, [100])

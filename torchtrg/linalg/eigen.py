@@ -103,7 +103,7 @@ def leading(
     if context.order and cut.rank < len(space) and is_tracked(gram):
         gaps = stacks.pick(values, counts) - stacks.pick(values, sizes, counts)[:, None]
         rest = stacks.embed(vectors, sizes, counts)
-        frame = _with_derivatives(in_double(gram), frame, rest, gaps, context.order)
+        frame = with_derivatives(in_double(gram), frame, rest, gaps, context.order)
     return Frame(frame.to(gram.dtype), stacks.leg(counts), cut)
 
 
@@ -117,7 +117,7 @@ def _matching(vectors: Tensor, reference: Tensor) -> Tensor:
     return vectors[:, best] @ u @ v.mH
 
 
-def _with_derivatives(gram: Tensor, kept: Tensor, rest: Tensor, gaps: Tensor, order: int) -> Tensor:
+def with_derivatives(gram: Tensor, kept: Tensor, rest: Tensor, gaps: Tensor, order: int) -> Tensor:
     """Give the constant frame `kept` the derivatives of the invariant subspace that it spans.
 
     The subspace is spanned by kept + rest X. With B the change of the Gram matrix in the basis

@@ -18,7 +18,7 @@ _MOST_EXTRAPOLATED = 0.3
 _MOST_ERROR = 0.15
 # By what share, and by how much in any case, a correlator may differ in another environment. Less
 # would flag good values at large distances. Set by hand, and checked by the tests of correlators.
-_AGREEMENT, _NEGLIGIBLE = 1e-2, 1e-6
+_AGREEMENT, _NEGLIGIBLE = 1e-2, 1e-10
 
 
 def correlator(

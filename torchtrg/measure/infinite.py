@@ -30,7 +30,8 @@ def check_names(problem: Problem, names: list[str]) -> None:
     if "correlation_length" in names and not problem.traits.spin_impurities:
         raise ValueError(
             f"correlation_length needs {scheme_table.titles_having('spin_impurities')}, on an "
-            "infinite lattice; that of a finite slice comes from `spectrum`"
+            "infinite plane or cube; for a chain, or a strip whose width is a power of two, use "
+            "`spectrum`"
         )
 
 

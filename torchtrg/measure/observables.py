@@ -18,6 +18,7 @@ from torchtrg.measure.correlations import correlation_length
 from torchtrg.measure.diagnostics import CLEAR_GAP
 from torchtrg.measure.differences import by_differences, step_for
 from torchtrg.measure.methods import METHODS, by_what_fits
+from torchtrg.measure.other_solutions import OtherSolutions
 from torchtrg.measure.problem import Method, Orders, Problem
 from torchtrg.measure.quantities import Derivatives, orders_for, quantity
 from torchtrg.measure.vanishing import of_vanishing_weights
@@ -33,6 +34,7 @@ from torchtrg.schemes.protocol import (
     checked_shape,
 )
 from torchtrg.schemes.protocol.diagnostics import of_high_derivatives
+from torchtrg.schemes.protocol.error_models import Sample
 from torchtrg.schemes.protocol.scheme import failed_checks
 
 
@@ -43,11 +45,15 @@ class Observables(dict[str, Tensor]):
         record: The steps of the run behind the values.
         solution: What another run can start from; None for a scheme that blocks.
         known_errors: What the run itself shows of an error, such as that of an extrapolation.
+        losses: For each observable the loss of its run, since some need a run of their own.
+        earlier: For `converge`, each observable at the smaller sizes that its run went through.
     """
 
     record: Record
     solution: Solution | None
     known_errors: Mapping[str, float] = MappingProxyType({})
+    losses: Mapping[str, float] = MappingProxyType({})
+    earlier: Mapping[str, Sequence[Sample]] = MappingProxyType({})
 
 
 def observables(
@@ -126,14 +132,14 @@ def measure(problem: Problem, names: Sequence[str] | None, differentiate: Method
     runs = [(own_runs[name], [name]) for name in own_runs if name in names]
     if (plain := [name for name in names if name not in own_runs]) or not runs:
         runs.append((problem, plain))
-    found, start, errors = Observables(), problem.start, dict[str, float]()
+    parts, start = list[Observables](), problem.start
     for variant, wanted in runs:
-        more = _checked(replace(variant, start=start), wanted, differentiate)
-        found.update(more)
-        errors |= more.known_errors
-        start = more.solution
-    found = Observables({name: found[name] for name in names})
-    found.record, found.solution, found.known_errors = more.record, more.solution, errors
+        parts.append(_checked(replace(variant, start=start), wanted, differentiate))
+        start = parts[-1].solution
+    found = Observables({name: next(p[name] for p in parts if name in p) for name in names})
+    found.record, found.solution = parts[-1].record, start
+    for table in ("known_errors", "losses", "earlier"):
+        setattr(found, table, {n: x for part in parts for n, x in getattr(part, table).items()})
     return found
 
 
@@ -152,11 +158,20 @@ def _checked(problem: Problem, names: list[str], differentiate: Method) -> Obser
             at = replace(at, by_coupling={**at.by_coupling, "h": [at.d("h"), clear.d("h", 2)]})
     found = Observables(_values(at, names))
     found.record, found.solution = run.record, run.solution
-    found.known_errors = errors | phases.residual_order(problem, at, found)
+    found.losses = dict.fromkeys(names, problem.traits.loss(run.record))
     for name, value in found.items():
         if not value.detach().isfinite():
             raise ArithmeticError(f"{name} overflowed; use float64, or a smaller lattice")
+    errors |= phases.residual_order(problem, at, found)
     report(_of_values(problem, at, run, found, differentiate))
+    if run.solution is not None:
+        compute = partial(_by_backprop, in_field="h" in orders)
+        others = OtherSolutions(problem, run.solution, found, compute)
+        report(others.diagnostics())
+        if problem.wants_bars:
+            found.earlier = others.earlier()
+            errors = {name: errors.get(name, 0.0) + x for name, x in others.errors().items()}
+    found.known_errors = errors
     if differentiate is not by_impurities:
         report(_of_frames(problem, run, found, differentiate))
     return found
@@ -172,8 +187,6 @@ def _of_values(
     yield from diagnostics.of_ranges(problem, at, found, run.record)
     compute = partial(_by_backprop, in_field="h" in orders)
     yield from phases.of_order(problem, at, run, list(found), compute)
-    if run.solution is not None:
-        yield from phases.of_other_solutions(problem, run.solution, found, compute)
     yield from diagnostics.of_stiffness(problem, found, run.record)
     steps = {n: step_for(problem, n) for n in orders} if differentiate is by_differences else {}
     yield from diagnostics.of_round_off(at, found, steps)

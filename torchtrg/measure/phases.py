@@ -1,4 +1,4 @@
-"""Checks of what an infinite lattice gives: order, susceptibilities, and other fixed points.
+"""Checks of what an infinite lattice gives: its order, and its susceptibilities.
 
 The limits were set by hand, and are checked by `scripts/check_error_bars.py` and by the tests of
 the infinite schemes.
@@ -15,7 +15,7 @@ from torchtrg.measure.diagnostics import Compute, Found, field_scale
 from torchtrg.measure.infinite import at_kink, symmetric_slope
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import Derivatives, quantity
-from torchtrg.schemes.protocol import Run, Solution
+from torchtrg.schemes.protocol import Run
 from torchtrg.schemes.protocol.lattice import infinite
 
 # A magnetization that shows order, and a susceptibility that only a critical phase has.
@@ -24,11 +24,6 @@ _ORDERED, _HUGE = 1e-3, 1e4
 _EXTENSIVE = 1e10
 # The share by which blocking's order may differ with half the states, in two dimensions and above.
 _IN_A_PLANE, _ABOVE_A_PLANE = 3e-2, 0.2
-# By the order of derivative: the share by which an observable may differ in another phase, and in
-# an environment of half the size, which errs several times as much. Less would flag good values.
-_BETWEEN_PHASES, _BETWEEN_SIZES = {1: 1e-2}, {1: 3e-2, 2: 0.1}
-# Differences below this are never flagged, so that a value of zero can pass.
-_NEGLIGIBLE = 1e-4
 
 
 def of_susceptibility(
@@ -127,46 +122,3 @@ def _moves_with_half_the_states(
         return True
     limit = _IN_A_PLANE if len(problem.shape) == 2 else _ABOVE_A_PLANE
     return not abs(other - slope) <= limit * order
-
-
-def of_other_solutions(
-    problem: Problem, solution: Solution, found: Found, compute: Compute
-) -> Iterator[Diagnostic]:
-    """Observables that differ in a smaller environment, or in a phase of equal ln Z."""
-    orders = {name: quantity(name).order for name in found if quantity(name).order}
-
-    def differing(
-        other: Solution, names: list[str], agreement: dict[int, float]
-    ) -> Iterator[tuple[str, complex, complex]]:
-        with torch.no_grad(), collected():
-            others = compute(replace(problem, start=other, progress=None), names) if names else {}
-        for name in names:
-            here, there = found[name].item(), others[name].item()
-            if not abs(here - there) <= agreement[orders[name]] * abs(here) + _NEGLIGIBLE:
-                yield name, here, there
-
-    with torch.no_grad():
-        own = list(solution.diagnose(problem.input, found))
-    yield from own
-    first = [name for name, order in orders.items() if order == 1]
-    for competitor in solution.competitors():
-        doubtful = {name: name for name in orders if name not in first}
-        for name, here, there in differing(competitor, first, _BETWEEN_PHASES):
-            doubtful[name] = f"{name} ({here:.5g} here, {there:.5g} there)"
-        if doubtful:
-            yield Diagnostic(
-                "two_phases",
-                "another phase has the same ln Z within its error, as at a transition, which puts "
-                f"{' and '.join(doubtful.values())} in doubt",
-                "raise the bond dimension",
-                tuple(doubtful),
-            )
-    large = [name for name in orders if abs(found[name].item()) > _NEGLIGIBLE]
-    if (coarser := solution.coarser()) is not None:
-        for name, here, there in differing(coarser, large, _BETWEEN_SIZES):
-            yield Diagnostic(
-                "drift",
-                f"{name} is {here:.5g}, but {there:.5g} in a smaller environment, as near a "
-                "critical point",
-                "enlarge the environment",
-            )

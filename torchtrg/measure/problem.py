@@ -37,6 +37,8 @@ class Problem:
     # The symmetry-breaking field. It lies far above round-off, so that it chooses the ordered
     # state, and far below what shows in an observable.
     field: float = 1e-12
+    # Whether to measure too what only an error bar needs.
+    wants_bars: bool = False
 
     @property
     def model(self) -> Model:

@@ -168,8 +168,7 @@ class Study:
 
         if not self.chooses_scheme:
             return [scheme_table.with_check(named, point["shape"])]
-        preferred = scheme_table.preferred(point["shape"])
-        return [Choice(configured(a), configured(b), may_swap) for a, b, may_swap in preferred]
+        return [choice.changed(configured) for choice in scheme_table.preferred(point["shape"])]
 
     def scheme(self, point: Point) -> BaseScheme:
         kind = self.schemes[point["scheme"]].kind

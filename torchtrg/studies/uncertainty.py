@@ -82,6 +82,8 @@ def _estimate(results: Results, runs: list[Row], name: str) -> Estimate:
     lost = last["discarded"] ** (0.5 if last["truncator"] == NO_TRUNCATOR else 1)
     is_exact = lost < _NOTHING * eps and not last["message"] and traits.exact_without_loss
     has_loss = all(run["format"] > 1 for run in runs)
-    samples = [Sample(r["bond_dim"], r[name], r["loss"] if has_loss else None) for r in runs]
+    samples = [
+        Sample(r["bond_dim"], r[name], r["loss"] if has_loss else None, r.get("ln_z")) for r in runs
+    ]
     model = traits.error_model if has_loss else without_loss
     return error_bars.estimate(name, model, shape, samples, eps, is_exact)

@@ -4,19 +4,21 @@ import inspect
 import math
 import time
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchtrg import checks, scheme_table
-from torchtrg.diagnostics import Diagnostic, MultipletError, TruncationError, report
+from torchtrg.diagnostics import Diagnostic, collected, report
+from torchtrg.measure.accuracy import difference
 from torchtrg.measure.accuracy.history import History
 from torchtrg.measure.accuracy.notation import with_bar
-from torchtrg.measure.accuracy.planning import NextSize, next_run
+from torchtrg.measure.accuracy.planning import InfiniteLattice, next_run
+from torchtrg.measure.accuracy.runner import FAILURES, Runner
 from torchtrg.measure.accuracy.target import Target
 from torchtrg.measure.accuracy.trials import Trial
-from torchtrg.measure.accuracy.variations import Vary
 from torchtrg.measure.methods import by_what_fits
 from torchtrg.measure.problem import Method, Problem
 from torchtrg.models import Model
@@ -24,12 +26,11 @@ from torchtrg.models.shared.inputs import ModelLike
 from torchtrg.runtime import deadline
 from torchtrg.scheme_table import Builder, Choice
 from torchtrg.schemes.protocol import BaseScheme, Progress, checked_shape
+from torchtrg.schemes.protocol.error_models import Estimate
 from torchtrg.schemes.protocol.scheme import at_size
 
 # A run may outlast `max_seconds` by a tenth, since one given up just before its end is lost.
 _GRACE = 1.1
-# Any other error of the first run is one of the input.
-_DEPENDING_ON_THE_SIZE = TruncationError, MultipletError, MemoryError, torch.OutOfMemoryError
 
 
 class Convergence(dict[str, Tensor]):
@@ -40,13 +41,16 @@ class Convergence(dict[str, Tensor]):
             19 of 20 cases. It is infinite if an approximation could not be measured, or if no
             second method could be compared.
         budget: For each name, the parts that its uncertainty is the sum of: "bond_dim", "link",
-            "field" and "disagreement".
+            "field", "infinite_lattice" and "disagreement".
         converged: Whether every uncertainty meets `rtol`, and the best run was not flagged.
         checked_by: The last run of the second method, if that agrees with the values; or None.
         fixed_cut: The arguments by which you have cut the model, such as "n_max=1", or "". The
             uncertainty is then that of the model so cut.
+        infinite_lattice: The result for the infinite lattice, if some values are that plus the
+            finite-size effect that blocking finds; or None.
         runs: Every finished run of the scheme that gives the values, in order.
-        best: The one that the values come from.
+        best: The last of these. The values are its own, unless the error model extrapolates them,
+            or finds that run an outlier.
         other_runs: Those that were made to check them, or by a scheme that was given up.
         stop: Why no further run was made: "converged", "round_off", "disagreement",
             "no_error_model", "failed", "time" or "interrupted".
@@ -58,6 +62,7 @@ class Convergence(dict[str, Tensor]):
     converged: bool
     checked_by: Trial | None
     fixed_cut: str
+    infinite_lattice: "Convergence | None"
     runs: list[Trial]
     best: Trial
     other_runs: list[Trial]
@@ -71,6 +76,8 @@ class Convergence(dict[str, Tensor]):
             for name, value in self.items()
         ]
         lines += [f"by {self.best}, checked by {self.checked_by}"] if self.checked_by else []
+        if self.infinite_lattice is not None:
+            lines.append(f"with the infinite lattice by {self.infinite_lattice.best}")
         lines += [f"for the model as cut by {self.fixed_cut}"] if self.fixed_cut else []
         return "\n".join(lines)
 
@@ -125,59 +132,62 @@ def to_target(
     target: Target, problem: Problem, names: list[str], choices: Sequence[Choice], method: Method
 ) -> Convergence:
     """`converge`, with its arguments checked. `planning` decides each run, and this makes it."""
-    began, runs = time.perf_counter(), list[Trial]()
+    began = time.perf_counter()
     end = began + target.max_seconds
-
-    def after(history: History, plan: NextSize | Vary) -> History:
-        if isinstance(plan, Vary):
-            asked, wanted = plan.problem, history.names_for(history.lead)
-        else:
-            asked, wanted = history.problem_of(*plan), history.names_for(plan.trials)
-        try:
-            outcome: Trial | Exception = Trial.of(asked, wanted, method)
-        except (ArithmeticError, ValueError, MemoryError, torch.OutOfMemoryError) as error:
-            if not (history.lead.finished or isinstance(error, _DEPENDING_ON_THE_SIZE)):
-                raise
-            is_memory = isinstance(error, torch.OutOfMemoryError)
-            outcome = MemoryError(str(error)) if is_memory else error
-        runs.extend([outcome] if isinstance(outcome, Trial) else [])
-        if isinstance(plan, Vary):
-            return history.with_variation(*plan, outcome)
-        return history.with_run(*plan, outcome)
-
-    def begun(choices: Iterator[Choice]) -> History | Exception:
-        """The first run by the next choice that takes the problem; or why the last one does not."""
-        refusal: Exception = LookupError()
-        for choice in choices:
-            history = History.of(target, problem, names, choice)
-            try:
-                while not (lead := history.lead).finished and not lead.is_stuck:
-                    size = lead.next_size(math.inf, math.inf)
-                    history = after(history, NextSize(lead, size or 1))
-            except ValueError as error:
-                refusal = error
-                continue
-            if lead.finished:
-                return history
-            refusal = lead.failures[-1]
-        return refusal
-
-    remaining = iter(choices)
-    if isinstance(history := begun(remaining), Exception):
+    if names == ["spontaneous_magnetization"] and "h" in problem.couplings:
+        problem = problem.with_couplings(h=problem.couplings["h"] * 0)  # for the check's ln Z too
+    runner, remaining = Runner(method), iter(_suiting(choices, problem, names))
+    if isinstance(history := runner.begun(target, problem, names, remaining), Exception):
         raise history
+    infinite = None
     try:
         with deadline.until(began + _GRACE * target.max_seconds):
             while not isinstance(plan := next_run(history, end - time.perf_counter()), str):
-                history = after(history, plan)
-                if history.has_wrong_fixed_point and isinstance(other := begun(remaining), History):
-                    history = other
+                if isinstance(plan, InfiniteLattice):
+                    infinite = _infinite_lattice(plan.target, history, method)
+                    history = runner.with_infinite(history, _estimates_of(infinite))
+                    continue
+                history = runner.after(history, plan)
+                if history.has_wrong_fixed_point:
+                    other = runner.begun(target, problem, names, remaining)
+                    history = other if isinstance(other, History) else history
     except deadline.OutOfTime:
         plan = "time"
     except KeyboardInterrupt:
         plan = "interrupted"
-    found = _result(history, plan, runs)
+    found = _result(history, plan, runner.runs)
+    found.infinite_lattice = infinite if history.lead.corrected.keys() & set(names) else None
     report(found.diagnostics)
     return found
+
+
+def _suiting(choices: Sequence[Choice], problem: Problem, names: list[str]) -> Sequence[Choice]:
+    """Blocking goes before a pure state only if the infinite lattice can correct all its values."""
+    is_correctable = difference.correctable(problem, names) == names
+    has_pure_state = any(c.lead(2).traits(problem.shape).pure_state for c in choices[1:])
+    return choices[1:] if choices[0].infinite and has_pure_state and not is_correctable else choices
+
+
+def _infinite_lattice(target: Target, history: History, method: Method) -> Convergence | None:
+    """The result on the infinite lattice; None if no scheme for it takes the model."""
+    problem = replace(history.problem, shape=(math.inf,) * len(history.problem.shape))
+    if not (names := difference.correctable(problem, history.names)):
+        return None
+    try:
+        with collected():
+            found = to_target(target, problem, names, history.infinite, method)
+    except FAILURES:
+        return None
+    if found.stop == "interrupted":
+        raise KeyboardInterrupt
+    return found
+
+
+def _estimates_of(found: Convergence | None) -> dict[str, Estimate]:
+    bars = {} if found is None else {n: (x, found.uncertainty[n]) for n, x in found.items()}
+    return {
+        name: Estimate(x.item(), bar.item()) for name, (x, bar) in bars.items() if bar.isfinite()
+    }
 
 
 def _result(history: History, stop: str, runs: list[Trial]) -> Convergence:
@@ -185,7 +195,7 @@ def _result(history: History, stop: str, runs: list[Trial]) -> Convergence:
     found = Convergence({n: best.values[n].new_tensor(e.value) for n, e in estimates.items()})
     found.uncertainty = {n: found[n].real.new_tensor(e.bar) for n, e in estimates.items()}
     found.budget, found.converged = history.budget, history.has_converged
-    has_agreed = history.is_checked and (history.has_converged or not history.is_disputed)
+    has_agreed = history.can_compare and (history.has_converged or not history.is_disputed)
     found.checked_by = history.check.finished[-1] if has_agreed else None
     found.fixed_cut = model.fixed_cut() if isinstance(model, Model) else ""
     own = [trial.scheme for trial in history.lead.finished]
@@ -216,7 +226,7 @@ def _shortfall(history: History, stop: str) -> Iterator[Diagnostic]:
     }[stop if lead.traits.error_model else "no_error_model"]
     if history.is_disputed:
         cause = f"{history.check.finished[-1]} disagrees, and {cause}"
-    elif not history.is_checked and history.lead_has_bar:
+    elif not history.can_compare and history.lead_has_bar:
         cause = f"no second method could be compared, since {cause}"
     if unknown:
         cause = f"up to {best}, nothing shows the error of {unknown}: {cause}"

@@ -1,6 +1,6 @@
 """From one observable at several bond dimensions to a value with an error bar.
 
-1. Runs that agree to round-off count once, unless the later one discarded less.
+1. Runs that agree to round-off count once, unless their ln Z shows that the later one is better.
 2. The scheme's error model gives a bar from the last five runs: `schemes/protocol/error_models`.
 3. Round-off is added.
 4. Where two schemes disagree, each bar grows to hold the other (`reconciled`).
@@ -33,7 +33,7 @@ _LOSS_HAS_FALLEN = 1.2
 _STILL = 1e-6
 # A far coarser method may lie this many more of its own bars away before it counts against a finer
 # one. It misses by one bar in 20 cases, which would cost time; a wrong fixed point misses by many.
-_BENEFIT_OF_THE_BETTER = 3
+_MORE_BARS_IF_COARSER = 3
 
 
 def estimate(
@@ -43,6 +43,7 @@ def estimate(
     samples: Sequence[Sample],
     eps: float,
     is_exact: bool = False,
+    is_one_run: bool = False,
 ) -> Estimate:
     """The value and bar of an observable, from its samples at rising bond dimensions.
 
@@ -50,21 +51,18 @@ def estimate(
         model: The scheme's error model. Without one the bar is infinite.
         eps: The precision of the values.
         is_exact: The last run has dropped nothing, and so needs no other.
+        is_one_run: The samples are the sizes that one run went through, which all count.
     """
     last, own = samples[-1], quantity(name)
     if model is None:
         return Estimate(last.value, math.inf)
     precision = _ROUND_OFF * eps if own.order < 2 else _SECOND_ROUND_OFF * eps ** (2 / 3)
     round_off = precision * max(abs(last.value), 1)
-    # Neighbouring bond dimensions often keep the same multiplets, so agreement proves nothing.
-    distinct = [last]
-    for sample in reversed(samples[:-1]):
-        has_moved = abs(sample.value - distinct[0].value) > round_off + _STILL * (sample.loss or 0)
-        if has_moved or loss_ratio(sample, distinct[0]) > _LOSS_HAS_FALLEN:
-            distinct.insert(0, sample)
+    distinct = list(samples) if is_one_run else _distinct(samples, round_off, eps)
     if len(distinct) < 2:
         loss = math.inf if last.loss is None else last.loss
-        if len(samples) > 1 and is_at_floor(loss, eps):
+        has_fallen = loss_ratio(samples[0], last) > _LOSS_HAS_FALLEN
+        if len(samples) > 1 and (has_fallen or is_at_floor(loss, eps)):
             return Estimate(last.value, round_off + least_error(last, own.order))
         return Estimate(last.value, round_off if is_exact else math.inf)
     is_length = name == "correlation_length"
@@ -74,6 +72,23 @@ def estimate(
     return Estimate(value, bar + round_off)
 
 
+def _distinct(samples: Sequence[Sample], round_off: float, eps: float) -> list[Sample]:
+    """Neighbouring sizes often keep the same states that matter, so agreement proves nothing.
+
+    A value that stays while ln Z moves, though, is fixed by a symmetry.
+    """
+    distinct = [samples[-1]]
+    for sample in reversed(samples[:-1]):
+        later, still = distinct[0], _STILL * (sample.loss or 0)
+        is_better = loss_ratio(sample, later) > _LOSS_HAS_FALLEN
+        if sample.ln_z is not None and later.ln_z is not None:
+            noise = _ROUND_OFF * eps * max(abs(later.ln_z), 1)
+            is_better &= abs(sample.ln_z - later.ln_z) > noise + still
+        if is_better or abs(sample.value - later.value) > round_off + still:
+            distinct.insert(0, sample)
+    return distinct
+
+
 def is_at_floor(loss: float, eps: float) -> bool:
     """Whether a loss that does not fall is that of states too light for any size to keep."""
     return loss < eps ** (2 / 3)
@@ -81,7 +96,7 @@ def is_at_floor(loss: float, eps: float) -> bool:
 
 def disagree(own: Estimate, other: Estimate) -> bool:
     """Whether two methods differ by more than their errors explain."""
-    allowed = own.bar + other.bar + _BENEFIT_OF_THE_BETTER * max(other.bar - own.bar, 0)
+    allowed = own.bar + other.bar + _MORE_BARS_IF_COARSER * max(other.bar - own.bar, 0)
     return max(own.bar, other.bar) < math.inf and abs(own.value - other.value) > allowed
 
 

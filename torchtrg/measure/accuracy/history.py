@@ -5,6 +5,7 @@ A bar is the sum of its `budget`:
 | part | from |
 |---|---|
 | bond_dim | the drift of the lead's runs, by its error model |
+| infinite_lattice | the bar of that lattice, where it cancels the error of blocking (`difference`) |
 | link, field | two runs that differ in that approximation alone (`variations`) |
 | disagreement | the distance to the second method, if their bars do not explain it |
 """
@@ -22,7 +23,7 @@ from torchtrg.measure.accuracy.variations import Variation, Vary
 from torchtrg.measure.approximations import APPROXIMATIONS
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import quantity
-from torchtrg.scheme_table import Choice
+from torchtrg.scheme_table import Builder, Choice
 from torchtrg.schemes.protocol.error_models import Estimate
 
 # How many times shorter the check's bars must be for it to take over. With less, the two would
@@ -30,7 +31,7 @@ from torchtrg.schemes.protocol.error_models import Estimate
 _FAR_SHORTER = 3
 # The check's bar on ln Z must be below the first, or the second times the lead's. With a longer one
 # it would agree with a frozen boundary, and a shorter one takes long in 4D. Set by hand.
-_TELLING, _COARSER = 0.02, 30
+_LONGEST_CHECK_BAR, _MOST_COARSER = 0.02, 30
 # The bar of a check's first two runs is often too short. Each further run costs several times more.
 RUNS_TO_REFUTE = 4
 
@@ -45,6 +46,8 @@ class History:
         lead: The runs that give the values.
         check: Those of the second method.
         may_swap: Whether the check may take the lead.
+        spare_check: Takes the check's place if that gets stuck before it can be compared.
+        infinite: The choices for the infinite lattice, as long as that is still to be computed.
     """
 
     target: Target
@@ -53,12 +56,14 @@ class History:
     lead: Trials
     check: Trials
     may_swap: bool = False
+    spare_check: Builder | None = None
+    infinite: tuple[Choice, ...] = ()
     variations: tuple[Variation, ...] = tuple(map(Variation, APPROXIMATIONS))
 
     @staticmethod
     def of(target: Target, problem: Problem, names: list[str], choice: Choice) -> History:
         lead, check = (Trials.of(build, problem.shape) for build in (choice.lead, choice.check))
-        return History(target, problem, tuple(names), lead, check, choice.may_swap)
+        return History(target, problem, tuple(names), lead, check, *choice[2:])
 
     # Adding a run
 
@@ -68,8 +73,12 @@ class History:
     def names_for(self, trials: Trials) -> tuple[str, ...]:
         """What a run measures. The check starts with what is cheap, since no bar can do without."""
         every = tuple(dict.fromkeys([*self.names, "ln_z"]))
-        if trials is self.lead or (self.may_swap and self.is_checked):
+        if trials is self.lead:
             return every
+        if self.may_swap and self.can_compare:
+            return tuple(
+                n for n in every if n != "correlation_length" or trials.traits.spin_impurities
+            )
         return ("ln_z",) if self.lead.traits.pure_state else tuple(filter(_is_cheap, every))
 
     def with_run(self, trials: Trials, size: int, outcome: Trial | Exception) -> History:
@@ -79,7 +88,11 @@ class History:
             is_better = _FAR_SHORTER * _longest_bar(check) < _longest_bar(lead)
             if is_better or (lead.is_stuck and not check.is_stuck):
                 lead, check = check, lead
-        return replace(self, lead=lead, check=check)
+        history = replace(self, lead=lead, check=check)
+        if check.is_stuck and self.spare_check and not history.can_compare:
+            spare = Trials.of(self.spare_check, self.problem.shape)
+            return replace(history, check=spare, may_swap=False, spare_check=None)
+        return history
 
     def with_variation(
         self, old: Variation, problem: Problem, is_finer: bool, outcome: Trial | Exception
@@ -90,10 +103,11 @@ class History:
         elif not is_finer:
             new = replace(old, pair=(self.best, outcome))
         else:
-            new = replace(old, pair=(outcome, self.best))
             shifts = {name: outcome.values[name] - x for name, x in self.best.values.items()}
             lead, check = (trials.shifted(shifts) for trials in self._both)
-            lead = replace(lead, finished=(*lead.finished[:-1], outcome))
+            best = replace(outcome, effects=self.best.effects)
+            new = replace(old, pair=(best, self.best))
+            lead = replace(lead, finished=(*lead.finished[:-1], best))
             history = replace(self, problem=problem, lead=lead, check=check)
         return replace(history, variations=tuple(new if v is old else v for v in self.variations))
 
@@ -115,10 +129,10 @@ class History:
         return self.lead.estimates["ln_z"].bar < math.inf
 
     @property
-    def is_checked(self) -> bool:
+    def can_compare(self) -> bool:
         """Whether the check knows ln Z well enough for its agreement to mean something."""
         own, other = self.lead.estimates["ln_z"], self.second_opinion.get("ln_z")
-        return other is not None and other.bar < max(_TELLING, _COARSER * own.bar)
+        return other is not None and other.bar < max(_LONGEST_CHECK_BAR, _MOST_COARSER * own.bar)
 
     @property
     def is_refuted(self) -> bool:
@@ -130,7 +144,9 @@ class History:
         found = {}
         for name in self.names:
             further = {each.name: each.error(self.best, name) for each in self.variations}
-            found[name] = {"bond_dim": self.lead.estimates[name].bar, **further}
+            infinite = self.lead.infinite[name].bar if name in self.lead.corrected else 0.0
+            found[name] = {"bond_dim": self.lead.estimates[name].bar - infinite, **further}
+            found[name]["infinite_lattice"] = infinite
             found[name]["disagreement"] = self._disagreement(name)
         return found
 
@@ -147,14 +163,14 @@ class History:
     @property
     def has_converged(self) -> bool:
         has_bars = all(bar < math.inf for _, bar in self.estimates.values())
-        is_final = self.lead.is_lossless and not self.needed_variation
+        is_final = self.lead.is_lossless and not (self.needed_variation or self.is_disputed)
         is_met = self.excess <= 1 or (not self.target.rtol and is_final and has_bars)
-        return is_met and not self.best.diagnostics
+        return is_met and self.can_compare and not self.best.diagnostics
 
     @property
     def is_disputed(self) -> bool:
         """Whether the second method's disagreement lengthens a bar."""
-        return self.is_checked and any(parts["disagreement"] for parts in self.budget.values())
+        return self.can_compare and any(parts["disagreement"] for parts in self.budget.values())
 
     @property
     def has_wrong_fixed_point(self) -> bool:
@@ -166,7 +182,7 @@ class History:
     @property
     def failure(self) -> Exception | None:
         """Why the last run that was needed has failed."""
-        of_check = () if self.is_checked else self.check.failures[-1:]
+        of_check = () if self.can_compare else self.check.failures[-1:]
         failures = [*self.lead.failures[-1:], *(v.failure for v in self.variations), *of_check]
         return next(filter(None, failures), None)
 
@@ -196,12 +212,21 @@ class History:
         return self.lead, self.check
 
     def _disagreement(self, name: str) -> float:
-        if not self.is_checked:
+        if not self.can_compare:
             return math.inf
-        if name not in self.second_opinion:  # it is as good as the ln Z that it comes from
-            return math.inf if self._disagree("ln_z") else 0.0
-        own, other = self.lead.estimates[name], self.second_opinion[name]
-        return reconciled(own, [other]).bar - own.bar if self._disagree(name) else 0.0
+        if name != "ln_z" and self._disagree("ln_z"):
+            # A value is as good as the ln Z that it comes from, unless that is close enough anyway.
+            is_close = self.target.excess(self._reconciled("ln_z")) <= 1
+            if not (is_close and name in self.second_opinion):
+                return math.inf
+        return (
+            self._reconciled(name).bar - self.lead.estimates[name].bar
+            if self._disagree(name)
+            else 0.0
+        )
+
+    def _reconciled(self, name: str) -> Estimate:
+        return reconciled(self.lead.estimates[name], [self.second_opinion[name]])
 
     def _disagree(self, name: str) -> bool:
         other = self.second_opinion.get(name)

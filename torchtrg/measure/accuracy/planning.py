@@ -18,6 +18,7 @@ import math
 from typing import NamedTuple
 
 from torchtrg.measure.accuracy.history import RUNS_TO_REFUTE, History
+from torchtrg.measure.accuracy.target import Target
 from torchtrg.measure.accuracy.trials import Trials
 from torchtrg.measure.accuracy.variations import Vary
 
@@ -26,6 +27,9 @@ from torchtrg.measure.accuracy.variations import Vary
 _SHARE_OF_THE_CHECK = 0.3
 # About how many times longer a run takes with more states on its links.
 _COST_OF_REFINING = 5
+# The share of the time that the infinite lattice gets, and the accuracy beyond which what is left of
+# blocking's error hides it. Set on the benchmark `finite`.
+_SHARE_OF_THE_INFINITE, _FINEST_INFINITE = 0.25, 3e-4
 
 
 class NextSize(NamedTuple):
@@ -35,7 +39,13 @@ class NextSize(NamedTuple):
     size: int
 
 
-def next_run(history: History, seconds: float) -> NextSize | Vary | str:
+class InfiniteLattice(NamedTuple):
+    """Compute the infinite lattice to this target, so that it can cancel the error of blocking."""
+
+    target: Target
+
+
+def next_run(history: History, seconds: float) -> NextSize | Vary | InfiniteLattice | str:
     """What to run with this much time left; or the reason to stop."""
     lead = history.lead
     if lead.traits.error_model is None:  # no bar, and so nothing to check
@@ -47,6 +57,9 @@ def next_run(history: History, seconds: float) -> NextSize | Vary | str:
         return "converged"
     if lead.is_lossless:
         return _why_no_more(history)
+    if history.infinite and history.lead_has_bar and seconds > 0:
+        rtol = max(history.target.rtol / 3, _FINEST_INFINITE)
+        return InfiniteLattice(Target(rtol, _SHARE_OF_THE_INFINITE * seconds))
     size = lead.next_size(history.excess, seconds)
     if size is None or seconds <= 0:
         return "failed" if lead.is_stuck else "time"
@@ -57,7 +70,7 @@ def _why_no_more(history: History) -> str:
     """The reason to stop once the lead truncates nothing, and no other run is planned."""
     if history.failure:
         return "failed"
-    if history.needed_variation or not history.is_checked:
+    if history.needed_variation or not history.can_compare:
         return "time"
     return "disagreement" if history.is_disputed else "round_off"
 
@@ -66,7 +79,7 @@ def _next_check(history: History, seconds: float) -> NextSize | None:
     lead, check, size = history.lead, history.check, None
     if seconds <= 0 or not history.lead_has_bar:
         return None
-    if not history.is_checked:
+    if not history.can_compare:
         size = check.next_size(1 if len(check.finished) < 2 else math.inf, seconds)
     elif history.is_disputed and not history.has_converged:
         # No run of the lead can right a wrong check, so both get equal time.

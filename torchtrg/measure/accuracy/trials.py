@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchtrg.diagnostics import EVERYTHING, Diagnostic, collected
-from torchtrg.measure.accuracy.error_bars import estimate, is_at_floor
+from torchtrg.diagnostics import EVERYTHING, Diagnostic, MultipletError, collected
+from torchtrg.measure.accuracy import difference
+from torchtrg.measure.accuracy.error_bars import disagree, estimate, is_at_floor
 from torchtrg.measure.approximations import APPROXIMATIONS
 from torchtrg.measure.observables import Observables, measure
 from torchtrg.measure.problem import Method, Problem
@@ -42,6 +43,8 @@ class Trial:
         diagnostics: The checks that it failed.
         model: The model, with as many states on its links as this run had.
         sizes: How coarse each of its further approximations was.
+        effects: The finite-size effects of some observables, if this scheme was run on a large
+            lattice too.
     """
 
     scheme: BaseScheme
@@ -50,16 +53,25 @@ class Trial:
     diagnostics: tuple[Diagnostic, ...]
     model: ModelLike | None = field(default=None, repr=False)
     sizes: Mapping[str, float] = field(default_factory=lambda: dict.fromkeys(APPROXIMATIONS, 0.0))
+    effects: Mapping[str, complex] = field(default_factory=dict, repr=False)
 
     @staticmethod
     def of(problem: Problem, names: tuple[str, ...], method: Method) -> Trial:
         """Make the run."""
         began = time.perf_counter()
         with collected() as diagnostics, memory.named_shortage():
-            values = measure(problem, names, method)
+            values = measure(replace(problem, wants_bars=True), names, method)
         sizes = {name: each.size(problem, names) for name, each in APPROXIMATIONS.items()}
         seconds = time.perf_counter() - began
         return Trial(problem.scheme, values, seconds, tuple(diagnostics), problem.input, sizes)
+
+    def with_effects(self, problem: Problem, names: Iterable[str], method: Method) -> Trial:
+        """Make this run on the large lattice too."""
+        began, shape = time.perf_counter(), difference.large_lattice(problem.shape)
+        with collected(), memory.named_shortage():
+            large = measure(replace(problem, scheme=self.scheme, shape=shape), list(names), method)
+        effects = {name: (self.values[name] - value).item() for name, value in large.items()}
+        return replace(self, effects=effects, seconds=self.seconds + time.perf_counter() - began)
 
     def __str__(self) -> str:
         return f"{type(self.scheme).__name__}({self.bond_dim})"
@@ -78,9 +90,18 @@ class Trial:
         """Whether no diagnostic says that this observable may be off by any amount."""
         return not any({name, *EVERYTHING} & set(each.invalidates) for each in self.diagnostics)
 
+    def sample(self, name: str, traits: Traits) -> Sample:
+        values = self.values
+        loss = values.losses[name] if name in values.losses else traits.loss(values.record)
+        return Sample(self.bond_dim, values[name].item(), loss, values["ln_z"].item())
+
     def shifted(self, shifts: Mapping[str, Tensor]) -> Trial:
         values = Observables({name: value + shifts[name] for name, value in self.values.items()})
         vars(values).update(vars(self.values))
+        values.earlier = {
+            name: [each._replace(value=each.value + shifts[name].item()) for each in samples]
+            for name, samples in self.values.earlier.items()
+        }
         return replace(self, values=values)
 
 
@@ -92,6 +113,7 @@ class Trials:
         build: Makes the scheme at a size.
         tried: The largest size so far.
         failures: Why each run since the last finished one has failed.
+        infinite: The observables of the infinite lattice, to which the runs add their `effects`.
     """
 
     build: Builder
@@ -100,6 +122,7 @@ class Trials:
     finished: tuple[Trial, ...] = ()
     tried: int = 0
     failures: tuple[Exception, ...] = ()
+    infinite: Mapping[str, Estimate] = field(default_factory=dict)
 
     @staticmethod
     def of(build: Builder, shape: Shape) -> Trials:
@@ -107,8 +130,10 @@ class Trials:
 
     @property
     def is_stuck(self) -> bool:
-        is_too_large = any(isinstance(failure, MemoryError) for failure in self.failures)
-        return is_too_large or len(self.failures) >= _MOST_FAILURES or self.tried >= _LARGEST
+        """Whether no larger run can succeed: it is too large, the input is refused, or many fail."""
+        lasting = (f for f in self.failures if not isinstance(f, MultipletError))
+        is_final = any(isinstance(failure, MemoryError | ValueError) for failure in lasting)
+        return is_final or len(self.failures) >= _MOST_FAILURES or self.tried >= _LARGEST
 
     @property
     def is_lossless(self) -> bool:
@@ -145,6 +170,26 @@ class Trials:
 
     @cached_property
     def estimates(self) -> dict[str, Estimate]:
+        return self._plain | self.corrected
+
+    @cached_property
+    def corrected(self) -> dict[str, Estimate]:
+        """Those observables for which the infinite lattice gives a shorter bar.
+
+        It must also agree with the runs, which it does not where a tiny field orders it alone.
+        """
+        found = {}
+        for name, infinite in self.infinite.items():
+            runs = [run for run in self.finished if name in run.effects and run.is_valid(name)]
+            if len(runs) >= difference.FEWEST_RUNS:
+                value, effects = runs[-1].values[name].item(), [run.effects[name] for run in runs]
+                own, plain = difference.corrected(value, effects, infinite), self._plain[name]
+                if own.bar < plain.bar and not disagree(own, plain):
+                    found[name] = own
+        return found
+
+    @cached_property
+    def _plain(self) -> dict[str, Estimate]:
         """Each observable, with the bar that the drift of the valid runs gives it."""
         found = {}
         for name, value in self.finished[-1].values.items() if self.finished else ():
@@ -158,14 +203,16 @@ class Trials:
         """Whether it is a contraction without any cut. A fixed point could still be a wrong one."""
         is_contraction = self.traits.exact_without_loss and not self.traits.pure_state
         # A loss may be a sum of squares, so it must be below the square of the precision.
-        loss, eps = self.traits.loss(run.values.record), torch.finfo(run.values["ln_z"].dtype).eps
+        loss = max(run.sample(name, self.traits).loss or 0 for name in run.values)
+        eps = torch.finfo(run.values["ln_z"].dtype).eps
         return is_contraction and loss < eps**2 and not run.diagnostics
 
     def _estimate(self, name: str, runs: list[Trial], eps: float) -> Estimate:
-        losses = [(run, self.traits.loss(run.values.record)) for run in runs]
-        samples = [Sample(run.bond_dim, run.values[name].item(), loss) for run, loss in losses]
+        samples = [run.sample(name, self.traits) for run in runs]
+        if earlier := runs[-1].values.earlier.get(name):
+            samples = [*earlier, samples[-1]]
         model, is_exact = self.traits.error_model, self._is_exact(runs[-1])
-        value, bar = estimate(name, model, self.shape, samples, eps, is_exact)
+        value, bar = estimate(name, model, self.shape, samples, eps, is_exact, bool(earlier))
         return Estimate(value, bar + runs[-1].values.known_errors.get(name, 0.0))
 
     def next_size(self, wanted_gain: float, seconds: float) -> int | None:

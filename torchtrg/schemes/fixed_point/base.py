@@ -10,9 +10,8 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import starmap
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar
 
-import torch
 from torch import Tensor
 
 from torchtrg.diagnostics import EVERYTHING, Diagnostic
@@ -27,7 +26,6 @@ from torchtrg.schemes.fixed_point.format3 import migrated
 from torchtrg.schemes.fixed_point.search import Branch, Iterate, Search, Solver
 from torchtrg.schemes.protocol import (
     BaseScheme,
-    Iteration,
     Record,
     Run,
     RunState,
@@ -35,6 +33,8 @@ from torchtrg.schemes.protocol import (
     Solution,
     Twist,
 )
+from torchtrg.schemes.protocol.record import last_iteration
+from torchtrg.schemes.protocol.solution import SAME_TENSORS, relative_change
 from torchtrg.tensors.autodiff import is_tracked, off_graph, valid_to
 from torchtrg.tensors.legs import Charged
 
@@ -44,9 +44,9 @@ NO_SPIN = (
     "this input has no spin to correlate; derive it from SpinModel, and give it a field h or "
     "implement `spin_values`"
 )
-# The relative change of the tensors up to which a solution still holds, which is round-off; and up
-# to which it is tried as a start. One from further away would only cost sweeps. Set by hand.
-_SAME, _NEAR = 1e-14, 0.25
+# The relative change of the tensors up to which a solution is tried as a start. One from further
+# away would only cost sweeps. Set by hand.
+_NEAR = 0.25
 # At a critical point the correlation length grows as a power of the environment's size: 2.0 for a
 # central charge of 1/2, 1.3 for 1, and 0.87 for 2 (Pollmann et al., Phys. Rev. Lett. 102, 255701).
 # In a gapped phase it levels off. A smaller power here would flag more true orders.
@@ -216,11 +216,14 @@ class FixedPoint(Solution):
         branch = self.search.coarser()
         return None if branch is None else replace(self, search=Search((branch,)))
 
+    def has_drifted(self) -> bool:
+        return self.search.has_drifted()
+
     def diagnose(self, model: ModelLike, found: Tensors) -> Iterable[Diagnostic]:
         return self.scheme.diagnose_observables(model, found, self.search.branches[0])
 
     def looks_critical(self) -> bool:
-        if (coarser := self.search.coarser()) is None:
+        if (coarser := self.search.coarser()) is None or not self.has_drifted():
             return False
         layers = self._layer({}), self.scheme.layer(self.tensors, coarser)
         large, small = (environment for environment, _ in layers)
@@ -241,12 +244,13 @@ class FixedPoint(Solution):
     def solves(self, tensors: Tensors, solver: Solver) -> bool:
         """Whether a run on these tensors, by this solver, would only find this solution again."""
         is_alike = (solver.stages, solver.budget) == (self.solver.stages, self.solver.budget)
-        return is_alike and self._change(tensors) < _SAME
+        return is_alike and relative_change(tensors, self.tensors) < SAME_TENSORS
 
     def warm_starts(self, tensors: Tensors, solver: Solver) -> list[Iterate]:
         """Each phase's latest iterate that fits a stage of this solver, but the first and last."""
         inner, found = solver.stages[1:-1], []
-        for branch in self.search.branches if self._change(tensors) < _NEAR else ():
+        is_near = relative_change(tensors, self.tensors) < _NEAR
+        for branch in self.search.branches if is_near else ():
             for iterate in filter(None, (branch.now, branch.before)):
                 if (stage := self.solver.stages[iterate.stage]) in inner:
                     found.append(replace(iterate, stage=1 + inner.index(stage)))
@@ -255,16 +259,3 @@ class FixedPoint(Solution):
 
     def _layer(self, changed: Tensors) -> tuple[Environment, Plane]:
         return self.scheme.layer({**self.tensors, **changed}, self.search.branches[0])
-
-    def _change(self, tensors: Tensors) -> float:
-        """The largest relative change of a tensor; infinite if they are not of one kind."""
-        if self.tensors.keys() != tensors.keys():
-            return math.inf
-        pairs = [(tensor, self.tensors[name]) for name, tensor in tensors.items()]
-        if any((a.shape, a.dtype, a.device) != (b.shape, b.dtype, b.device) for a, b in pairs):
-            return math.inf
-        return max(float(torch.dist(a, b) / a.norm()) for a, b in pairs)
-
-
-def last_iteration(record: Record) -> Iteration:
-    return cast(Iteration, record[-1])

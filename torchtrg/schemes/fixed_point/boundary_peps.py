@@ -24,11 +24,12 @@ from torchtrg.models.shared.inputs import ModelLike
 from torchtrg.models.shared.spins import Link, Spins
 from torchtrg.runtime.memory import check_fits
 from torchtrg.schemes.fixed_point import base
-from torchtrg.schemes.fixed_point.base import FixedPointScheme, Impurities, Tensors, last_iteration
+from torchtrg.schemes.fixed_point.base import FixedPointScheme, Impurities, Tensors
 from torchtrg.schemes.fixed_point.peps_solver import PEPSSolver
 from torchtrg.schemes.fixed_point.peps_stopping import TOO_MUCH_DISCARDED
 from torchtrg.schemes.fixed_point.search import Branch, Stage
 from torchtrg.schemes.protocol import Record, Run, Shape, Sizes, Traits, error_models, lattice
+from torchtrg.schemes.protocol.record import last_iteration
 
 # The constants below were set by hand, and are checked by the benchmarks `cubic` and `onset`.
 # Link states lighter than this share of the heaviest are dropped, which saves time and costs far

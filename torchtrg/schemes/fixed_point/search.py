@@ -134,11 +134,13 @@ class Search:
         return Search(branches, tuple(warm_starts))
 
     def coarser(self) -> Branch | None:
-        """The best branch as it was a stage earlier, if it has moved much since."""
+        """The best branch as it was a stage earlier."""
         best = self.branches[0]
-        if best.before is None or best.now.entry.drift < _DRIFTING:
-            return None
-        return replace(best, now=best.before, before=None)
+        return None if best.before is None else replace(best, now=best.before, before=None)
+
+    def has_drifted(self) -> bool:
+        """Whether the best branch has moved much since then."""
+        return self.branches[0].now.entry.drift >= _DRIFTING
 
     def advanced(self, solver: Solver) -> tuple[Search, Iteration, bool]:
         """Make a step in the branch that is furthest behind.

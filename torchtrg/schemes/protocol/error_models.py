@@ -12,6 +12,7 @@ fitted to two thirds of the systems of the benchmark `error_bars`, to hold about
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from statistics import fmean
 from typing import NamedTuple
 
@@ -19,11 +20,12 @@ from torchtrg.schemes.protocol.lattice import Shape, stand_in
 
 # A run is an outlier if leaving it out shrinks the largest implied error by this factor.
 _OUTLIER = 8.0
-# These three go by the order of the derivative. The first is the relative error of blocking above
+# These four go by the order of the derivative. The first is the relative error of blocking above
 # two dimensions for each unit of loss. The others are what the iterations of a fixed point leave.
 _PER_LOSS = 0.03, 0.5, 2.0
 _CTMRG_NOISE = 0.0, 1e-11, 1e-9
 _PEPS_NOISE = 1e-9, 2e-6, 1e-4
+_CLUSTER_NOISE = 1e-12, 1e-9, 1e-7
 # The error for each unit of a loss that is the same at every size, and so shows in no drift: that
 # of the lightest states of a link.
 _PER_STEADY_LOSS = 3, 30, 300
@@ -32,11 +34,12 @@ _STEADY = 0.01, 0.15
 
 
 class Sample(NamedTuple):
-    """One observable from one run. The loss is the scheme's, or None if a file lacks it."""
+    """One observable from one run, with that run's loss and ln Z where these are known."""
 
     bond_dim: int
     value: complex
     loss: float | None
+    ln_z: complex | None = None
 
 
 class Estimate(NamedTuple):
@@ -158,6 +161,40 @@ def of_boundary_peps(series: Series) -> Estimate:
         earlier = of_boundary_peps(replace(series, samples=samples[:-1]))
         bar = min(bar, earlier.bar + abs(earlier.value - value))
     return Estimate(value, bar)
+
+
+def of_clusters(series: Series) -> Estimate:
+    """The samples are the sums up to each order. A regular series is extrapolated.
+
+    It is regular if its terms fall ever more slowly, as a power of the order times an exponential
+    does. Terms that fall ever faster are about to change their sign, and may then grow again.
+    """
+    samples, (order, value, *_) = series.samples, series.samples[-1]
+    terms = [later.value - sample.value for sample, later in pairwise(samples)]
+    if len(terms) < 3 or samples[-4].bond_dim != order - 3:
+        return Estimate(value, math.inf)
+    # Each of the last terms, had it gone on falling as the fourth power of the order.
+    largest = max(abs(term) * (1 - k / order) ** 4 for k, term in enumerate(terms[:-4:-1]))
+    bar, sizes = 1.3 * order * largest, list(map(abs, terms))
+    is_aligned = all((b * a.conjugate()).real > 0.9 * abs(a * b) for a, b in pairwise(terms[-3:]))
+    is_noise = sizes[-1] < _CLUSTER_NOISE[series.order] * max(abs(value), 1)
+    if is_noise or not is_aligned or not sizes[-2] / sizes[-3] < sizes[-1] / sizes[-2] < 1:
+        return Estimate(value, bar + _CLUSTER_NOISE[series.order] * max(abs(value), 1))
+    tail = _levin(samples) - value
+    if not 0 < (tail / terms[-1]).real < 3 * order:  # the terms fall hardly faster than 1 / order
+        return Estimate(value, math.inf)
+    if len(terms) < 4 or not terms[-4]:
+        return Estimate(value, max(bar, 1.5 * abs(tail)))
+    change = abs(_levin(samples[:-1]) - value - tail)
+    return Estimate(value + tail, min(change, abs(tail)) + 0.4 * abs(tail))
+
+
+def _levin(samples: Sequence[Sample]) -> complex:
+    """The limit of a series by Levin's u-transform, from its last three terms."""
+    pairs = list(pairwise(samples[-4:]))
+    weights = [c / (b.value - a.value) for c, (a, b) in zip((1, -2, 1), pairs, strict=True)]
+    total = sum(weight * later.value for weight, (_, later) in zip(weights, pairs, strict=True))
+    return total / (sum(weights) or 1e-300)
 
 
 def without_loss(series: Series) -> Estimate:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from torchtrg.linalg.rank import Cut
 
@@ -155,3 +155,7 @@ class Record(tuple[Step, ...]):
             figures = f"{step.discarded:9.2e}  {step.gap:7.1e}"
             lines.append(f"{number:4}  {direction:>9}  {figures}  {ranks}")
         return "\n".join(lines)
+
+
+def last_iteration(record: Record) -> Iteration:
+    return cast(Iteration, record[-1])

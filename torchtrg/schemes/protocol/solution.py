@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchtrg.diagnostics import Diagnostic
 from torchtrg.models.shared.inputs import ModelLike
+
+SAME_TENSORS = 1e-14
+"""The relative change of the tensors up to which a solution still holds, which is round-off."""
 
 
 class Solution:
@@ -22,7 +27,22 @@ class Solution:
         return ()
 
     def coarser(self) -> Solution | None:
-        """The same run, had it ended at the size before; None if that makes no difference."""
+        """The same run, had it ended at the size before; None if there is none."""
+        return None
+
+    def has_drifted(self) -> bool:
+        """Whether local averages may differ in the `coarser` one by enough to matter."""
+        return True
+
+    def earlier(self) -> Mapping[int, Solution]:
+        """By rising size, the same run had it ended there, if it passes through every size.
+
+        `converge` makes its bar from these, since separate runs could end in different phases.
+        """
+        return {}
+
+    def with_fewer_states(self) -> Solution | None:
+        """The last of the `earlier` ones, with a further cut of its own made coarser."""
         return None
 
     def diagnose(self, model: ModelLike, found: Mapping[str, Tensor]) -> Iterable[Diagnostic]:
@@ -43,3 +63,13 @@ class Solution:
     def correlator(self, impurities: Any, distances: Sequence[int], direction: int) -> Tensor:
         """<s_0 s_r> along the first or second infinite direction, from `Traits.spin_impurities`."""
         raise NotImplementedError
+
+
+def relative_change(tensors: Mapping[str, Tensor], others: Mapping[str, Tensor]) -> float:
+    """The largest one of any tensor; infinite if they are not of one kind."""
+    if tensors.keys() != others.keys():
+        return math.inf
+    pairs = [(tensor, others[name]) for name, tensor in tensors.items()]
+    if any((a.shape, a.dtype, a.device) != (b.shape, b.dtype, b.device) for a, b in pairs):
+        return math.inf
+    return max(float(torch.dist(a, b) / a.norm()) for a, b in pairs)

@@ -1,0 +1,51 @@
+"""Letting the errors of blocking cancel, on a lattice with finite sides in three or more dimensions.
+
+Most of that error is made in the first steps, and is the same on every lattice. So
+
+    x(finite) = x(infinite, by the best scheme) + x(finite, by blocking) - x(large, by blocking),
+
+where the large lattice stands for the infinite one. The last two terms are the finite-size effect.
+
+The constants were set by hand, and are checked by the benchmark `finite` and by
+`scripts/check_error_bars.py`.
+"""
+
+from collections.abc import Iterable, Sequence
+
+from torchtrg.measure.problem import Problem
+from torchtrg.measure.quantities import TILT, quantity
+from torchtrg.schemes.protocol import Shape
+from torchtrg.schemes.protocol.error_models import Estimate
+
+# How many times longer each side of the large lattice is. Each doubling costs further steps. Even at
+# a critical point, this leaves only a twentieth of the energy's finite-size effect.
+_LARGER = 8
+# The share of blocking's error that does not cancel, and that of the effect which is left out.
+_UNCANCELLED, _LEFT_OUT = 0.15, 0.05
+# The runs that a bar needs, since two coarse ones can both miss a long correlation length.
+FEWEST_RUNS = 3
+
+
+def large_lattice(shape: Shape) -> Shape:
+    return tuple(_LARGER * side for side in shape)
+
+
+def correctable(problem: Problem, names: Iterable[str]) -> list[str]:
+    """Those that are linear in ln Z, and mean the same on an infinite lattice."""
+
+    def suits(name: str) -> bool:
+        needs = quantity(name).needs
+        is_at_kink = "h" in needs and not problem.couplings.get("h")
+        is_special = name in ("binder", "correlation_length", "spontaneous_magnetization")
+        return not (is_special or is_at_kink or TILT in needs)
+
+    return list(filter(suits, names))
+
+
+def corrected(value: complex, effects: Sequence[complex], infinite: Estimate) -> Estimate:
+    """From blocking's last value, its finite-size effects at rising sizes, and the infinite lattice."""
+    *_, first, second, last = effects
+    drift = max(abs(last - second), abs(last - first) / 2)
+    error = infinite.value + last - value
+    bar = drift + _UNCANCELLED * abs(error) + _LEFT_OUT * abs(last)
+    return Estimate(value + error, bar + infinite.bar)

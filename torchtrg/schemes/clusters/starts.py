@@ -1,0 +1,143 @@
+"""The phases that belief propagation finds, from which the expansion starts.
+
+The constants were set by hand, and are checked by the benchmark `clusters`.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtrg.environments.belief import Messages, propagated, unit
+from torchtrg.linalg import solvers
+from torchtrg.schemes.clusters.cell import Cell
+from torchtrg.schemes.clusters.messages import Linearised
+from torchtrg.schemes.clusters.sites import Form, SumOfProducts
+
+_SEED = 19770501
+# The symmetric start is taken after the first number, before round-off could make it order. The
+# others go on to the second; with fewer, an order near its onset is still far from its fixed point.
+_SYMMETRIC_ITERATIONS, _MOST_ITERATIONS = 8, 300
+# A start that still moves by more has found no phase.
+_UNCONVERGED = 1e-3
+# Starts whose ln Z differ by less than the first are one phase. The second is round-off, and must
+# lie below the effect of the symmetry-breaking field.
+_SAME_VALUE, _ROUND_OFF = 1e-7, 2e-14
+# The field that aligns a start, in units of the largest value of the spin.
+_STRONG_FIELD = 30
+# The most states of a spin that are each tried as a start, and the random starts otherwise.
+_MOST_STATES, _RANDOM_STARTS = 32, 16
+# Each phase costs the first orders of the expansion.
+_MOST_PHASES = 3
+# A mode that grows faster than this is unstable. A broken continuous symmetry has one of 1.
+_NEUTRAL = 1 + 1e-4
+
+
+class Start(NamedTuple):
+    cell: Cell
+    messages: Tensor
+
+
+def starts(site: Form, alike: tuple[int, ...], spin: Tensor | None) -> tuple[Start, list[Start]]:
+    """The most symmetric messages; and the stable phases, best first.
+
+    `spin` holds (state, component) the values of a spin, if the model has one.
+    """
+    uniform = Cell(alike, (0,) * len(alike))
+    first = _first_messages(site, uniform, spin)
+    symmetric = _propagated(site, uniform, first[..., :1], _SYMMETRIC_ITERATIONS)[0][..., 0]
+    cells, found = cells_to_try(site, Start(uniform, symmetric)), []
+    for cell in cells:
+        # The second sublattice takes the next start, which is the opposite field or another state.
+        senders = [(cell.legs.index(leg), c ^ cell.alternates[leg // 2]) for c, leg in cell.slots]
+        both = torch.stack([first[place, :, 1:].roll(c, -1) for place, c in senders])
+        messages, values = _propagated(site, cell, both, _MOST_ITERATIONS)
+        found += [(value, Start(cell, messages[..., k])) for k, value in values.items()]
+    phases: list[Start] = []
+    while found and len(phases) < _MOST_PHASES:
+        # Of the states that a symmetry relates, always the same one, unless a field chooses.
+        best = max(value for value, _ in found)
+        start = next(start for value, start in found if value >= best - _ROUND_OFF)
+        found = [pair for pair in found if pair[0] < best - _SAME_VALUE]
+        phases += [start] * is_stable(site, start, cells)
+    return Start(uniform, symmetric), phases
+
+
+def cells_to_try(site: Form, symmetric: Start) -> list[Cell]:
+    """One site; two that alternate along the repulsive links; and two that do along all."""
+    cell, messages = symmetric
+    size, near = messages.shape[1], Linearised.at(site, cell, messages)
+    passed = near.jacobian.view(len(messages), size, len(messages), size)
+    straight_on = (
+        passed[slot, :, slot].trace().real for slot in cell.entering[: 2 * len(cell.alike) : 2]
+    )
+    patterns = [cell.alternates, tuple(int(x < 0) for x in straight_on), (1,) * len(cell.alike)]
+    return [Cell(cell.alike, pattern) for pattern in dict.fromkeys(patterns)]
+
+
+def is_stable(site: Form, start: Start, cells: list[Cell]) -> bool:
+    """Whether belief propagation returns to these messages, on each cell that can hold them."""
+    for cell in cells if len(start.cell.sublattices) == 1 else [start.cell]:
+        messages = start.messages.repeat(len(cell.slots) // len(start.messages), 1)
+        if Linearised.at(site, cell, messages).rates()[0].real > _NEUTRAL:
+            return False
+    return True
+
+
+def _first_messages(site: Form, cell: Cell, spin: Tensor | None) -> Tensor:
+    """(slot, state, start): a free boundary first, and then those that favour some states."""
+    random = torch.Generator().manual_seed(_SEED)
+
+    def drawn(count: int, like: Tensor) -> Tensor:
+        values = torch.randn(
+            count, _RANDOM_STARTS, generator=random, dtype=torch.float64, device="cpu"
+        )
+        return values.to(like)
+
+    if not isinstance(site, SumOfProducts):
+        found = []
+        for leg in cell.legs:
+            sent = site.unclosed.movedim(leg ^ 1, 0).flatten(1)
+            found.append(solvers.eigh(sent @ sent.mH)[1][:, :1])
+        noise = drawn(len(found[0]), found[0])
+        free = torch.stack([each * solvers.phases(each) for each in found])
+        return torch.cat([free, noise.expand(len(found), -1, -1)], 2)
+    weights, count = site.weights, len(site.weights)
+    odds = [weights[:, None]]
+    for values in () if spin is None else spin.T:
+        exponents = _STRONG_FIELD * torch.stack([values, -values], 1) / values.abs().max()
+        odds.append(weights[:, None] * exponents.exp())
+    if count <= _MOST_STATES:
+        odds.append(torch.eye(count).to(weights))
+    elif spin is None:
+        odds.append(drawn(count, weights.real).mul(_STRONG_FIELD).exp())
+    ends = torch.stack([site.ends[leg ^ 1] for leg in cell.legs])
+    messages = ends.mT @ torch.cat([each.to(ends) for each in odds], 1)
+    return messages.real if site.is_real else messages
+
+
+def _propagated(
+    site: Form, cell: Cell, messages: Tensor, iterations: int
+) -> tuple[Tensor, dict[int, float]]:
+    """The messages (slot, state, start); and Bethe's ln Z of each start that has converged."""
+
+    def sent(messages: Tensor) -> Tensor:
+        return torch.cat([site.outgoing(each, cell.legs) for each in cell.around_sites(messages)])
+
+    def update(old: Messages) -> Messages:
+        return [cell.opposite(sent(old[0]))]
+
+    (messages,), changes = propagated(update, [unit(messages)], iterations, damped=True)
+    sites = cell.around_sites((sent(messages) * messages).sum(1).abs().log())[:, 0]
+    links = cell.around_sites((cell.opposite(messages) * messages).sum(1).abs().log()).sum(1)
+    values = (sites - links / 2).mean(0)
+    pairs = enumerate(
+        zip(
+            values.tolist(),
+            (changes < _UNCONVERGED).logical_and(values.isfinite()).tolist(),
+            strict=True,
+        )
+    )
+    return messages, {place: value for place, (value, is_usable) in pairs if is_usable}
