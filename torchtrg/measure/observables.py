@@ -50,7 +50,7 @@ class Observables(dict[str, Tensor]):
     """
 
     record: Record
-    solution: Solution | None
+    solution: Solution | None = None
     known_errors: Mapping[str, float] = MappingProxyType({})
     losses: Mapping[str, float] = MappingProxyType({})
     earlier: Mapping[str, Sequence[Sample]] = MappingProxyType({})

@@ -1,4 +1,4 @@
-"""Letting the errors of blocking cancel, on a lattice with finite sides in three or more dimensions.
+"""Letting the errors of blocking cancel, on finite lattices and slabs above two dimensions.
 
 Most of that error is made in the first steps, and is the same on every lattice. So
 
@@ -17,8 +17,8 @@ from torchtrg.measure.quantities import TILT, quantity
 from torchtrg.schemes.protocol import Shape
 from torchtrg.schemes.protocol.error_models import Estimate
 
-# How many times longer each side of the large lattice is. Each doubling costs further steps. Even at
-# a critical point, this leaves only a twentieth of the energy's finite-size effect.
+# How many times longer each side of the large lattice is. Each doubling costs further steps. Even
+# at a critical point, this leaves only a twentieth of the energy's finite-size effect.
 _LARGER = 8
 # The share of blocking's error that does not cancel, and that of the effect which is left out.
 _UNCANCELLED, _LEFT_OUT = 0.15, 0.05
@@ -43,7 +43,7 @@ def correctable(problem: Problem, names: Iterable[str]) -> list[str]:
 
 
 def corrected(value: complex, effects: Sequence[complex], infinite: Estimate) -> Estimate:
-    """From blocking's last value, its finite-size effects at rising sizes, and the infinite lattice."""
+    """From blocking's last value, its `effects` at rising sizes, and the infinite lattice."""
     *_, first, second, last = effects
     drift = max(abs(last - second), abs(last - first) / 2)
     error = infinite.value + last - value

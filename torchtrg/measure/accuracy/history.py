@@ -5,7 +5,7 @@ A bar is the sum of its `budget`:
 | part | from |
 |---|---|
 | bond_dim | the drift of the lead's runs, by its error model |
-| infinite_lattice | the bar of that lattice, where it cancels the error of blocking (`difference`) |
+| infinite_lattice | its bar, where it cancels the error of blocking (`difference`) |
 | link, field | two runs that differ in that approximation alone (`variations`) |
 | disagreement | the distance to the second method, if their bars do not explain it |
 """

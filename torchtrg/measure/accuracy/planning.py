@@ -27,8 +27,8 @@ from torchtrg.measure.accuracy.variations import Vary
 _SHARE_OF_THE_CHECK = 0.3
 # About how many times longer a run takes with more states on its links.
 _COST_OF_REFINING = 5
-# The share of the time that the infinite lattice gets, and the accuracy beyond which what is left of
-# blocking's error hides it. Set on the benchmark `finite`.
+# The share of the time that the infinite lattice gets, and the accuracy beyond which what is left
+# of blocking's error hides it. Set on the benchmark `finite`.
 _SHARE_OF_THE_INFINITE, _FINEST_INFINITE = 0.25, 3e-4
 
 

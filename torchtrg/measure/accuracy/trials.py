@@ -130,7 +130,7 @@ class Trials:
 
     @property
     def is_stuck(self) -> bool:
-        """Whether no larger run can succeed: it is too large, the input is refused, or many fail."""
+        """Whether the last run was too large, or the input is refused, or many have failed."""
         lasting = (f for f in self.failures if not isinstance(f, MultipletError))
         is_final = any(isinstance(failure, MemoryError | ValueError) for failure in lasting)
         return is_final or len(self.failures) >= _MOST_FAILURES or self.tried >= _LARGEST
@@ -242,6 +242,8 @@ class Trials:
     def _cost(self, size: int) -> float:
         """A short run is mostly overhead, so its time grows more slowly than its arithmetic."""
         last, power, seen = self.finished[-1], self.traits.sizes.cost, 0.0
+        if last.values.solution and (ratio := last.values.solution.relative_cost(size)):
+            return last.seconds * ratio
         if len(self.finished) > 1:
             before = self.finished[-2]
             seen = math.log(last.seconds / before.seconds, last.bond_dim / before.bond_dim)

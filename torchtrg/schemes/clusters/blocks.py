@@ -83,6 +83,12 @@ class Plan:
     entries: int = 0
     _known: dict[tuple[Spans, int], tuple[int, list[Label]]] = field(default_factory=dict)
 
+    @property
+    def cost(self) -> int:
+        """About how many multiplications take as long."""
+        products = sum(step.products for step in self.steps if isinstance(step, Join))
+        return products + _PER_ENTRY * self.entries + _PER_CALL * len(self.steps)
+
     def ln_z(self, site_with: SiteWith, context: Context) -> Tensor:
         blocks: list[Tensor] = []
         for step in self.steps:

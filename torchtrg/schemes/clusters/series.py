@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -96,14 +96,18 @@ class Series:
             raise TruncationError(f"at order {phases[0].order + 1}, {failure}; use ATRG or HOTRG")
         return survivors(found)
 
+    def plans(self, phase: Phase, order: int) -> Iterator[blocks.Plan]:
+        """For each order up to this one, as the phase's latest messages would have it."""
+        whole = (phase.terms[-1].messages.shape[1],) * len(self.shape)
+        for n in range(1, order + 1):
+            yield blocks.plan(self.shape, n, phase.cell, self._sizes(phase, n)[0] or whole)
+
     def check_fits(self, phase: Phase, order: int) -> None:
         """Raise a MemoryError, which names the highest order that fits, if this one does not."""
         like, entries = phase.terms[-1].messages, 0
-        for n in range(1, order + 1):
-            sizes = self._sizes(phase, n)[0] or (like.shape[1],) * len(self.shape)
-            entries += blocks.plan(self.shape, n, phase.cell, sizes).entries
-            what = f"order {n} of the expansion, with {max(sizes)} states on a link,"
-            remedy = f"the order to {n - 1}, or use ATRG"
+        for n, plan in enumerate(self.plans(phase, order), start=1):
+            entries += plan.entries
+            what, remedy = f"order {n} of the expansion", f"the order to {n - 1}, or use ATRG"
             memory.check_room(_COPIES * like.itemsize * entries, like.device, what, remedy)
 
     def _at_order_zero(self, number: int, start: starts.Start) -> Phase:

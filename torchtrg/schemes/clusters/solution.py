@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 from torchtrg.schemes.clusters.boxes import winding_order
@@ -11,6 +12,8 @@ from torchtrg.schemes.protocol import Iteration, Record, Solution
 from torchtrg.schemes.protocol.solution import SAME_TENSORS, relative_change
 
 _TERMS = 4  # that the error model looks at
+# The messages of an order cost like this many multiplications. Set on the benchmark `clusters`.
+_PER_ORDER = 1e8
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -46,6 +49,12 @@ class Expanded(Solution):
 
     def looks_critical(self) -> bool:
         return self.phases[0].keeps_fading()
+
+    def relative_cost(self, size: int) -> float:
+        if size > self.order + 1:  # planning further ahead would itself take long
+            return math.inf
+        costs = [_PER_ORDER + plan.cost for plan in self.series.plans(self.phases[0], size)]
+        return sum(costs) / sum(costs[: self.order])
 
     def solves(self, series: Series) -> bool:
         """Whether these are the first orders of that series."""

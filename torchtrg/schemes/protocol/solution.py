@@ -45,6 +45,10 @@ class Solution:
         """The last of the `earlier` ones, with a further cut of its own made coarser."""
         return None
 
+    def relative_cost(self, size: int) -> float | None:
+        """How many times longer a run at this size would take; None to go by the `Sizes`."""
+        return None
+
     def diagnose(self, model: ModelLike, found: Mapping[str, Tensor]) -> Iterable[Diagnostic]:
         """The checks that these observables fail, of those that belong to the method."""
         return ()
