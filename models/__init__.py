@@ -1,6 +1,7 @@
 """Lattice models. Each is an `nn.Module` whose call returns the site tensor."""
 
 from torchtrg.models.clock import Clock
+from torchtrg.models.complex_phi4 import ComplexPhi4
 from torchtrg.models.gauge_higgs import GaugeHiggs
 from torchtrg.models.gross_neveu import GrossNeveu
 from torchtrg.models.ising import Ising
@@ -19,6 +20,7 @@ __all__ = [
     "O2",
     "O3",
     "Clock",
+    "ComplexPhi4",
     "FermionModel",
     "GaugeHiggs",
     "GrossNeveu",

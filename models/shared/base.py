@@ -56,7 +56,8 @@ class Model(nn.Module):
 
     Attributes:
         own_observables: Those of "condensate", "topological_charge" and
-            "topological_susceptibility" that `observables` is to give without being asked.
+            "topological_susceptibility", and the derivatives such as "d_eta", that `observables` is
+            to give without being asked.
     """
 
     beta: Tensor

@@ -35,7 +35,7 @@ Integers = NDArray[np.int64]
 SMALLEST_BESSEL = 1e-290
 # A link with a smaller coupling counts as free. Above it, the Bessel functions of the first few
 # orders, about beta^n, are all large enough to be kept. Set by hand; no test is aimed at its value.
-_SMALLEST_BETA = SMALLEST_BESSEL**0.25
+SMALLEST_BETA = SMALLEST_BESSEL**0.25
 
 
 class RotorModel(Model):
@@ -76,7 +76,7 @@ def is_free(beta: Tensor) -> bool:
     Raises:
         ValueError: It is, and is differentiated. The link holds square roots of its weights.
     """
-    if abs(beta.item()) >= _SMALLEST_BETA:
+    if abs(beta.item()) >= SMALLEST_BETA:
         return False
     if is_tracked(beta):
         raise ValueError("derivatives in beta are singular at beta = 0; try beta = 1e-6")

@@ -30,6 +30,7 @@ MODELS = [
     models.Potts(0.7, 0.2, q=3),
     models.Clock(0.6, q=4),
     models.Phi4(0.4, 0.1, lam=1.0, states=3),
+    models.ComplexPhi4(4.5, 1.0, 0.4, states=4),
     models.SixVertex(0.8, 1.1, 1.3),
     models.O3(0.5, 0.2, 0.1, l_max=1),
     models.GaugeHiggs(1.5, 0.4, 2.0, n_max=1),

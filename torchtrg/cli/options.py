@@ -12,10 +12,11 @@ from torchtrg.scheme_table import GENERAL, OPTIONS, SCHEMES
 _MODEL = {
     "--beta": "Inverse temperature.",
     "--temperature -T": "In the place of --beta.",
-    "--mu": "Chemical potential (o2, o3, gross_neveu).",
+    "--mu": "Chemical potential (o2, o3, complex_phi4, gross_neveu).",
     "--h": "External field. -h before a number is this too.",
     "--q": "Number of states (potts, clock, zn_gauge).",
-    "--lam": "Quartic coupling (phi4).",
+    "--lam": "Quartic coupling (phi4, complex_phi4).",
+    "--eta": "2 dim + the squared bare mass (complex_phi4).",
     "--mass": "Bare mass (gross_neveu).",
     "--g2": "Four-fermion coupling (gross_neveu).",
     "--kappa": "Hopping of the Higgs field (gauge_higgs).",

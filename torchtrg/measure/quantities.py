@@ -157,7 +157,8 @@ def derivative_names(couplings: Collection[str]) -> list[str]:
 def available(couplings: Collection[str], own: Collection[str] = ()) -> list[str]:
     """What a model with these couplings and `own_observables` gives without being asked."""
     fitting = (name for name, each in QUANTITIES.items() if each.fits(couplings))
-    return [name for name in fitting if name in own or QUANTITIES[name].given == "always"]
+    named = [name for name in fitting if name in own or QUANTITIES[name].given == "always"]
+    return named + [name for name in derivative_names(couplings) if name in own]
 
 
 def orders_for(names: list[str], couplings: Mapping[str, object]) -> dict[str, int]:

@@ -27,6 +27,7 @@ MODELS: dict[str, type[models.Model]] = {
     "potts": models.Potts,
     "clock": models.Clock,
     "phi4": models.Phi4,
+    "complex_phi4": models.ComplexPhi4,
     "six_vertex": models.SixVertex,
     "o3": models.O3,
     "zn_gauge": models.ZNGauge,
@@ -49,6 +50,7 @@ DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _OTHER_NAMES = {"xy": "o2", "o(2)": "o2", "phi^4": "phi4", "sixvertex": "six_vertex"}
 _OTHER_NAMES |= {"o(3)": "o3", "heisenberg": "o3", "zngauge": "zn_gauge"}
 _OTHER_NAMES |= {"gaugehiggs": "gauge_higgs", "grossneveu": "gross_neveu"}
+_OTHER_NAMES |= {"complexphi4": "complex_phi4"}
 _TENSOR_FILES = (".npy", ".npz", ".pt")
 _NOT_NUMBERS = ("dim", "anisotropy")
 

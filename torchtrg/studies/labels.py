@@ -13,6 +13,7 @@ _SYMBOLS = {
     "beta": r"$\beta$",
     "temperature": "$T$",
     "mu": r"$\mu$",
+    "eta": r"$\eta$",
     "lam": r"$\lambda$",
     "kappa": r"$\kappa$",
     "theta": r"$\theta$",
@@ -33,6 +34,7 @@ _NAMES = {
     "gauge_higgs": "gauge-Higgs",
     "gross_neveu": "Gross-Neveu",
     "phi4": r"$\phi^4$",
+    "complex_phi4": r"complex $\phi^4$",
     "six_vertex": "six-vertex",
     "superq": "SuperQ",
 }

@@ -112,12 +112,12 @@ class Study:
         firsts = [self.problem(next(self._points(source))) for source in self.sources]
         couplings = [name for first in firsts for name in first.couplings]
         wishes = given["observables"]
+        known = [*QUANTITIES, *derivative_names(couplings)]
         if wishes and key(wishes) != "all":
-            known = [*QUANTITIES, *derivative_names(couplings)]
             self.observables = values.named("observables", wishes, known)
         else:
             each = map(self._all_observables if wishes else self._usual_observables, firsts)
-            self.observables = sorted({n for names in each for n in names}, key=[*QUANTITIES].index)
+            self.observables = sorted({n for names in each for n in names}, key=known.index)
         # Whatever would fail at every point of a shape or scheme fails now.
         orders_for(self.observables, dict.fromkeys(couplings, 1))
         self._check_lattices(firsts[0], self.observables)
@@ -243,7 +243,7 @@ class Study:
     def _usual_observables(self, first: Problem) -> list[str]:
         """Derivatives in a field cost the dense path, so they come unasked only if it is on."""
         has_field = any(self.axes.get("h", []))
-        return [n for n in first.usual_observables if has_field or "h" not in QUANTITIES[n].needs]
+        return [n for n in first.usual_observables if has_field or "h" not in quantity(n).needs]
 
     def _all_observables(self, first: Problem) -> list[str]:
         """Those that make sense on every lattice, and by every scheme, of the study."""
@@ -255,7 +255,8 @@ class Study:
                 return False
             return name != "helicity_modulus" or all(p.traits.takes_site_tensors for p in problems)
 
-        return [name for name in QUANTITIES if _can_have(first, name) and fits(name)]
+        names = dict.fromkeys([*QUANTITIES, *first.usual_observables])
+        return [name for name in names if _can_have(first, name) and fits(name)]
 
     def _check_lattices(self, first: Problem, names: list[str]) -> list[Problem]:
         """A problem for each lattice and scheme, once that has accepted these observables."""
