@@ -39,8 +39,9 @@ _POINTS_PER_WIDTH, _MOST_POINTS = 2.2, 800
 # The error of the sum over a site's length, in the site tensor and in the spins. Each node adds to
 # the site's bond, or a whole ring to the spin's states.
 _SITE_ERROR, _SPIN_ERROR = 1e-13, rings.ALIASED
-# A chain gets this many times the states of a plane. Its usual 2001 would take gigabytes here.
-_CHAIN_STATES = 6
+# The default number of states on a link, where it is below that of other models. Their spectra
+# reach round-off sooner, but this one would fill the limit, and take minutes in a plane.
+_STATES = {1: 240, 2: 18}
 # A light state needs others to close its line, so it matters less than it weighs: as this power of
 # its weight. A higher power gives fewer warnings of too few states.
 _POWER = 1.5
@@ -169,8 +170,8 @@ class ComplexPhi4(Model):
 
     def _kept(self, point: _Point, bond_dim: int | None) -> list[tuple[Labels, float]]:
         """Each link's heaviest states, by rising current; and the share that the default drops."""
-        scale = self.link_scale * (_CHAIN_STATES if self.dim == 1 else 1)
-        limit = self.states or links.state_limit(max(self.dim, 2), bond_dim, scale)
+        default = links.state_limit(self.dim, bond_dim, self.link_scale, _STATES.get(self.dim))
+        limit = self.states or default
         found: list[tuple[Labels, float]] = [(((0,), (0,)), 0.0)] * self.dim
         spectra = off_graph(lambda _: _spectra(point, limit), self.anisotropy)
         for nu, (labels, logs) in zip(point.coupled(), spectra, strict=True):

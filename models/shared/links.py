@@ -28,9 +28,12 @@ _NOTICEABLE_LOSS = 1e-2
 _COPIES = 6
 
 
-def state_limit(dim: int, bond_dim: int | None, scale: float) -> int:
-    """The most states to give a link whose spectrum has no end; `scale` is `Model.link_scale`."""
-    return round(scale * max(_STATES.get(dim, _FEWEST_STATES), bond_dim or 0))
+def state_limit(dim: int, bond_dim: int | None, scale: float, usual: int | None = None) -> int:
+    """The most states to give a link whose spectrum has no end.
+
+    `scale` is `Model.link_scale`, and `usual` a model's own default for this dimension.
+    """
+    return round(scale * max(usual or _STATES.get(dim, _FEWEST_STATES), bond_dim or 0))
 
 
 def warn_if_cut_short(cut: Cut, remedy: str) -> None:

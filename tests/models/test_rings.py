@@ -4,7 +4,7 @@ import pytest
 import torch
 from helpers import close, leaf
 
-from torchtrg.models import O2, O3
+from torchtrg.models import O2, O3, ComplexPhi4
 
 MODELS = [
     O2(0.5, 0.4, 0.2, dim=3),
@@ -12,6 +12,7 @@ MODELS = [
     O3(0.7, dim=3),
     O3(0.6, 0.5, 0.3, dim=3, anisotropy=[1, 0.5, -1]),
     O3(0.4, 0.8, dim=4),
+    ComplexPhi4(9, 1, 1.25, dim=4),
 ]
 
 

@@ -354,6 +354,20 @@ def gaussian(random):
     return System("Phi4", arguments, shape, free_fields.gaussian, THERMAL + MAGNETIC, order)
 
 
+@family(4)
+def complex_gaussian(random):
+    chain, planar = (random.choice([2, 8, 100, inf]),), [PLANE, _torus(random), _strip(random)]
+    shape = random.choice([chain, *planar, _bulk(random), _bulk(random)])
+    anisotropy = _anisotropy(random, len(shape), zero=0)
+    # A tenth of the mass or more is left at this mu, so Z is finite.
+    mass_squared = _spread(random, 0.1, 4)
+    share = 0.0 if random.random() < 0.2 else random.uniform(0.05, 0.9)
+    mu = math.acosh(1 + share * mass_squared / max(2 * anisotropy[-1], 1)) * _sign(random, 0.1)
+    arguments = {"eta": _short(2 * sum(anisotropy) + mass_squared, 6), "lam": 0.0, "mu": _short(mu)}
+    arguments["anisotropy"], names = anisotropy, ("ln_z", "d_eta", "d2_eta", *CHARGED)
+    return System("ComplexPhi4", arguments, shape, free_fields.complex_gaussian, names)
+
+
 @family(2)
 def phi4_plaquette(random):
     return _phi4(random, (2, 2), _anisotropy(random, 2))

@@ -15,6 +15,7 @@ _MODELS = {
     "ising": "Ising",
     "o2": "O2",
     "o3": "O3",
+    "complex_phi4": "ComplexPhi4",
     "zn_gauge": "ZNGauge",
     "gauge_higgs": "GaugeHiggs",
     "gross_neveu": "GrossNeveu",

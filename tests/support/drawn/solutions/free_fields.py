@@ -55,6 +55,25 @@ def gaussian_three_links(shape, fine, beta, anisotropy, lattice, lam=0.0):
     return (math.log(math.pi) - logs.mean()) / 2
 
 
+def complex_gaussian(shape, fine, eta, mu, anisotropy, lam=0.0):
+    """ComplexPhi4 at lam = 0, in any dimension.
+
+    At a momentum in space, the product over frequencies is J^T 2 (cosh T E - cosh T mu), where
+    2 J cosh E is what is left of eta. So time must be coupled.
+    """
+    *space, length = shape
+    *factors, hopping = anisotropy
+    stand_in = {0: 1, 1: 4096, 2: 384, 3: 64}[len(space)] * (4 if fine else 3) // 4
+    momenta = np.ix_(*(_momenta(side, stand_in) for side in space))
+    waves = sum((2 * j * np.cos(p) for j, p in zip(factors, momenta, strict=True)), np.zeros(1))
+    energy = 2 * arcsinh(sqrt((eta - waves.ravel() - 2 * hopping) / (4 * hopping)))
+    total = energy + math.log(hopping)
+    if length < math.inf:
+        for excess in (mu - energy, -mu - energy):
+            total += log(1 - exp(length * excess)) / length
+    return -total.mean()
+
+
 def wilson_fermions(shape, fine, mass, mu):
     """ln det D per site for mass > 0. On the infinite plane |mu| must be below ln(1 + mass).
 
