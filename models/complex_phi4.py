@@ -320,24 +320,33 @@ def _nodes(point: _Point, labels: tuple[Labels, ...], error: float) -> tuple[Flo
     """
     kept = {nu: k.states(np.array(labels[nu]), 0) for nu, k in point.constant_kernels().items()}
 
+    grid, log_steps = point.grid()
+
     def integrands(radii: Floats) -> tuple[Floats, Floats]:
         potential = point.eta * radii**2 + point.lam * radii**4
         narrow = broad = np.log(2 * radii) - potential.real
-        shares = []
+        shares, power = [], 0
         for nu, states in kept.items():
             profiles, shift = (each.numpy() for each in states.profiles(radii))
             logs = np.log(states.weights().numpy()) + point.potential(nu) * states.charges
             terms = profiles**2 * np.exp(logs - logs.max()) + np.finfo(float).tiny
             narrow = narrow + np.log(terms[:, logs.argmax()]) + 2 * shift
+            power += 2 * abs(states.charges[logs.argmax()])
             broad = broad + np.log(terms.sum(1)) + 2 * shift
             shares.append(terms / terms.sum(1, keepdims=True))
+        # The rule is made without the narrow one's zero at r = 0, whose root is no series in r^2.
+        log_zero = power * np.log(radii / grid[-1])
+        narrow = narrow - log_zero
         # Derivatives insert powers of |f|. Each state counts beside the whole of its link.
         powers = radii[:, None] ** np.array([0, 2, 4])
         ratio = np.exp(np.minimum((broad - narrow) / 2, _HUGE_EXPONENT))[:, None]
-        functions = np.hstack([powers / ratio, powers * ratio, *((1 + s) * ratio for s in shares)])
+        with_zero = np.exp(log_zero)[:, None] / ratio
+        functions = np.hstack(
+            [powers * with_zero, powers * ratio, *((1 + s) * ratio for s in shares)]
+        )
         return (narrow + broad) / 2, functions * np.exp(-1j * potential.imag)[:, None]
 
-    return radial.fewest_nodes(*point.grid(), integrands, error)
+    return radial.fewest_nodes(grid, log_steps, integrands, error)
 
 
 @lru_cache(maxsize=32)

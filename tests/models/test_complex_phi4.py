@@ -91,6 +91,10 @@ def test_the_spins_are_the_same_model_as_the_site(mu):
     assert (spins.links[0] is spins.links[1]) == (mu == 0)
 
 
+def test_a_leading_state_that_carries_a_current_needs_no_more_nodes():
+    assert len(ComplexPhi4(4, 1, 1.0, dim=3).build_spins(16, 2).weights) < 400
+
+
 def test_the_link_cut_follows_its_scale_and_can_be_fixed():
     model = ComplexPhi4(4.01, 1, 1.1)
     assert 0 < model.with_link_scale(1.5).link_loss(None) < model.link_loss(None) / 3
