@@ -222,7 +222,8 @@ def fewest_nodes(
     odds = np.exp(log_density + log_steps - log_total)
     wanted, allowed = odds @ functions, tolerance * (odds @ abs(functions))
     # Lanczos' recursion gives the polynomials that are orthogonal under these odds.
-    basis, diagonal, beside = [np.sqrt(odds)], [], []
+    basis, diagonal = [np.sqrt(odds)], []
+    beside: list[float] = []
     while len(basis) <= np.count_nonzero(odds > _NOISE**2) // 2:
         new = radii**2 * basis[-1]
         diagonal.append(new @ basis[-1])
@@ -233,7 +234,7 @@ def fewest_nodes(
             return nodes, np.log(shares) + log_total - log_density
         for _ in range(2):
             new = new - np.array(basis).T @ (np.array(basis) @ new)
-        beside.append(np.linalg.norm(new))
+        beside.append(float(np.linalg.norm(new)))
         basis.append(new / beside[-1])
     return radii, log_steps
 
