@@ -170,9 +170,9 @@ def _suiting(choices: Sequence[Choice], problem: Problem, names: list[str]) -> S
 
 def _infinite_lattice(target: Target, history: History, method: Method) -> Convergence | None:
     """The result on the infinite lattice; None if no scheme for it takes the model."""
-    problem = replace(history.problem, shape=(math.inf,) * len(history.problem.shape))
-    if not (names := difference.correctable(problem, history.names)):
+    if not (names := difference.correctable(history.problem, history.names)):
         return None
+    problem = replace(history.problem, shape=(math.inf,) * len(history.problem.shape))
     try:
         with collected():
             found = to_target(target, problem, names, history.infinite, method)

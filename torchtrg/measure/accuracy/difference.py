@@ -10,6 +10,7 @@ The constants were set by hand, and are checked by the benchmark `finite` and by
 `scripts/check_error_bars.py`.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 
 from torchtrg.measure.problem import Problem
@@ -24,6 +25,10 @@ _LARGER = 8
 _UNCANCELLED, _LEFT_OUT = 0.15, 0.05
 # The runs that a bar needs, since two coarse ones can both miss a long correlation length.
 FEWEST_RUNS = 3
+# Blocking alone is kept only if its bar is this many times shorter. Its drift can point away from
+# the truth, whereas the infinite lattice measures its error.
+FAVOUR = 2
+_ORDERING = 100
 
 
 def large_lattice(shape: Shape) -> Shape:
@@ -33,11 +38,14 @@ def large_lattice(shape: Shape) -> Shape:
 def correctable(problem: Problem, names: Iterable[str]) -> list[str]:
     """Those that are linear in ln Z, and mean the same on an infinite lattice."""
 
+    volume = math.prod(large_lattice(problem.shape))
+
     def suits(name: str) -> bool:
-        needs = quantity(name).needs
-        is_at_kink = "h" in needs and not problem.couplings.get("h")
-        is_special = name in ("binder", "correlation_length", "spontaneous_magnetization")
-        return not (is_special or is_at_kink or TILT in needs)
+        needs = [coupling for coupling, order in quantity(name).needs.items() if order]
+        if TILT in needs or name in ("binder", "correlation_length", "spontaneous_magnetization"):
+            return False
+        # A field must be strong enough to order the large lattice as it does the infinite one.
+        return all(abs(problem.couplings[each].item()) * volume > _ORDERING for each in needs)
 
     return list(filter(suits, names))
 

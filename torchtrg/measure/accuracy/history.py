@@ -30,7 +30,7 @@ from torchtrg.schemes.protocol.error_models import Estimate
 # change places by chance. Set on the benchmark `targets`.
 _FAR_SHORTER = 3
 # The check's bar on ln Z must be below the first, or the second times the lead's. With a longer one
-# it would agree with a frozen boundary, and a shorter one takes long in 4D. Set by hand.
+# it would agree with a frozen boundary, and in 4D no run within reach may give one so short.
 _LONGEST_CHECK_BAR, _MOST_COARSER = 0.02, 30
 # The bar of a check's first two runs is often too short. Each further run costs several times more.
 RUNS_TO_REFUTE = 4
@@ -84,7 +84,7 @@ class History:
     def with_run(self, trials: Trials, size: int, outcome: Trial | Exception) -> History:
         lead, check = (t.with_run(size, outcome) if t is trials else t for t in self._both)
         whole = [run for run in check.finished if run.values.keys() >= set(self.names)]
-        if self.may_swap and len(whole) > 2:
+        if self.may_swap and (len(whole) > 2 or any(run.values.earlier for run in whole)):
             is_better = _FAR_SHORTER * _longest_bar(check) < _longest_bar(lead)
             if is_better or (lead.is_stuck and not check.is_stuck):
                 lead, check = check, lead
@@ -132,7 +132,8 @@ class History:
     def can_compare(self) -> bool:
         """Whether the check knows ln Z well enough for its agreement to mean something."""
         own, other = self.lead.estimates["ln_z"], self.second_opinion.get("ln_z")
-        return other is not None and other.bar < max(_LONGEST_CHECK_BAR, _MOST_COARSER * own.bar)
+        longest = _LONGEST_CHECK_BAR if len(self.problem.shape) < 4 else math.inf
+        return other is not None and other.bar < max(longest, _MOST_COARSER * own.bar)
 
     @property
     def is_refuted(self) -> bool:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchtrg.diagnostics import EVERYTHING, Diagnostic, MultipletError, collected
 from torchtrg.measure.accuracy import difference
-from torchtrg.measure.accuracy.error_bars import disagree, estimate, is_at_floor
+from torchtrg.measure.accuracy.error_bars import estimate, is_at_floor
 from torchtrg.measure.approximations import APPROXIMATIONS
 from torchtrg.measure.observables import Observables, measure
 from torchtrg.measure.problem import Method, Problem
@@ -174,17 +174,14 @@ class Trials:
 
     @cached_property
     def corrected(self) -> dict[str, Estimate]:
-        """Those observables for which the infinite lattice gives a shorter bar.
-
-        It must also agree with the runs, which it does not where a tiny field orders it alone.
-        """
+        """The observables that the infinite lattice helps."""
         found = {}
         for name, infinite in self.infinite.items():
             runs = [run for run in self.finished if name in run.effects and run.is_valid(name)]
             if len(runs) >= difference.FEWEST_RUNS:
                 value, effects = runs[-1].values[name].item(), [run.effects[name] for run in runs]
                 own, plain = difference.corrected(value, effects, infinite), self._plain[name]
-                if own.bar < plain.bar and not disagree(own, plain):
+                if own.bar < difference.FAVOUR * plain.bar:
                     found[name] = own
         return found
 

@@ -26,6 +26,7 @@ import torch
 from torch import Tensor
 
 from torchtrg.contraction import contract
+from torchtrg.runtime import deadline
 from torchtrg.runtime.context import Context
 from torchtrg.schemes.clusters.boxes import RING, Box, coefficients
 from torchtrg.schemes.clusters.cell import Cell
@@ -92,6 +93,7 @@ class Plan:
     def ln_z(self, site_with: SiteWith, context: Context) -> Tensor:
         blocks: list[Tensor] = []
         for step in self.steps:
+            deadline.check()
             blocks.append(
                 _joined(step, blocks, context) if isinstance(step, Join) else site_with(*step)
             )

@@ -128,11 +128,10 @@ def chosen_sizes(
 
     options = sorted({at_least(size) for size in range(2, max(map(max, possible.values())) + 2)})
     if link_dim is None:
-        enough = [s for s in options if all(rest[0] < _HEAVY for rest in dropped(s))] or options[
-            -1:
-        ]
-        sizes = enough[0]
-        for larger in enough[1:]:
+        enough = (s for s in options if all(rest[0] < _HEAVY for rest in dropped(s)))
+        # A loop needs both charges along time, although a chemical potential makes one light.
+        sizes = at_least(max(next(enough, options[-1])))
+        for larger in options[options.index(sizes) + 1 :]:
             if blocks.largest_cost(shape, order, larger) > _AFFORDABLE:
                 break
             sizes = larger

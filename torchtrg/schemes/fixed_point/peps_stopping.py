@@ -6,7 +6,7 @@ answer goes into the record as `Iteration.stop`:
 | reason | meaning |
 |---|---|
 | stationary | The gradient is round-off, or far below the noise of the environments. |
-| no_better_step | The line search failed, or ln Z fell with the gradient within the noise. |
+| no_better_step | The line search failed, or ln Z fell within the noise or with too small a bond. |
 | no_more_gain | The gradient is within the noise, and ln Z has stopped rising. |
 | max_iterations | The run has used up its iterations. |
 
@@ -65,7 +65,8 @@ class Report(NamedTuple):
 
     @property
     def cannot_go_on(self) -> bool:
-        return self.is_stationary or self.failed or (self.gain < 0 and self.gradient < self.noise)
+        is_noise = self.gradient < self.noise or self.roughness > 0
+        return self.is_stationary or self.failed or (self.gain < 0 and is_noise)
 
 
 def reason_to_stop(
