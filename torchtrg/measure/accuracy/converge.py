@@ -4,19 +4,17 @@ import inspect
 import math
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchtrg import checks, scheme_table
-from torchtrg.diagnostics import Diagnostic, collected, report
+from torchtrg.diagnostics import Diagnostic, report
 from torchtrg.measure.accuracy import difference
 from torchtrg.measure.accuracy.history import History
 from torchtrg.measure.accuracy.notation import with_bar
-from torchtrg.measure.accuracy.planning import InfiniteLattice, next_run
-from torchtrg.measure.accuracy.runner import FAILURES, Runner
+from torchtrg.measure.accuracy.runner import Runner
 from torchtrg.measure.accuracy.target import Target
 from torchtrg.measure.accuracy.trials import Trial
 from torchtrg.measure.methods import by_what_fits
@@ -26,7 +24,6 @@ from torchtrg.models.shared.inputs import ModelLike
 from torchtrg.runtime import deadline
 from torchtrg.scheme_table import Builder, Choice
 from torchtrg.schemes.protocol import BaseScheme, Progress, checked_shape
-from torchtrg.schemes.protocol.error_models import Estimate
 from torchtrg.schemes.protocol.scheme import at_size
 
 # A run may outlast `max_seconds` by a tenth, since one given up just before its end is lost.
@@ -131,66 +128,34 @@ def converge(
 def to_target(
     target: Target, problem: Problem, names: list[str], choices: Sequence[Choice], method: Method
 ) -> Convergence:
-    """`converge`, with its arguments checked. `planning` decides each run, and this makes it."""
+    """`converge`, with its arguments checked."""
     began = time.perf_counter()
     end = began + target.max_seconds
     if names == ["spontaneous_magnetization"] and "h" in problem.couplings:
         problem = problem.with_couplings(h=problem.couplings["h"] * 0)  # for the check's ln Z too
-    runner, remaining = Runner(method), iter(_suiting(choices, problem, names))
-    if isinstance(history := runner.begun(target, problem, names, remaining), Exception):
-        raise history
-    infinite = None
+    runner = Runner(target, problem, names, _suiting(choices, problem, names), method)
     try:
         with deadline.until(began + _GRACE * target.max_seconds):
-            while not isinstance(plan := next_run(history, end - time.perf_counter()), str):
-                if isinstance(plan, InfiniteLattice):
-                    infinite = _infinite_lattice(plan.target, history, method)
-                    history = runner.with_infinite(history, _estimates_of(infinite))
-                    continue
-                history = runner.after(history, plan)
-                if history.has_wrong_fixed_point:
-                    other = runner.begun(target, problem, names, remaining)
-                    history = other if isinstance(other, History) else history
-    except deadline.OutOfTime:
-        plan = "time"
-    except KeyboardInterrupt:
-        plan = "interrupted"
-    found = _result(history, plan, runner.runs)
-    found.infinite_lattice = infinite if history.lead.corrected.keys() & set(names) else None
+            while (stop := runner.step(end - time.perf_counter())) is None:
+                pass
+    except (deadline.OutOfTime, KeyboardInterrupt) as error:
+        stop = "time" if isinstance(error, deadline.OutOfTime) else "interrupted"
+        runner.takes_the_better()
+    found = _result(runner, stop)
     report(found.diagnostics)
     return found
 
 
 def _suiting(choices: Sequence[Choice], problem: Problem, names: list[str]) -> Sequence[Choice]:
     """Blocking goes before a pure state only if the infinite lattice can correct all its values."""
-    is_correctable = difference.correctable(problem, names) == names
     has_pure_state = any(c.lead(2).traits(problem.shape).pure_state for c in choices[1:])
-    return choices[1:] if choices[0].infinite and has_pure_state and not is_correctable else choices
+    if choices[0].infinite and has_pure_state and difference.correctable(problem, names) != names:
+        return choices[1:]
+    return choices
 
 
-def _infinite_lattice(target: Target, history: History, method: Method) -> Convergence | None:
-    """The result on the infinite lattice; None if no scheme for it takes the model."""
-    if not (names := difference.correctable(history.problem, history.names)):
-        return None
-    problem = replace(history.problem, shape=(math.inf,) * len(history.problem.shape))
-    try:
-        with collected():
-            found = to_target(target, problem, names, history.infinite, method)
-    except FAILURES:
-        return None
-    if found.stop == "interrupted":
-        raise KeyboardInterrupt
-    return found
-
-
-def _estimates_of(found: Convergence | None) -> dict[str, Estimate]:
-    bars = {} if found is None else {n: (x, found.uncertainty[n]) for n, x in found.items()}
-    return {
-        name: Estimate(x.item(), bar.item()) for name, (x, bar) in bars.items() if bar.isfinite()
-    }
-
-
-def _result(history: History, stop: str, runs: list[Trial]) -> Convergence:
+def _result(runner: Runner, stop: str) -> Convergence:
+    history, runs = runner.history, runner.runs
     best, estimates, model = history.best, history.estimates, history.problem.input
     found = Convergence({n: best.values[n].new_tensor(e.value) for n, e in estimates.items()})
     found.uncertainty = {n: found[n].real.new_tensor(e.bar) for n, e in estimates.items()}
@@ -202,7 +167,9 @@ def _result(history: History, stop: str, runs: list[Trial]) -> Convergence:
     is_own = [any(run.scheme is scheme for scheme in own) for run in runs]
     found.runs = [run for run, holds in zip(runs, is_own, strict=True) if holds]
     found.other_runs = [run for run, holds in zip(runs, is_own, strict=True) if not holds]
-    found.best, found.stop = best, stop
+    found.best, found.stop, found.infinite_lattice = best, stop, None
+    if runner.infinite and history.lead.corrected.keys() & found.keys():
+        found.infinite_lattice = _result(runner.infinite, stop)
     found.diagnostics = (*best.diagnostics, *_shortfall(history, stop))
     return found
 

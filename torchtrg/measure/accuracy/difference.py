@@ -17,6 +17,7 @@ from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import TILT, quantity
 from torchtrg.schemes.protocol import Shape
 from torchtrg.schemes.protocol.error_models import Estimate
+from torchtrg.schemes.protocol.lattice import halvings
 
 # How many times longer each side of the large lattice is. Each doubling costs further steps. Even
 # at a critical point, this leaves only a twentieth of the energy's finite-size effect.
@@ -32,7 +33,9 @@ _ORDERING = 100
 
 
 def large_lattice(shape: Shape) -> Shape:
-    return tuple(_LARGER * side for side in shape)
+    """An infinite side ends too, at a power of two, which saves most of its steps."""
+    longest = 2 ** halvings(int(max(side for side in shape if side < math.inf)))
+    return tuple(_LARGER * (longest if side == math.inf else side) for side in shape)
 
 
 def correctable(problem: Problem, names: Iterable[str]) -> list[str]:

@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 
 from torchtrg.measure.quantities import quantity
-from torchtrg.schemes.protocol import Shape
+from torchtrg.schemes.protocol import Shape, Solution
 from torchtrg.schemes.protocol.error_models import (
     ErrorModel,
     Estimate,
@@ -43,7 +43,7 @@ def estimate(
     samples: Sequence[Sample],
     eps: float,
     is_exact: bool = False,
-    is_one_run: bool = False,
+    solution: Solution | None = None,
 ) -> Estimate:
     """The value and bar of an observable, from its samples at rising bond dimensions.
 
@@ -51,14 +51,14 @@ def estimate(
         model: The scheme's error model. Without one the bar is infinite.
         eps: The precision of the values.
         is_exact: The last run has dropped nothing, and so needs no other.
-        is_one_run: The samples are the sizes that one run went through, which all count.
+        solution: If given, the samples are the sizes that its run went through, which all count.
     """
     last, own = samples[-1], quantity(name)
     if model is None:
         return Estimate(last.value, math.inf)
     precision = _ROUND_OFF * eps if own.order < 2 else _SECOND_ROUND_OFF * eps ** (2 / 3)
     round_off = precision * max(abs(last.value), 1)
-    distinct = list(samples) if is_one_run else _distinct(samples, round_off, eps)
+    distinct = list(samples) if solution else _distinct(samples, round_off, eps)
     if len(distinct) < 2:
         loss = math.inf if last.loss is None else last.loss
         has_fallen = loss_ratio(samples[0], last) > _LOSS_HAS_FALLEN
@@ -67,7 +67,8 @@ def estimate(
         return Estimate(last.value, round_off if is_exact else math.inf)
     is_length = name == "correlation_length"
     order = 2 if is_length else min(own.order, 2)
-    series = Series(distinct[-_MOST_SAMPLES:], shape, order, eps, is_length)
+    is_gapless = solution is not None and solution.has_goldstone_modes()
+    series = Series(distinct[-_MOST_SAMPLES:], shape, order, eps, is_length, is_gapless)
     value, bar = model(series)
     return Estimate(value, bar + round_off)
 

@@ -47,7 +47,7 @@ class History:
         check: Those of the second method.
         may_swap: Whether the check may take the lead.
         spare_check: Takes the check's place if that gets stuck before it can be compared.
-        infinite: The choices for the infinite lattice, as long as that is still to be computed.
+        infinite: The choices for the infinite lattice, as long as runs on it can go on.
     """
 
     target: Target
@@ -75,7 +75,7 @@ class History:
         every = tuple(dict.fromkeys([*self.names, "ln_z"]))
         if trials is self.lead:
             return every
-        if self.may_swap and self.can_compare:
+        if self.may_swap and (self.can_compare or self.lead.traits.pure_state):
             return tuple(
                 n for n in every if n != "correlation_length" or trials.traits.spin_impurities
             )
@@ -83,16 +83,21 @@ class History:
 
     def with_run(self, trials: Trials, size: int, outcome: Trial | Exception) -> History:
         lead, check = (t.with_run(size, outcome) if t is trials else t for t in self._both)
-        whole = [run for run in check.finished if run.values.keys() >= set(self.names)]
-        if self.may_swap and (len(whole) > 2 or any(run.values.earlier for run in whole)):
-            is_better = _FAR_SHORTER * _longest_bar(check) < _longest_bar(lead)
-            if is_better or (lead.is_stuck and not check.is_stuck):
-                lead, check = check, lead
         history = replace(self, lead=lead, check=check)
+        if history.check_is_better():
+            # A fixed point gains so much from each size that it leads for as long as it can go on.
+            is_due = not lead.traits.pure_state and history.check_is_better(_FAR_SHORTER)
+            if is_due or history.swapped().has_converged:
+                return history.swapped()
         if check.is_stuck and self.spare_check and not history.can_compare:
             spare = Trials.of(self.spare_check, self.problem.shape)
             return replace(history, check=spare, may_swap=False, spare_check=None)
         return history
+
+    def swapped(self) -> History:
+        """With the check in the lead. Its other approximations are yet to be measured."""
+        variations = tuple(Variation(each.name) for each in self.variations)
+        return replace(self, lead=self.check, check=self.lead, infinite=(), variations=variations)
 
     def with_variation(
         self, old: Variation, problem: Problem, is_finer: bool, outcome: Trial | Exception
@@ -134,6 +139,31 @@ class History:
         own, other = self.lead.estimates["ln_z"], self.second_opinion.get("ln_z")
         longest = _LONGEST_CHECK_BAR if len(self.problem.shape) < 4 else math.inf
         return other is not None and other.bar < max(longest, _MOST_COARSER * own.bar)
+
+    def check_is_better(self, factor: float = 1) -> bool:
+        """Whether it may take the lead, and has bars so many times shorter, or alone can go on."""
+        whole = [run for run in self.check.finished if run.values.keys() >= set(self.names)]
+        has_bars = len(whole) > 2 or any(run.values.earlier for run in whole)
+        if not (self.may_swap and has_bars):
+            return False
+        is_shorter = factor * _longest_bar(self.check) < _longest_bar(self.lead)
+        return is_shorter or (self.lead.is_stuck and not self.check.is_stuck)
+
+    @property
+    def needs_infinite_lattice(self) -> bool:
+        """Whether that has no bars yet, or makes up a third of one that is too long."""
+        if not (self.infinite and self.lead_has_bar):
+            return False
+        lead, too_long = (
+            self.lead,
+            (n for n, x in self.estimates.items() if self.target.excess(x) > 1),
+        )
+        shares = (
+            lead.infinite[n].bar / lead.with_infinite[n].bar
+            for n in too_long
+            if n in lead.with_infinite
+        )
+        return not lead.infinite or max(shares, default=0) > 1 / 3
 
     @property
     def is_refuted(self) -> bool:

@@ -18,7 +18,6 @@ import math
 from typing import NamedTuple
 
 from torchtrg.measure.accuracy.history import RUNS_TO_REFUTE, History
-from torchtrg.measure.accuracy.target import Target
 from torchtrg.measure.accuracy.trials import Trials
 from torchtrg.measure.accuracy.variations import Vary
 
@@ -27,9 +26,9 @@ from torchtrg.measure.accuracy.variations import Vary
 _SHARE_OF_THE_CHECK = 0.3
 # About how many times longer a run takes with more states on its links.
 _COST_OF_REFINING = 5
-# The share of the time that the infinite lattice gets, and the accuracy beyond which what is left
-# of blocking's error hides it. Set on the benchmark `finite`.
-_SHARE_OF_THE_INFINITE, _FINEST_INFINITE = 0.25, 3e-4
+# The share of the time left that the next run on the infinite lattice may take. Set on the
+# benchmark `finite`.
+_SHARE_OF_THE_INFINITE = 0.7
 
 
 class NextSize(NamedTuple):
@@ -40,9 +39,9 @@ class NextSize(NamedTuple):
 
 
 class InfiniteLattice(NamedTuple):
-    """Compute the infinite lattice to this target, so that it can cancel the error of blocking."""
+    """Make the next run on the infinite lattice, which cancels the error of blocking."""
 
-    target: Target
+    seconds: float
 
 
 def next_run(history: History, seconds: float) -> NextSize | Vary | InfiniteLattice | str:
@@ -57,9 +56,8 @@ def next_run(history: History, seconds: float) -> NextSize | Vary | InfiniteLatt
         return "converged"
     if lead.is_lossless:
         return _why_no_more(history)
-    if history.infinite and history.lead_has_bar and seconds > 0:
-        rtol = max(history.target.rtol / 3, _FINEST_INFINITE)
-        return InfiniteLattice(Target(rtol, _SHARE_OF_THE_INFINITE * seconds))
+    if history.needs_infinite_lattice and seconds > 0:
+        return InfiniteLattice(_SHARE_OF_THE_INFINITE * seconds)
     size = lead.next_size(history.excess, seconds)
     if size is None or seconds <= 0:
         return "failed" if lead.is_stuck else "time"

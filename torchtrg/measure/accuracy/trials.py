@@ -122,7 +122,7 @@ class Trials:
     finished: tuple[Trial, ...] = ()
     tried: int = 0
     failures: tuple[Exception, ...] = ()
-    infinite: Mapping[str, Estimate] = field(default_factory=dict)
+    infinite: dict[str, Estimate] = field(default_factory=dict)
 
     @staticmethod
     def of(build: Builder, shape: Shape) -> Trials:
@@ -174,15 +174,19 @@ class Trials:
 
     @cached_property
     def corrected(self) -> dict[str, Estimate]:
-        """The observables that the infinite lattice helps."""
+        """Those of `with_infinite` that the infinite lattice helps."""
+        pairs = self.with_infinite.items()
+        return {n: own for n, own in pairs if own.bar < difference.FAVOUR * self._plain[n].bar}
+
+    @cached_property
+    def with_infinite(self) -> dict[str, Estimate]:
+        """The observables of the infinite lattice, plus their finite-size effects."""
         found = {}
         for name, infinite in self.infinite.items():
             runs = [run for run in self.finished if name in run.effects and run.is_valid(name)]
             if len(runs) >= difference.FEWEST_RUNS:
                 value, effects = runs[-1].values[name].item(), [run.effects[name] for run in runs]
-                own, plain = difference.corrected(value, effects, infinite), self._plain[name]
-                if own.bar < difference.FAVOUR * plain.bar:
-                    found[name] = own
+                found[name] = difference.corrected(value, effects, infinite)
         return found
 
     @cached_property
@@ -209,7 +213,8 @@ class Trials:
         if earlier := runs[-1].values.earlier.get(name):
             samples = [*earlier, samples[-1]]
         model, is_exact = self.traits.error_model, self._is_exact(runs[-1])
-        value, bar = estimate(name, model, self.shape, samples, eps, is_exact, bool(earlier))
+        series = runs[-1].values.solution if earlier else None
+        value, bar = estimate(name, model, self.shape, samples, eps, is_exact, series)
         return Estimate(value, bar + runs[-1].values.known_errors.get(name, 0.0))
 
     def next_size(self, wanted_gain: float, seconds: float) -> int | None:
@@ -232,8 +237,9 @@ class Trials:
             size = max(size, round(self.tried * sizes.stride**1.5))
         least = sizes.after(self.tried, 0)
         fitting = (n for n in range(size, least - 1, -1) if self._cost(n) < seconds)
-        # A bar takes three runs, so until then any run is worth a try.
-        is_worth_a_try = len(self.finished) < 3 or self._cost(least) < _OPTIMISM * seconds
+        # A bar takes three runs, or one series, so until then any run is worth a try.
+        is_early = len(self.finished) < 3 and not self.finished[-1].values.earlier
+        is_worth_a_try = is_early or self._cost(least) < _OPTIMISM * seconds
         return next(fitting, least if is_worth_a_try else None)
 
     def _cost(self, size: int) -> float:

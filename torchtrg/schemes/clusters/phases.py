@@ -66,6 +66,7 @@ class Phase:
         modes: How many slow modes its messages have.
         terms: From order 0, which is belief propagation.
         is_stable: Whether belief propagation returns to it, or a stable phase has turned into it.
+        is_gapless: Whether a mode of its messages neither grows nor falls.
         stride: What the search for its messages has learnt.
         symmetric: The messages around a site in the unstable state that this order grows from.
     """
@@ -75,6 +76,7 @@ class Phase:
     modes: int
     terms: tuple[Term, ...]
     is_stable: bool = True
+    is_gapless: bool = False
     stride: float = 1.0
     symmetric: Tensor | None = None
 

@@ -194,6 +194,7 @@ class ClusterExpansion(BaseScheme):
                 p.modes,
                 list(map(list, p.terms)),
                 p.is_stable,
+                p.is_gapless,
                 p.stride,
                 p.symmetric,
             ]

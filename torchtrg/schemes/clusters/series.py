@@ -114,8 +114,9 @@ class Series:
         cell, messages = start
         # The slow modes are counted again at the fixed point, since a start is only near it.
         for _ in range(2):
-            modes = count_slow(Linearised.at(self.site, cell, messages).rates())
-            phase = Phase(number, cell, modes, ())
+            rates = Linearised.at(self.site, cell, messages).rates()
+            is_gapless = any(abs(rate - 1) < starts.NEUTRAL for rate in rates)
+            phase = Phase(number, cell, count_slow(rates), (), is_gapless=is_gapless)
             messages, ln_z, stride, *_ = self.expansion(phase).stationary(messages, 1.0)
         return replace(phase, terms=(Term(messages, ln_z.real),), stride=stride)
 

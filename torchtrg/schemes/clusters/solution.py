@@ -50,6 +50,9 @@ class Expanded(Solution):
     def looks_critical(self) -> bool:
         return self.phases[0].keeps_fading()
 
+    def has_goldstone_modes(self) -> bool:
+        return self.phases[0].is_gapless
+
     def relative_cost(self, size: int) -> float:
         if size > self.order + 1:  # planning further ahead would itself take long
             return math.inf

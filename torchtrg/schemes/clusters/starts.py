@@ -31,8 +31,8 @@ _STRONG_FIELD = 30
 _MOST_STATES, _RANDOM_STARTS = 32, 16
 # Each phase costs the first orders of the expansion.
 _MOST_PHASES = 3
-# A mode that grows faster than this is unstable. A broken continuous symmetry has one of 1.
-_NEUTRAL = 1 + 1e-4
+NEUTRAL = 1e-4
+"""A mode that an iteration changes by a smaller share is that of a broken continuous symmetry."""
 
 
 class Start(NamedTuple):
@@ -81,7 +81,7 @@ def is_stable(site: Form, start: Start, cells: list[Cell]) -> bool:
     """Whether belief propagation returns to these messages, on each cell that can hold them."""
     for cell in cells if len(start.cell.sublattices) == 1 else [start.cell]:
         messages = start.messages.repeat(len(cell.slots) // len(start.messages), 1)
-        if Linearised.at(site, cell, messages).rates()[0].real > _NEUTRAL:
+        if Linearised.at(site, cell, messages).rates()[0].real > 1 + NEUTRAL:
             return False
     return True
 

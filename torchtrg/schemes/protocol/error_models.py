@@ -59,6 +59,7 @@ class Series:
         order: 0 for ln Z, 1 for a first derivative, and 2 for anything rougher.
         eps: The precision of the values.
         is_length: Whether it is the correlation length.
+        has_goldstone_modes: Whether the phase is known to have them.
     """
 
     samples: list[Sample]
@@ -66,6 +67,7 @@ class Series:
     order: int
     eps: float
     is_length: bool = False
+    has_goldstone_modes: bool = False
 
 
 ErrorModel = Callable[[Series], Estimate]
@@ -167,7 +169,8 @@ def of_clusters(series: Series) -> Estimate:
     """The samples are the sums up to each order. A regular series is extrapolated.
 
     It is regular if its terms fall ever more slowly, as a power of the order times an exponential
-    does. Terms that fall ever faster are about to change their sign, and may then grow again.
+    does. Terms that fall ever faster are about to change their sign, and may then grow again. With
+    Goldstone modes even a regular series does that, since their slow tail has the other sign.
     """
     samples, (order, value, *_) = series.samples, series.samples[-1]
     terms = [later.value - sample.value for sample, later in pairwise(samples)]
@@ -183,7 +186,7 @@ def of_clusters(series: Series) -> Estimate:
     tail = _levin(samples) - value
     if not 0 < (tail / terms[-1]).real < 3 * order:  # the terms fall hardly faster than 1 / order
         return Estimate(value, math.inf)
-    if len(terms) < 4 or not terms[-4]:
+    if len(terms) < 4 or not terms[-4] or series.has_goldstone_modes:
         return Estimate(value, max(bar, 1.5 * abs(tail)))
     change = abs(_levin(samples[:-1]) - value - tail)
     return Estimate(value + tail, min(change, abs(tail)) + 0.4 * abs(tail))

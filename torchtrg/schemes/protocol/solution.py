@@ -60,6 +60,10 @@ class Solution:
         """
         return False
 
+    def has_goldstone_modes(self) -> bool:
+        """Whether the run has found that a continuous symmetry is broken."""
+        return False
+
     def decay(self) -> tuple[float, float, float]:
         """The inverse correlation length: extrapolated, as this size has it, and its error."""
         raise NotImplementedError
