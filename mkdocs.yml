@@ -10,6 +10,7 @@ nav:
   - fields.md
   - schemes.md
   - infinite.md
+  - clusters.md
   - truncators.md
   - observables.md
   - accuracy.md

@@ -23,11 +23,13 @@ class Entry(NamedTuple):
         title: The name of its class in `torchtrg.schemes`.
         usual_bond_dim: What a study takes if it is given none.
         chi: The option that the literature calls chi.
+        size: The scheme's own name for its bond dimension.
     """
 
     title: str
     usual_bond_dim: int = 16
     chi: str = "bond_dim"
+    size: str = "bond_dim"
 
 
 Builder = Callable[[int], "BaseScheme"]
@@ -62,12 +64,12 @@ SCHEMES = {
     "atrg": Entry("ATRG"),
     "ctmrg": Entry("CTMRG"),
     "boundary_peps": Entry("BoundaryPEPS", usual_bond_dim=3, chi="environment_dim"),
-    "clusters": Entry("ClusterExpansion", usual_bond_dim=5),
+    "cluster_expansion": Entry("ClusterExpansion", usual_bond_dim=5, size="order"),
 }
 GENERAL = "hotrg"
 """The scheme that takes every model and lattice, and so is the default."""
 OPTIONS = {
-    "link_dim": "For ctmrg and clusters: states on a link.  [default: 20 in a slab of ctmrg]",
+    "link_dim": "For ctmrg and cluster_expansion: states on a link.  [default: 20 in a slab]",
     "max_sweeps": "For ctmrg: at each size of the environment.  [default: 4000]",
     "environment_dim": "For boundary_peps: states of its environments.  [default: 2 D^2]",
     "max_iterations": "For boundary_peps: at each bond dimension.  [default: 400]",
@@ -125,7 +127,7 @@ def preferred(shape: Shape) -> list[Choice]:
         (is_slab and bool(infinite), Choice(blocking, CTMRG, True, in_pairs, infinite)),
         (is_slab, Choice(CTMRG, blocking)),
         (takes("boundary_peps", shape), Choice(BoundaryPEPS, ClusterExpansion, True, blocking)),
-        (takes("clusters", shape) and is_ringed, Choice(ClusterExpansion, blocking)),
+        (takes("cluster_expansion", shape) and is_ringed, Choice(ClusterExpansion, blocking)),
         (takes("trg", shape), Choice(TRG, two_sided, may_swap=True)),
         (blocking is ATRG, Choice(ATRG, two_sided, may_swap=True, infinite=infinite)),
         (len(shape) > 1, Choice(two_sided, in_pairs, infinite=infinite)),

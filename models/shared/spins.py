@@ -17,6 +17,10 @@ from torchtrg.linalg.rank import is_apart
 from torchtrg.models.shared import links, symmetry
 from torchtrg.tensors.site import Site
 
+LINK_STATES = 16
+"""What a link whose spectrum has no end keeps in this form, in which states cost little. Set by
+hand, as the first four multiplets of O(3)."""
+
 
 @dataclass(frozen=True)
 class Link:

@@ -38,7 +38,8 @@ _NUMERICS = {
     "--observables": f"all, or any of {', '.join(QUANTITIES)}; and d_NAME and d2_NAME, the "
     "derivatives of ln_z in a coupling.",
     "--method": "How to differentiate: auto, backprop, forward, impurity, finite_difference.",
-    "--order": f"Blocking order of {GENERAL}: auto, cyclic, adaptive, or directions like 2,0,1.",
+    "--order": f"Blocking order of {GENERAL}: auto, cyclic, adaptive, or directions like 2,0,1. "
+    "For an expansion, the same as -D.",
     "--tolerance": "Keep fewer states where they discard at most this weight.",
     **{f"--{name.replace('_', '-')}": text for name, text in OPTIONS.items()},
     "--slice-bytes": "Memory for one slice of a contraction.",

@@ -83,7 +83,7 @@ class Study:
         self.sources = catalog.find_sources(model)
         self.source = self.sources[0]
         arguments = list(dict.fromkeys(name for s in self.sources for name in s.defaults))
-        given = _DEFAULTS | _by_known_names(settings, arguments)
+        given = _DEFAULTS | _with_size_as_bond_dim(_by_known_names(settings, arguments))
         self._axes_of = {source.name: _axes(source, given) for source in self.sources}
         if given["shape"] is None:
             raise ValueError(f"{self.source.name} needs a value for shape")
@@ -223,7 +223,8 @@ class Study:
                     f"only the scheme {next(takers)} takes {name}; leave one of them out"
                 )
         for name in (*self._common_options, *["order"] * (self.order != "auto")):
-            if not any(_uses(each.kind, name) for each in found):
+            needed = "truncator" if name == "order" else name  # an order of blocking comes with one
+            if not any(_uses(each.kind, needed) for each in found):
                 warn_caller(UserWarning(f"no scheme of this study uses {name}; leave it out"))
 
     def _points(self, source: catalog.Source) -> Iterator[Point]:
@@ -285,6 +286,16 @@ def _by_known_names(settings: dict[str, Any], arguments: list[str]) -> dict[str,
             raise ValueError("beta and the temperature are both given; leave one of them out")
         given[name] = value
     return given
+
+
+def _with_size_as_bond_dim(given: dict[str, Any]) -> dict[str, Any]:
+    """A scheme that is given alone may have a name of its own for its size, such as `order`."""
+    entry = scheme_table.SCHEMES.get(key(str(given.get("scheme"))))
+    if entry is None or entry.size == "bond_dim" or entry.size not in given:
+        return given
+    if "bond_dim" in given:
+        raise ValueError(f"{entry.size} is the bond_dim of this scheme; leave one of them out")
+    return {"bond_dim" if name == entry.size else name: value for name, value in given.items()}
 
 
 def _target(given: dict[str, Any]) -> Target | None:

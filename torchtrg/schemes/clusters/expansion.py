@@ -97,13 +97,13 @@ class Expansion:
                 family.slow @ solvers.least_squares(family.metric(), slope.conj()[:, None])[:, 0]
             )
             if last is not None:
-                fall = float(torch.vdot(last[0], last[1] - force).real)
-                stride = float(last[0].norm()) ** 2 / fall if fall > 0 else 2 * stride
-            length = stride * float(force.norm())
+                fall = torch.vdot(last[0], last[1] - force).item()
+                stride = float(last[0].norm()) ** 2 / fall if fall.real > 0 else 2 * stride
+            length = abs(stride) * float(force.norm())
             step = force * stride * min(1, _LONGEST_STEP / (length or 1))
             moved = self.family(family.messages + step.view_as(family.messages))
             if length < _STATIONARY:
-                return Stationary(moved.messages, value, stride, count, length)
+                return Stationary(moved.messages, value, abs(stride), count, length)
             family, last = moved, (step, force)
         raise TruncationError("no messages make the sum over the boxes stationary")
 

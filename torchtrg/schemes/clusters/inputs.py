@@ -11,7 +11,7 @@ from torchtrg.environments.sweeps import resized
 from torchtrg.linalg.gauge import balanced
 from torchtrg.models import Model
 from torchtrg.models.shared.inputs import ModelLike, site_of
-from torchtrg.models.shared.spins import Link, Spins
+from torchtrg.models.shared.spins import LINK_STATES, Link, Spins
 from torchtrg.runtime import memory
 from torchtrg.runtime.context import Context
 from torchtrg.schemes.clusters.sites import ENDS, SITE, WEIGHTS
@@ -19,9 +19,6 @@ from torchtrg.schemes.protocol import Shape, lattice
 from torchtrg.tensors.autodiff import in_double, is_tracked
 from torchtrg.tensors.site import Boundary, Site
 
-# The states that a model keeps of a link whose spectrum has no end. The plaquettes get them all.
-# Set by hand: O(3) needs these to miss less than 1e-5 of its weight in four dimensions.
-MODEL_STATES = 16
 # The copies of a whole site tensor that a run holds. Set by hand.
 _COPIES = 8
 
@@ -40,7 +37,7 @@ def prepared(model: ModelLike, shape: Shape, context: Context) -> Prepared:
     """Raises a ValueError for fermions, or if the shape does not suit the input."""
     if isinstance(model, Model):
         real, double = model.result_dtype(), model.in_double_precision()
-        source = double.build_spins(MODEL_STATES, context.order) or double.build_site(
+        source = double.build_spins(LINK_STATES, context.order) or double.build_site(
             None, context.order, pure_phase=True
         )
     else:

@@ -60,6 +60,16 @@ class Linearised(NamedTuple):
         residual = (sent * scales[:, None] - messages).flatten()
         return Linearised(residual, unscaled @ passed @ unscaled, unscaled)
 
+    def straight_on(self, cell: Cell) -> list[float]:
+        """For each direction, about how much of a change its links pass on along it."""
+        count, size = len(cell.slots), len(self.jacobian) // len(cell.slots)
+        rows = torch.einsum("sata->st", self.jacobian.view(count, size, count, size)).real.tolist()
+        found = []
+        for nu, kind in enumerate(cell.alike):  # a slot stands for all directions of its kind
+            entering, leaving = cell.slot(0, 2 * nu), cell.slot(cell.alternates[nu], 2 * nu)
+            found.append(rows[leaving][entering] / cell.alike.count(kind))
+        return found
+
     def rates(self) -> list[complex]:
         """The share of each mode that one iteration leaves, by falling real part."""
         if not self.jacobian.isfinite().all():

@@ -67,6 +67,7 @@ class Phase:
         terms: From order 0, which is belief propagation.
         is_stable: Whether belief propagation returns to it, or a stable phase has turned into it.
         is_gapless: Whether a mode of its messages neither grows nor falls.
+        is_layered: Whether two directions are coupled far more strongly than the rest.
         stride: What the search for its messages has learnt.
         symmetric: The messages around a site in the unstable state that this order grows from.
     """
@@ -77,6 +78,7 @@ class Phase:
     terms: tuple[Term, ...]
     is_stable: bool = True
     is_gapless: bool = False
+    is_layered: bool = False
     stride: float = 1.0
     symmetric: Tensor | None = None
 
@@ -99,8 +101,9 @@ class Phase:
         return 2 * math.log(before / now) / math.log(n / (n - 1)) / critical
 
     def keeps_fading(self) -> bool:
-        """Whether its order fails to level off, as near the transition of uncoupled planes."""
-        return self.fading() > max(_LEVELLING * self.up_to(self.order - 1).fading(), _STEADY)
+        """Whether the order of layers fails to level off. In a plane it fades more slowly."""
+        before = self.up_to(self.order - 1).fading()
+        return self.is_layered and self.fading() > max(_LEVELLING * before, _STEADY)
 
 
 def survivors(phases: Sequence[Phase]) -> tuple[Phase, ...]:

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchtrg import checks
 from torchtrg.diagnostics import Diagnostic
 from torchtrg.models.shared.inputs import ModelLike
+from torchtrg.models.shared.spins import LINK_STATES
 from torchtrg.runtime import oversubscription
 from torchtrg.schemes.clusters import inputs
 from torchtrg.schemes.clusters.boxes import winding_order
@@ -108,7 +109,7 @@ class ClusterExpansion(BaseScheme):
 
     @property
     def usable_link_states(self) -> int:
-        return inputs.MODEL_STATES
+        return LINK_STATES
 
     def traits(self, shape: Shape) -> Traits:
         return Traits(
@@ -195,6 +196,7 @@ class ClusterExpansion(BaseScheme):
                 list(map(list, p.terms)),
                 p.is_stable,
                 p.is_gapless,
+                p.is_layered,
                 p.stride,
                 p.symmetric,
             ]

@@ -25,6 +25,8 @@ _LAST_UNCUT = 2
 # The copies of each block that a second derivative holds at its peak. Set by hand, and checked by
 # the benchmark `clusters`.
 _COPIES = 6
+# A lattice is layered if its third strongest direction has less than this share of the second.
+_LAYERED = 0.5
 
 
 @dataclass(frozen=True)
@@ -114,9 +116,16 @@ class Series:
         cell, messages = start
         # The slow modes are counted again at the fixed point, since a start is only near it.
         for _ in range(2):
-            rates = Linearised.at(self.site, cell, messages).rates()
-            is_gapless = any(abs(rate - 1) < starts.NEUTRAL for rate in rates)
-            phase = Phase(number, cell, count_slow(rates), (), is_gapless=is_gapless)
+            near = Linearised.at(self.site, cell, messages)
+            rates, strengths = near.rates(), sorted(map(abs, near.straight_on(cell)))
+            phase = Phase(
+                number,
+                cell,
+                count_slow(rates),
+                terms=(),
+                is_gapless=any(abs(rate - 1) < starts.NEUTRAL for rate in rates),
+                is_layered=strengths[-3] < _LAYERED * strengths[-2],
+            )
             messages, ln_z, stride, *_ = self.expansion(phase).stationary(messages, 1.0)
         return replace(phase, terms=(Term(messages, ln_z.real),), stride=stride)
 

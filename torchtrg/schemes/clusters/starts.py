@@ -68,11 +68,7 @@ def starts(site: Form, alike: tuple[int, ...], spin: Tensor | None) -> tuple[Sta
 def cells_to_try(site: Form, symmetric: Start) -> list[Cell]:
     """One site; two that alternate along the repulsive links; and two that do along all."""
     cell, messages = symmetric
-    size, near = messages.shape[1], Linearised.at(site, cell, messages)
-    passed = near.jacobian.view(len(messages), size, len(messages), size)
-    straight_on = (
-        passed[slot, :, slot].trace().real for slot in cell.entering[: 2 * len(cell.alike) : 2]
-    )
+    straight_on = Linearised.at(site, cell, messages).straight_on(cell)
     patterns = [cell.alternates, tuple(int(x < 0) for x in straight_on), (1,) * len(cell.alike)]
     return [Cell(cell.alike, pattern) for pattern in dict.fromkeys(patterns)]
 

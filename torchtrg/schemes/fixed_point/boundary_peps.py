@@ -21,7 +21,7 @@ from torchtrg.environments.sweeps import resized
 from torchtrg.linalg.rank import is_apart
 from torchtrg.models import Model
 from torchtrg.models.shared.inputs import ModelLike
-from torchtrg.models.shared.spins import Link, Spins
+from torchtrg.models.shared.spins import LINK_STATES, Link, Spins
 from torchtrg.runtime.memory import check_fits
 from torchtrg.schemes.fixed_point import base
 from torchtrg.schemes.fixed_point.base import FixedPointScheme, Impurities, Tensors
@@ -94,8 +94,8 @@ class BoundaryPEPS(FixedPointScheme):
         return f"bond_dim={self.bond_dim}, environment_dim={self.environment_dim}"
 
     @property
-    def usable_link_states(self) -> None:
-        return None
+    def usable_link_states(self) -> int:
+        return LINK_STATES
 
     def traits(self, shape: Shape) -> Traits:
         return Traits(
@@ -113,9 +113,10 @@ class BoundaryPEPS(FixedPointScheme):
     def check_lattice(self, shape: Shape) -> None:
         if shape != (math.inf,) * 3:
             is_plane = len(lattice.infinite(shape)) == 2 and len(shape) <= 3
+            is_bulk = len(lattice.infinite(shape)) > 2
+            other = "CTMRG" if is_plane else "ClusterExpansion" if is_bulk else "HOTRG"
             raise ValueError(
-                f"BoundaryPEPS needs the shape (inf, inf, inf), not {shape}; use "
-                f"{'CTMRG' if is_plane else 'HOTRG'}"
+                f"BoundaryPEPS needs the shape (inf, inf, inf), not {shape}; use {other}"
             )
 
     def prepare(self, model: ModelLike, shape: Shape) -> tuple[Tensors, Tensor, Record]:
@@ -230,12 +231,12 @@ def _impurities(model: ModelLike, shape: Shape) -> Impurities:
 
 
 def _checked_spins(model: ModelLike, order: int) -> Spins:
-    is_model = isinstance(model, Model)
-    spins = cast(Model, model).in_double_precision().build_spins(None, order) if is_model else None
+    double = model.in_double_precision() if isinstance(model, Model) else None
+    spins = None if double is None else double.build_spins(LINK_STATES, order)
     if spins is None:
         raise ValueError(
             "BoundaryPEPS needs a model of spins, such as O2 or a SpinModel, and takes neither a "
-            "site tensor nor the twist of a helicity modulus; use HOTRG or ATRG"
+            "site tensor nor the twist of a helicity modulus; use ClusterExpansion or ATRG"
         )
     lattice.check_dimension((math.inf,) * 3, len(spins.links))
     causes = [
@@ -248,7 +249,7 @@ def _checked_spins(model: ModelLike, order: int) -> Spins:
     if causes:
         raise ValueError(
             "BoundaryPEPS needs a symmetric, positive operator from layer to layer, but "
-            f"{causes[0]}, as for an antiferromagnet or a complex coupling; use HOTRG or ATRG"
+            f"{causes[0]}, as for an antiferromagnet or a complex coupling; use ClusterExpansion"
         )
     return spins
 
