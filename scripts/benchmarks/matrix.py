@@ -95,6 +95,10 @@ def cases() -> Iterator[tuple[str, Case]]:
     )
     yield "CTMRG, slab", measured(Ising(0.05, dim=3), CTMRG(2, link_dim=2), (*PLANE, 2), FIRST)
     yield "BoundaryPEPS", measured(Ising(0.05, dim=3), BoundaryPEPS(2, environment_dim=2), SPACE)
+    bare, clusters = Ising(-0.3, 1.0, dim=3)(), torchtrg.ClusterExpansion(3, link_dim=3)
+    yield "ClusterExpansion", measured(O2(0.6, 0.2, dim=3, n_max=2), clusters, SPACE, FIRST)
+    yield "ClusterExpansion, a tensor", measured(bare, clusters, SPACE, None)
+    yield "ClusterExpansion, second", measured(Ising(0.3, dim=3), clusters, SPACE)
     yield "correlator", lambda on: [torchtrg.correlator(Ising(0.2).to(on), CTMRG(3), PLANE, [1, 2])]
     yield "spectrum", lambda on: [torchtrg.spectrum(Ising(0.4).to(on), HOTRG(4), 4).eigenvalues]
     yield "twist", lambda on: [HOTRG(5)(charged.to(on), (2, 2), twist=(0.3, 0))]

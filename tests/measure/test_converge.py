@@ -16,6 +16,7 @@ from torchtrg import (
     CTMRG,
     HOTRG,
     TRG,
+    ClusterExpansion,
     Diagnostic,
     Oblique,
     Observables,
@@ -38,7 +39,13 @@ from torchtrg.measure.problem import Problem
 from torchtrg.models import O2, Ising, Potts
 from torchtrg.runtime import deadline
 from torchtrg.scheme_table import Choice
-from torchtrg.schemes.protocol.error_models import Estimate, Sample, without_loss
+from torchtrg.schemes.protocol.error_models import (
+    Estimate,
+    Sample,
+    Series,
+    of_clusters,
+    without_loss,
+)
 
 EPS = torch.finfo(torch.float64).eps
 ONSAGER = {"energy": -1.10607920374579, "specific_heat": 0.861698356830764}
@@ -97,8 +104,9 @@ def test_it_passes_the_sizes_that_cannot_hold_a_multiplet():
 
 def test_a_model_that_the_best_scheme_refuses_gets_the_next():
     found = converge(Ising(-0.1, dim=3), SPACE, ["ln_z"], rtol=1e-2)
-    assert found.converged and isinstance(found.runs[0].scheme, ATRG)
+    assert found.converged and isinstance(found.runs[0].scheme, ClusterExpansion)
     series = math.log(2 * math.cosh(0.1) ** 3) + 3 * math.tanh(0.1) ** 4 + 22 * math.tanh(0.1) ** 6
+    series += 187.5 * math.tanh(0.1) ** 8 + 1980 * math.tanh(0.1) ** 10
     assert abs(found["ln_z"] - series) <= found.uncertainty["ln_z"]
 
 
@@ -308,6 +316,18 @@ def test_a_steady_drift_in_3d_is_extrapolated_and_a_plateau_is_not():
     assert abs(steady.value - 1) < 0.3 / 15 / 4 < steady.bar
     flat = [(6, 0.9, 0.1), (8, 0.99, 0.08), (11, 0.9901, 0.06), (15, 0.9902, 0.04)]
     assert estimated(flat, ATRG, 3).value == 0.9902
+
+
+def test_a_regular_series_is_extrapolated_and_one_that_turns_is_not():
+    def summed(terms):
+        samples = [Sample(n, x, None) for n, x in enumerate(np.cumsum(terms), start=1)]
+        return of_clusters(Series(samples, SPACE, 1, EPS))
+
+    regular = summed([n**-3.0 for n in range(1, 7)])
+    assert abs(regular.value - 1.2020569) < regular.bar / 5 < 2e-3
+    turning = summed([1, 0.1, 0.03, 0.005, -0.002])
+    assert turning.value == close(1.133, abs=1e-12) and turning.bar > 0.01
+    assert summed([1 / n for n in range(1, 7)]).bar == math.inf
 
 
 def test_a_slab_that_is_steady_in_its_environment_keeps_the_error_of_its_stack():

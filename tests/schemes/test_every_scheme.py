@@ -19,6 +19,7 @@ from torchtrg import (
     ISQ,
     TRG,
     BoundaryPEPS,
+    ClusterExpansion,
     Scheme,
     observables,
     schemes,
@@ -59,6 +60,7 @@ SCHEMES = {
     "manual": Entry(defined("LevinNave"), 3e-6),
     "ctmrg": Entry(CTMRG, 1e-14, PLANE, (8, 12), step=1e-5),
     "boundary_peps": Entry(BoundaryPEPS, 2e-8, SPACE, (2, 2), beta=0.15, step=3e-4, coarser=10),
+    "cluster_expansion": Entry(ClusterExpansion, 4e-7, SPACE, (3, 7), beta=0.15, step=1e-5),
 }
 BLOCKING = [name for name, entry in SCHEMES.items() if math.inf not in entry.shape]
 
@@ -194,7 +196,7 @@ def test_bad_input_is_refused_before_the_first_step(entry):
         entry.scheme().flow(entry.ising(), (*entry.shape[1:], 0))
     with pytest.raises(ValueError, match="dimensions"):
         entry.scheme().flow(Ising(0.2, dim=4), entry.shape)
-    with pytest.raises(ValueError, match="bond_dim"):
+    with pytest.raises(ValueError, match=r"(bond_dim|order) must be"):
         entry.kind(0)
 
 

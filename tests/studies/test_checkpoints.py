@@ -17,6 +17,7 @@ STUDIES = {
     "atrg": ("gross_neveu", {"mass": 0.5, "mu": 0.2, "shape": "2x2", "bond_dim": 16}),
     "ctmrg": ("ising", {"temperature": 2.3, "shape": "inf^2", "bond_dim": 8}),
     "boundary_peps": ("ising", {"beta": 0.1, "shape": "inf^3", "bond_dim": 2}),
+    "cluster_expansion": ("ising", {"beta": -0.3, "h": 1, "shape": "inf^3", "order": 3}),
 }
 SAMPLES = {
     "ctmrg": {"beta": "0.43,0.4301", "shape": "inf^2", "bond_dim": "24"},

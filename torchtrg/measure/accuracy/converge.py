@@ -168,9 +168,10 @@ def _result(runner: Runner, stop: str) -> Convergence:
     found.runs = [run for run, holds in zip(runs, is_own, strict=True) if holds]
     found.other_runs = [run for run, holds in zip(runs, is_own, strict=True) if not holds]
     found.best, found.stop, found.infinite_lattice = best, stop, None
-    if runner.infinite and history.lead.corrected.keys() & found.keys():
-        found.infinite_lattice = _result(runner.infinite, stop)
-    found.diagnostics = (*best.diagnostics, *_shortfall(history, stop))
+    if (infinite := runner.infinite) and history.is_corrected:
+        has_converged = infinite.history.has_converged
+        found.infinite_lattice = _result(infinite, "converged" if has_converged else "time")
+    found.diagnostics = (*history.diagnostics, *_shortfall(history, stop))
     return found
 
 

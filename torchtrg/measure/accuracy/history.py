@@ -16,6 +16,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from torchtrg.diagnostics import Diagnostic
 from torchtrg.measure.accuracy.error_bars import disagree, reconciled
 from torchtrg.measure.accuracy.target import ZERO_SCALE, Target
 from torchtrg.measure.accuracy.trials import Trial, Trials
@@ -48,6 +49,7 @@ class History:
         may_swap: Whether the check may take the lead.
         spare_check: Takes the check's place if that gets stuck before it can be compared.
         infinite: The choices for the infinite lattice, as long as runs on it can go on.
+        infinite_diagnostics: Those of its best run.
     """
 
     target: Target
@@ -58,6 +60,7 @@ class History:
     may_swap: bool = False
     spare_check: Builder | None = None
     infinite: tuple[Choice, ...] = ()
+    infinite_diagnostics: tuple[Diagnostic, ...] = ()
     variations: tuple[Variation, ...] = tuple(map(Variation, APPROXIMATIONS))
 
     @staticmethod
@@ -122,6 +125,16 @@ class History:
     def best(self) -> Trial:
         return self.lead.finished[-1]
 
+    @property
+    def is_corrected(self) -> bool:
+        """Whether any value rests on the infinite lattice."""
+        return not self.lead.corrected.keys().isdisjoint(self.names)
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """Those of the runs that the values come from."""
+        return (*self.best.diagnostics, *self.infinite_diagnostics * self.is_corrected)
+
     @cached_property
     def second_opinion(self) -> dict[str, Estimate]:
         """The check's estimates that have a bar; from its unflagged runs, where those give one."""
@@ -151,19 +164,16 @@ class History:
 
     @property
     def needs_infinite_lattice(self) -> bool:
-        """Whether that has no bars yet, or makes up a third of one that is too long."""
+        """Whether that has no bars yet, is flagged, or is a third of a bar that is too long."""
+        lead = self.lead
         if not (self.infinite and self.lead_has_bar):
             return False
-        lead, too_long = (
-            self.lead,
-            (n for n, x in self.estimates.items() if self.target.excess(x) > 1),
+        too_long = [name for name, each in self.estimates.items() if self.target.excess(each) > 1]
+        pairs = ((lead.infinite[n], own) for n, own in lead.with_infinite.items() if n in too_long)
+        dominates = any(3 * infinite.bar >= own.bar for infinite, own in pairs)
+        return (
+            not lead.infinite or dominates or bool(self.is_corrected and self.infinite_diagnostics)
         )
-        shares = (
-            lead.infinite[n].bar / lead.with_infinite[n].bar
-            for n in too_long
-            if n in lead.with_infinite
-        )
-        return not lead.infinite or max(shares, default=0) > 1 / 3
 
     @property
     def is_refuted(self) -> bool:
@@ -196,7 +206,7 @@ class History:
         has_bars = all(bar < math.inf for _, bar in self.estimates.values())
         is_final = self.lead.is_lossless and not (self.needed_variation or self.is_disputed)
         is_met = self.excess <= 1 or (not self.target.rtol and is_final and has_bars)
-        return is_met and self.can_compare and not self.best.diagnostics
+        return is_met and self.can_compare and not self.diagnostics
 
     @property
     def is_disputed(self) -> bool:

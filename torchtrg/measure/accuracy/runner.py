@@ -108,13 +108,18 @@ class Runner:
         else:
             self.infinite = self._on_infinite_lattice()
             has_ended = self.infinite is None
-        estimates = self.infinite.history.estimates if self.infinite else {}
-        known = {name: each for name, each in estimates.items() if each.bar < math.inf}
-        runs = list(history.lead.finished)
-        for place in range(len(runs))[1 - difference.FEWEST_RUNS :] if known else ():
-            runs[place] = runs[place] if history.lead.infinite else self._with_effects(runs[place])
-        lead = replace(history.lead, finished=tuple(runs), infinite=history.lead.infinite | known)
-        self.history = replace(history, lead=lead, infinite=() if has_ended else history.infinite)
+        lead, infinite = history.lead, self.infinite
+        if infinite and (
+            lead.infinite or any(e.bar < math.inf for e in infinite.history.estimates.values())
+        ):
+            runs = list(lead.finished)
+            for place in () if lead.infinite else range(len(runs))[1 - difference.FEWEST_RUNS :]:
+                runs[place] = self._with_effects(runs[place])
+            lead = replace(lead, finished=tuple(runs), infinite=infinite.history.estimates)
+            history = replace(history, lead=lead, infinite_diagnostics=infinite.history.diagnostics)
+        elif infinite:  # without any bar so far, it must leave blocking its time
+            has_ended |= sum(run.seconds for run in infinite.runs) > seconds / 2
+        self.history = replace(history, infinite=()) if has_ended else history
 
     def _on_infinite_lattice(self) -> Runner | None:
         """None if it can correct no observable, or if no scheme for it takes the model."""

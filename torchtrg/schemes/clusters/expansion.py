@@ -107,14 +107,14 @@ class Expansion:
             family, last = moved, (step, force)
         raise TruncationError("no messages make the sum over the boxes stationary")
 
-    def ln_z(self, messages: Tensor, order: int) -> Tensor:
-        """The sum at its stationary messages, with `order` derivatives in the `tensors`."""
+    def ln_z(self, messages: Tensor, derivatives: int) -> Tensor:
+        """The sum at its stationary messages, with so many derivatives in the `tensors`."""
 
         def constants(*values: Tensor) -> tuple[Family, list[Tensor]]:
             bare = replace(self, tensors=dict(zip(self.tensors, values, strict=True)))
             family = Family.at(bare.site, self.cell, messages, self.modes)
             # The first derivative does not feel the messages move. A phase of Z does, slightly.
-            moves = self.modes and order > (not messages.is_complex())
+            moves = self.modes and derivatives > (not messages.is_complex())
             return family, bare.response(family) if moves else []
 
         family, response = off_graph(constants, *self.tensors.values())
@@ -123,7 +123,7 @@ class Expansion:
             changes = map(_as_real, map(variation, self.tensors.values()))
             moved = sum(map(torch.matmul, response, changes), _as_real(place))
             place = torch.complex(*moved.chunk(2)) if place.is_complex() else moved
-        return self.at(family.member(self.site, place, order), order)
+        return self.at(family.member(self.site, place, derivatives), derivatives)
 
     def response(self, family: Family) -> list[Tensor]:
         """How the stationary coordinates move with each of the tensors, all as real numbers."""
@@ -144,8 +144,8 @@ class Expansion:
         inverse = torch.where(values.abs() > _FLAT, -1 / values, 0)
         return [(vectors * inverse) @ vectors.T @ each for each in mixed]
 
-    def at(self, messages: Tensor, order: int) -> Tensor:
-        """The sum at any messages. `order` derivatives pass through the cuts of the links."""
+    def at(self, messages: Tensor, derivatives: int) -> Tensor:
+        """The sum at any messages. So many derivatives pass through the cuts of the links."""
         cell, site, whole = self.cell, self.site, (messages.shape[1],) * len(self.shape)
         by_order = [sizes or whole for sizes in self.sizes]
         links = links_of(site, cell, self.shape, messages) if set(by_order) - {whole} else {}
@@ -163,7 +163,7 @@ class Expansion:
 
         @cache
         def states(sizes: Sizes) -> dict[int, Tensor]:
-            return kept_states(links, cell, sizes, order)
+            return kept_states(links, cell, sizes, derivatives)
 
         def scaled(sizes: Sizes, sublattice: int, is_open: tuple[bool, ...]) -> Tensor:
             return closings(sizes, sublattice)(is_open) / norms[sublattice]

@@ -61,12 +61,12 @@ class Link:
         piece = turns[0].T @ turns[1]
         return Link((first, second), turns, piece, *solvers.eigh((piece.mH @ piece).detach()))
 
-    def states(self, size: int, order: int) -> tuple[Tensor, Tensor]:
+    def states(self, size: int, derivatives: int) -> tuple[Tensor, Tensor]:
         """The kept states as the first and the second site have them: each (state, kept)."""
         kept, rest = self.vectors[:, : size - 1], self.vectors[:, size - 1 :]
         if size > 1 and is_tracked(self.piece):
             gaps = self.squares[: size - 1] - self.squares[size - 1 :, None]
-            kept = with_derivatives(self.piece.mH @ self.piece, kept, rest, gaps, order)
+            kept = with_derivatives(self.piece.mH @ self.piece, kept, rest, gaps, derivatives)
         kept = kept / self.squares[: size - 1].sqrt()
         image = self.piece @ kept
         dual = solvers.inverse(image.mH @ image) @ image.mH
@@ -92,12 +92,14 @@ def links_of(site: Form, cell: Cell, shape: Shape, messages: Tensor) -> dict[int
     return {f: Link.of(messages[f], messages[b], (turns(f), turns(b))) for f, b in forward}
 
 
-def kept_states(links: dict[int, Link], cell: Cell, sizes: Sizes, order: int) -> dict[int, Tensor]:
+def kept_states(
+    links: dict[int, Link], cell: Cell, sizes: Sizes, derivatives: int
+) -> dict[int, Tensor]:
     """For the slot of each leg whose link is cut, the states that it keeps."""
     found = {}
     for slot, link in links.items():
         if (size := sizes[cell.slots[slot][1] // 2]) < len(link.messages[0]):
-            found[slot], found[cell.facing[slot]] = link.states(size, order)
+            found[slot], found[cell.facing[slot]] = link.states(size, derivatives)
     return found
 
 

@@ -1,6 +1,6 @@
 """The messages that close the boxes: a fixed point of belief propagation, but for its slow modes.
 
-Near a transition, the messages of belief propagation order too early. So they are free to move
+Near a transition, belief propagation overrates the order parameter. So the messages may move
 along its slow modes, as they would in a field, while its equation still holds for all other modes.
 That leaves a family of messages with one coordinate for each slow mode. It runs from an ordered
 phase to the symmetric one, and is smooth even where belief propagation itself is critical.
@@ -130,12 +130,12 @@ class Family:
         step = (newton @ near.residual).view_as(messages)
         return Family(cell, messages, slow, newton, divide, step)
 
-    def member(self, site: Form, coordinates: Tensor, order: int) -> Tensor:
-        """These same messages, with `order` derivatives in the site and in the coordinates."""
+    def member(self, site: Form, coordinates: Tensor, derivatives: int) -> Tensor:
+        """These same messages, with so many derivatives in the site and in the coordinates."""
         messages = self.messages + (self.slow @ coordinates).view_as(self.messages)
-        # Each pass of Newton's method gives one order. It leaves out that the slow modes turn,
-        # which is weak, and is made up for by the further passes.
-        for _ in range(order and order + 2 * bool(self.divide)):
+        # Each pass of Newton's method gives one derivative. It leaves out that the slow modes
+        # turn, which is weak, and is made up for by the further passes.
+        for _ in range(derivatives and derivatives + 2 * bool(self.divide)):
             residual, jacobian, _ = Linearised.at(site, self.cell, messages)
             if self.divide:
                 residual = residual - _slow_projector(jacobian, self.divide) @ residual

@@ -1,10 +1,10 @@
 """The series of each phase, and which of them holds.
 
-Stable phases are ranked by ln Z. That fails between an order and the symmetric state that it grows
-from: the symmetric series tends to the same ln Z, and every finite order of the expansion orders
-too early. So there the order itself decides, as in finite-size scaling. At a critical point it
-falls as a power of the boxes' size. Where it falls faster it will vanish, and where it falls more
-slowly it will stay.
+Stable phases are ranked by ln Z. That fails between an ordered phase and the symmetric state it
+grows from: the symmetric series tends to the same ln Z, and every finite sum puts the transition at
+too weak a coupling. So there the order parameter decides, as in finite-size scaling. At a critical
+point it falls as a power of the boxes' size. Where it falls faster it will vanish, and where it
+falls more slowly it will stay. "Order" alone always means that of the expansion.
 
 The constants were set by hand, and are checked by the benchmark `clusters`.
 """
@@ -25,16 +25,16 @@ from torchtrg.schemes.clusters.cell import Cell
 _SAME_MESSAGES, _SAME_VALUE = 1e-3, 1e-11
 # A lead in ln Z lasts if it exceeds its last change this many times for each order.
 _LASTING = 1.5
-# At a critical point the squared order falls as a power of the expansion's order n. By dimension,
+# At a critical point the squared order parameter falls as a power of the order n. By dimension,
 # this is that power at n = 5; it grows as n to the power that follows. Fitted to Ising, O(2), O(3)
 # and phi^4, which lie within 10% of it.
 _CRITICAL_POWER, _GROWTH = {3: 0.82, 4: 1.1}, 0.35
-# In units of that power: an order that falls more slowly than the first is believed, one that falls
-# faster than the last is not, and from the second on the symmetric series gives the result.
+# In units of that power: an order parameter that falls more slowly than the first is believed, one
+# that falls faster than the last is not, and from the second on the symmetric series leads.
 _SURELY_ORDERED, _RATHER_SYMMETRIC, _SURELY_SYMMETRIC = 0.7, 0.9, 1.6
 # The first order at which that can be told.
 _FIRST_TELLING = 3
-# An order levels off if its fall slows to the first share of that before, or is below the second.
+# It levels off if its fall slows to the first share of that before, or is below the second.
 _LEVELLING, _STEADY = 0.9, 0.15
 
 
@@ -69,7 +69,7 @@ class Phase:
         is_gapless: Whether a mode of its messages neither grows nor falls.
         is_layered: Whether two directions are coupled far more strongly than the rest.
         stride: What the search for its messages has learnt.
-        symmetric: The messages around a site in the unstable state that this order grows from.
+        symmetric: The messages around a site in the unstable state that this phase grows from.
     """
 
     number: int
@@ -92,18 +92,24 @@ class Phase:
     def messages_around(self, order: int = -1) -> Tensor:
         return self.cell.around_sites(self.terms[order].messages)
 
-    def fading(self) -> float:
-        """How fast its order falls as the boxes grow: 1 at a critical point, and 0 if it stays."""
+    def decay(self) -> float:
+        """How fast its order parameter falls with the order: 1 at a critical point, and 0 if it stays."""
         if self.symmetric is None or (n := self.order) < 2:
             return 0.0
         before, now = (_distance(self.messages_around(k), self.symmetric) for k in (-2, -1))
         critical = _CRITICAL_POWER[min(len(self.cell.alike), 4)] * (n / 5) ** _GROWTH
         return 2 * math.log(before / now) / math.log(n / (n - 1)) / critical
 
+    def is_fading(self) -> bool:
+        """Whether it may yet lose its order parameter."""
+        return self.symmetric is not None and (
+            self.order < _FIRST_TELLING or self.decay() > _SURELY_ORDERED
+        )
+
     def keeps_fading(self) -> bool:
-        """Whether the order of layers fails to level off. In a plane it fades more slowly."""
-        before = self.up_to(self.order - 1).fading()
-        return self.is_layered and self.fading() > max(_LEVELLING * before, _STEADY)
+        """Whether the order parameter of layers fails to level off, however slowly it falls."""
+        before = self.up_to(self.order - 1).decay()
+        return self.is_layered and self.decay() > max(_LEVELLING * before, _STEADY)
 
 
 def survivors(phases: Sequence[Phase]) -> tuple[Phase, ...]:
@@ -118,7 +124,7 @@ def survivors(phases: Sequence[Phase]) -> tuple[Phase, ...]:
     best, *others = sorted(distinct, key=lambda p: (not p.is_stable, -p.terms[-1].ln_z))
     kept = [best, *(p for p in others if p.is_stable and not _has_lasting_lead(best, p))]
     for symmetric in (phase for phase in others if not phase.is_stable):
-        pace, can_tell = best.fading(), best.order >= _FIRST_TELLING
+        pace, can_tell = best.decay(), best.order >= _FIRST_TELLING
         if can_tell and pace > _SURELY_SYMMETRIC:
             return (replace(symmetric, is_stable=True), *kept[1:])
         if pace > _SURELY_ORDERED or not can_tell:

@@ -61,6 +61,11 @@ class Series:
             ValueError: None is stable, or the best does not fit the lattice.
         """
         symmetric, stable = starts.starts(self.site, self.alike, spin)
+        if starts.prefers_a_spiral(self.site, symmetric):
+            raise ValueError(
+                "belief propagation orders in a spiral, or with a period above two, which the "
+                "cluster expansion cannot hold; use ATRG or HOTRG"
+            )
         found = []
         for number, start in enumerate([symmetric, *stable]):
             try:
@@ -75,8 +80,8 @@ class Series:
                 found[1:] = (replace(p, symmetric=found[0].messages_around()) for p in found[1:])
         if not any(phase.is_stable for phase in found):
             raise ValueError(
-                "belief propagation finds no stable phase of one or two sublattices to expand "
-                "about, as for a longer period, or for signs that cancel; use ATRG or HOTRG"
+                "belief propagation finds no stable phase to expand about, as where the weights' "
+                "signs cancel; use ATRG or HOTRG"
             )
         phases = survivors(found)
         for phase in phases:
@@ -86,16 +91,18 @@ class Series:
         return phases
 
     def advanced(self, phases: Phases) -> Phases:
-        """One order further. A phase whose series breaks down drops out, unless it is the last."""
-        found, failure = [], TruncationError()
+        """One order further. A phase whose series breaks down drops out, unless it leads."""
+        found = []
         for phase in phases:
             try:
                 found.append(self._further(phase))
             except TruncationError as error:
-                failure = error
-        # The symmetric state is the true one only if it was the likeliest before the order failed.
-        if not any(phase.is_stable or phase.number == phases[0].number for phase in found):
-            raise TruncationError(f"at order {phases[0].order + 1}, {failure}; use ATRG or HOTRG")
+                # An ordered series also ends this way where it runs into the symmetric one.
+                if phase is phases[0] and not (phase.is_fading() and phases[1:]):
+                    message = f"at order {phase.order + 1}, {error}; use ATRG or HOTRG"
+                    raise TruncationError(message) from None
+        if not found:
+            raise TruncationError(f"no phase lasts to order {phases[0].order + 1}; use ATRG")
         return survivors(found)
 
     def plans(self, phase: Phase, order: int) -> Iterator[blocks.Plan]:

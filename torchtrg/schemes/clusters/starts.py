@@ -5,6 +5,9 @@ The constants were set by hand, and are checked by the benchmark `clusters`.
 
 from __future__ import annotations
 
+import cmath
+import itertools
+import math
 from typing import NamedTuple
 
 import torch
@@ -15,6 +18,7 @@ from torchtrg.linalg import solvers
 from torchtrg.schemes.clusters.cell import Cell
 from torchtrg.schemes.clusters.messages import Linearised
 from torchtrg.schemes.clusters.sites import Form, SumOfProducts
+from torchtrg.tensors.constants import vector
 
 _SEED = 19770501
 # The symmetric start is taken after the first number, before round-off could make it order. The
@@ -75,11 +79,39 @@ def cells_to_try(site: Form, symmetric: Start) -> list[Cell]:
 
 def is_stable(site: Form, start: Start, cells: list[Cell]) -> bool:
     """Whether belief propagation returns to these messages, on each cell that can hold them."""
+    return _growth(site, start, cells) < 1 + NEUTRAL
+
+
+def prefers_a_spiral(site: Form, symmetric: Start) -> bool:
+    """Whether a wave that no cell holds grows from the symmetric state, and grows fastest."""
+    growth = _growth_of_spirals(site, symmetric)
+    return growth > 1 and growth > _growth(site, symmetric, cells_to_try(site, symmetric)) + NEUTRAL
+
+
+def _growth(site: Form, start: Start, cells: list[Cell]) -> float:
+    """The largest factor by which one iteration multiplies a change of the messages."""
+    rates = []
     for cell in cells if len(start.cell.sublattices) == 1 else [start.cell]:
         messages = start.messages.repeat(len(cell.slots) // len(start.messages), 1)
-        if Linearised.at(site, cell, messages).rates()[0].real > 1 + NEUTRAL:
-            return False
-    return True
+        rates.append(Linearised.at(site, cell, messages).rates()[0].real)
+    return max(rates)
+
+
+def _growth_of_spirals(site: Form, start: Start) -> float:
+    """The same for waves whose phase makes up for that which each link gives its slowest mode."""
+    dim, size = len(start.cell.alike), start.messages.shape[1]
+    cell = Cell(tuple(range(dim)), start.cell.alternates)
+    jacobian = Linearised.at(site, cell, start.cell.around_sites(start.messages)[0]).jacobian
+    blocks = jacobian.view(2 * dim, size, 2 * dim, size)
+    spectra = (solvers.complex_eigenvalues(blocks[leg, :, leg]) for leg in cell.legs[::2])
+    angles = [cmath.phase(max(spectrum.tolist(), key=abs)) for spectrum in spectra]
+    choices = [(a, -a) if abs(math.sin(a)) > NEUTRAL else (a,) for a in angles]
+    rates = [0.0]
+    for wave in itertools.product(*choices) if max(map(len, choices)) > 1 else ():
+        phases = tuple(sign * k for k in wave for sign in (1, -1) for _ in range(size))
+        factors = torch.exp(1j * vector(phases, torch.float64, jacobian.device))
+        rates.append(float(solvers.complex_eigenvalues(factors[:, None] * jacobian).real.max()))
+    return max(rates)
 
 
 def _first_messages(site: Form, cell: Cell, spin: Tensor | None) -> Tensor:
