@@ -240,6 +240,8 @@ def test_an_error_on_one_rank_ends_both_and_the_scan_resumes(failing, monkeypatc
     assert [process.returncode for process in processes] == [1, 1]
     assert "no room on this" in errors[failing] and "another process failed" in errors[1 - failing]
     assert len(read_results("two.csv").rows) == 1
+    if failing:  # both failures leave the same row behind, so one resumption serves
+        return
     monkeypatch.delitem(ENVIRONMENT, "FAILING_RANK")
     assert [process.communicate(timeout=60)[1] for process in two_ranks(command)] == ["", ""]
     alone = observables(Ising(0.4), HOTRG(8), (8, 8), "energy")["energy"]

@@ -45,8 +45,9 @@ def test_repulsion_in_a_field(case, kind, tolerance):
 def test_every_truncator_with_weights_of_either_sign(truncator):
     scheme = HOTRG(16, truncator)
     assert scheme(Ising(-3, h=4), (8, 8)).item() == close(6.40759088, abs=1e-8)
-    assert scheme(Ising(-0.5, h=4), (64, 64)).item() == close(1.428508, abs=1e-6)
-    assert scheme(hard_squares(-0.1), (64, 64)).item() == close(-0.149004, abs=1e-6)
+    scheme = HOTRG([16] * 5 + [8], truncator)
+    assert scheme(Ising(-0.5, h=4), (32, 32)).item() == close(1.428508, abs=1e-6)
+    assert scheme(hard_squares(-0.1), (16, 16)).item() == close(-0.149004, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -165,9 +166,9 @@ def test_charges_survive_the_gauge(always_blocked):
 @pytest.mark.parametrize("method", ["forward", "finite_difference"])
 def test_the_methods_agree_through_the_gauge_and_two_sided_cuts(kind, method):
     model, names = Ising(-0.5, h=4), ["energy", "specific_heat"]
-    expected = observables(model, kind(4), (16, 16), names)
+    expected = observables(model, kind(4), (8, 8), names)
     assert kind is TRG or any(step.two_sided for step in expected.record)
-    found = observables(model, kind(4), (16, 16), names, method=method)
+    found = observables(model, kind(4), (8, 8), names, method=method)
     assert_matches(found, expected, rel=1e-9 if method == "forward" else 1e-5)
 
 

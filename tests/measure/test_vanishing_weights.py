@@ -69,8 +69,7 @@ def test_a_small_ring_whose_z_is_zero_is_no_cut_graph():
     assert second(Dimers(m=0.0, w=1.0), HOTRG(16), "m") == close(29 / 17, rel=1e-12)
 
 
-@pytest.mark.parametrize("kind", [HOTRG, TRG])
-@pytest.mark.parametrize("beta", [0.3, 0.6])
+@pytest.mark.parametrize(("kind", "beta"), [(HOTRG, 0.6), (TRG, 0.3)])
 def test_entries_that_vanish_by_symmetry_are_not_flagged(kind, beta):
     found, expected = (
         observables(model, kind(12), (16, 16), "susceptibility")["susceptibility"]

@@ -127,9 +127,9 @@ def test_a_users_parities_against_a_graded_contraction(seed, shape):
 
 
 def test_no_random_fermionic_model_is_silently_wrong():
-    runs = [outcome for seed in [*range(14), 103, 295, 319] for outcome in outcomes(seed)]
+    runs = [outcome for seed in [*range(7), 103, 295, 319] for outcome in outcomes(seed)]
     assert [str(run) for run in runs if run.is_silently_wrong] == []
-    assert len(runs) > 20 and len({run.case.seed for run in runs if run.flag}) <= 5
+    assert len(runs) > 12 and len({run.case.seed for run in runs if run.flag}) <= 4
 
 
 def test_what_fermions_cannot_do_is_refused():

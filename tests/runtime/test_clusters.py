@@ -135,6 +135,8 @@ def test_the_warning_of_a_solver_reaches_the_user(monkeypatch):
 
 
 def test_the_selftest_passes_here(monkeypatch):
+    """Its large cases run in `on_second_device.py`, against the CPU."""
+    monkeypatch.setattr(selftest, "_large_cases", lambda device: [])
     monkeypatch.setattr(selftest, "_seconds", lambda compute: 1.0)
     result = CliRunner().invoke(main, ["selftest"])
     assert result.exit_code == 0, result.output

@@ -35,7 +35,9 @@ def test_the_other_entry_points_ignore_the_defaults_too(request):
         models = Potts(0.9, q=3), Phi4(0.5, lam=1), SixVertex()
         values = [HOTRG(6)(model, (6, 4)) for model in models]
         for method in ("forward", "finite_difference"):
-            found = observables(O2(0.8), HOTRG(5), (4, 4), "helicity_modulus", method=method)
+            found = observables(
+                O2(0.8, n_max=2), HOTRG(5), (4, 4), "helicity_modulus", method=method
+            )
             values += found.values()
         return [*values, spectrum(Ising(0.44), HOTRG(6), 8).central_charge]
 

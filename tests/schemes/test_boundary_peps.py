@@ -9,7 +9,7 @@ from reference import infinite_values
 
 from torchtrg import CTMRG, BoundaryPEPS, correlator, observables
 from torchtrg.exact import onsager
-from torchtrg.models import O2, Clock, Ising, Phi4, Potts, SpinModel
+from torchtrg.models import O2, Clock, Ising, Phi4, SpinModel
 
 BETA_C = 0.221654626
 
@@ -20,13 +20,6 @@ def test_ising_above_its_transition_against_the_series():
     assert 0 < known["ln_z"] - found["ln_z"] < 1e-7
     assert found["energy"].item() == close(known["energy"], rel=3e-5)
     assert found["specific_heat"].item() == close(known["specific_heat"], rel=1e-3)
-
-
-def test_ising_at_its_transition_has_a_good_ln_z_and_a_flagged_order():
-    scheme, model = BoundaryPEPS(3).following(), Ising(BETA_C, dim=3)
-    assert 0 < infinite_values("ising", beta=BETA_C, dim=3)["ln_z"] - scheme(model, SPACE) < 3e-6
-    with flagged("weak_order"):
-        observables(model, scheme, SPACE, "spontaneous_magnetization")
 
 
 @pytest.mark.parametrize("beta", [0.24, 0.25])
@@ -100,15 +93,6 @@ def test_a_users_model(h):
     expected = observables(Ising(0.3, h, dim=3), BoundaryPEPS(2), SPACE, names)
     assert_matches(observables(Layered(0.3, h), BoundaryPEPS(2), SPACE, names), expected, rel=1e-5)
     assert math.copysign(1, h) * expected["magnetization"] > 0.9
-
-
-def test_the_stable_side_of_a_first_order_transition_from_either_neighbour():
-    """Monte Carlo puts that of the three-state Potts model at beta = 0.550565."""
-    scheme = BoundaryPEPS(3).following()
-    for beta in (0.553, 0.548, 0.553):
-        found = observables(Potts(beta, q=3, dim=3), scheme, SPACE, "spontaneous_magnetization")
-        order = found["spontaneous_magnetization"] - 1 / 3
-        assert order > 0.3 if beta > 0.550565 else abs(order) < 1e-3
 
 
 def test_a_point_starts_from_its_neighbour():

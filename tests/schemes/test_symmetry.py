@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 import torch
-from helpers import TRUNCATORS, assert_matches, close, coarse, each, leaf
+from helpers import TRUNCATORS, assert_matches, close, coarse, leaf
 from torch.utils.flop_counter import FlopCounterMode
 
 from torchtrg import ATRG, HOTRG, TRG, SuperQ, observables, with_charges
@@ -30,16 +30,30 @@ def assert_paths_agree(make_scheme, model, shape):
 
 
 @coarse
-@each(TRUNCATORS)
-@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize(
+    ("truncator", "system"),
+    # Each truncator meets both symmetries and both dimensions, and two meet every system.
+    [(name, system) for name in TRUNCATORS for system in ("ising", "o2_3d")]
+    + [(name, system) for name in ("superq", "oblique") for system in ("ising3d", "o2")],
+)
 def test_blocks_agree_with_the_dense_path(truncator, system, always_blocked):
     model, shape, bond_dim = SYSTEMS[system]
-    assert_paths_agree(lambda on: HOTRG(bond_dim, truncator, symmetry=on), model, shape)
+    assert_paths_agree(lambda on: HOTRG(bond_dim, TRUNCATORS[truncator], symmetry=on), model, shape)
 
 
 @coarse
-@pytest.mark.parametrize("scheme", [HOTRG, TRG, ATRG])
-@pytest.mark.parametrize("model", [Potts(0.9, q=3), Ising(-0.4), O2(0.9, 0.4, n_max=2)], ids=str)
+@pytest.mark.parametrize(
+    ("scheme", "model"),
+    [
+        (HOTRG, Potts(0.9, q=3)),
+        (HOTRG, Ising(-0.4)),
+        (HOTRG, O2(0.9, 0.4, n_max=2)),
+        (TRG, Ising(-0.4)),
+        (TRG, O2(0.9, 0.4, n_max=2)),
+        (ATRG, Potts(0.9, q=3)),
+    ],
+    ids=lambda x: getattr(x, "__name__", None) or str(x),
+)
 def test_every_scheme_in_thin_slices(scheme, model, always_blocked):
     assert_paths_agree(
         lambda on: scheme(7, symmetry=on, slice_bytes=8192 if on else None), model, (8, 8)

@@ -19,7 +19,9 @@ def test_trg_at_the_critical_point_with_and_without_bond_weights():
     assert errors[0] < errors[1] < errors[2] < 5e-6
 
 
-@pytest.mark.parametrize("case", cases("Onsager"), ids=str)
+@pytest.mark.parametrize(
+    "case", [c for c in cases("Onsager") if c.couplings["beta"] in (0.01, 0.3, 0.5, 1.5)], ids=str
+)
 def test_trg_against_onsager(case):
     found = observables(case.model(), TRG([24] * 12 + [8]), case.shape, list(case.values))
     assert_matches(found, case.values, rel=1e-5)

@@ -77,7 +77,7 @@ def test_a_fit_to_impossible_values_says_so(script):
 
 
 def test_the_fit_recovers_the_couplings(script):
-    output = script("fit_couplings --shape 4x4 --bond-dim 7 --steps 5")
+    output = script("fit_couplings --shape 2x4 --bond-dim 5 --steps 5")
     assert (last("beta", output), last("mu", output)) == (
         close(0.9, abs=1e-7),
         close(0.5, abs=1e-7),

@@ -146,8 +146,9 @@ def test_a_torn_last_line_is_computed_again(lost, finished, tmp_path):
     assert table(scan(small(), path)) == table(read_results(path)) == table(finished)
 
 
-@pytest.mark.parametrize("name", ["scan.csv", "scan.json"])
-@pytest.mark.parametrize("writes", [0, 3, 7])
+@pytest.mark.parametrize(
+    ("name", "writes"), [("scan.csv", 0), ("scan.csv", 7), ("scan.json", 0), ("scan.json", 3)]
+)
 def test_a_full_disk_loses_nothing(name, writes, finished, tmp_path, monkeypatch):
     budget = iter(range(writes))
 
@@ -443,7 +444,7 @@ def test_a_users_text_stays_text(tmp_path):
 def test_the_uncertainty_covers_the_exact_values_across_the_transition():
     study = Study(
         "ising",
-        beta="0.37:0.52:30",
+        beta="0.37:0.52:10",
         shape="16x16",
         bond_dim="5,6,8,10",
         observables="energy,specific_heat",

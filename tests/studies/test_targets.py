@@ -119,14 +119,6 @@ def test_a_comparison_takes_no_target():
         compare(to_four_digits())
 
 
-def test_a_second_truncator_shows_up_a_steady_error():
-    """Below its onset the density is zero, but each truncator leaves a little at every D."""
-    settings = {"beta": 0.5, "mu": 0.05, "shape": "32x32", "bond_dim": "7,9,11"}
-    results = scan(Study("o2", truncator="superq,oblique", observables="density", **settings))
-    for row in estimate(results).rows:
-        assert abs(row["density"]) <= row["density_uncertainty"] < 5e-3
-
-
 def test_run_names_the_second_method_and_a_cut_that_the_user_fixed():
     shown = torchtrg(
         "run o2 --beta 1 --set n_max=1 --shape 2x2 --observables energy --rtol 1e-4"

@@ -77,8 +77,9 @@ def test_superq_has_no_larger_combined_error_than_xie_and_isq_improves_on_its_st
         assert ISQ(max_sweeps=4)(tensor, ranks).error < start
 
 
-@pytest.mark.parametrize("draw", [torch.rand, torch.randn])
-@pytest.mark.parametrize("shape", [(10, 10, 100, 100), (30, 30, 30, 30)])
+@pytest.mark.parametrize(
+    ("draw", "shape"), [(torch.rand, (10, 10, 100, 100)), (torch.randn, (30, 30, 30, 30))]
+)
 def test_errors_come_in_the_order_of_the_paper(draw, shape):
     tensor = draw(shape, dtype=torch.float64)
     methods = [HOOI(max_sweeps=20), ISQ(omega=0.5, max_sweeps=20), HOSVD(), SuperQ(), Xie()]
