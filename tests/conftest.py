@@ -1,3 +1,4 @@
+import gc
 import os
 import warnings
 
@@ -9,6 +10,12 @@ from torchtrg import AccuracyWarning
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector its walks over all of torch, and over each young graph."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)
