@@ -93,7 +93,7 @@ class Phase:
         return self.cell.around_sites(self.terms[order].messages)
 
     def decay(self) -> float:
-        """How fast its order parameter falls with the order: 1 at a critical point, and 0 if it stays."""
+        """How fast its order parameter falls: 1 at a critical point, and 0 if it stays."""
         if self.symmetric is None or (n := self.order) < 2:
             return 0.0
         before, now = (_distance(self.messages_around(k), self.symmetric) for k in (-2, -1))
