@@ -9,6 +9,7 @@ import click
 import torch
 from benchmarks.accuracy import binder, methods, transitions, uncertainties
 from benchmarks.bars import deadlines, error_bars, targets
+from benchmarks.clusters import clusters, finite, loop_expansions, orders
 from benchmarks.devices import busy, crossover, host, launches, sweeps
 from benchmarks.fields import fields
 from benchmarks.infinite import cubic, currents, onset, plane
@@ -48,6 +49,10 @@ SECTIONS: dict[str, Callable[[str], Rows]] = {
         cubic,
         onset,
         currents,
+        clusters,
+        finite,
+        orders,
+        loop_expansions,
         fields,
     )
 }

@@ -90,6 +90,12 @@ def references() -> list[Reference]:
     return split + later + [replace(r, lattice="32x32x32") for r in series if math.inf in r.shape]
 
 
+def by_title() -> dict[str, Reference]:
+    """The tabulated systems, and those of the tables that `references` leaves out."""
+    more = _grouped(_rows("cluster_values.csv") + _rows("field_values.csv"))
+    return {str(reference): reference for reference in (*_tabulated(), *more)}
+
+
 def _rows(name: str) -> list[dict[str, str]]:
     return list(csv.DictReader((DATA / name).read_text().splitlines()))
 
