@@ -327,6 +327,7 @@ def test_a_regular_series_is_extrapolated_and_one_that_turns_is_not():
     assert abs(regular.value - 1.2020569) < regular.bar / 5 < 2e-3
     turning = summed([1, 0.1, 0.03, 0.005, -0.002])
     assert turning.value == close(1.133, abs=1e-12) and turning.bar > 0.01
+    assert summed([1, 1e-6, 2e-6, 3e-6]).bar == math.inf
     assert summed([1 / n for n in range(1, 7)]).bar == math.inf
 
 

@@ -65,6 +65,12 @@ def test_uncoupled_planes_have_their_order_below_their_transition(anisotropy):
     assert found[ORDER] == close(yang(0.461), abs=1e-5)
 
 
+@pytest.mark.allows("two_phases")
+def test_a_boundary_state_that_has_nothing_to_hold_keeps_the_error_of_its_environment():
+    model = Ising(0.44315, dim=3, anisotropy=[0, 1, 0.8486])
+    assert_holds(converge(model, SPACE, ["energy"], rtol=1e-3), "energy", -1.070763827, most=1e-3)
+
+
 def test_weakly_coupled_planes_are_certified_no_order():
     found = converge(Ising(0.438, dim=3, anisotropy=[1, 1e-4, 1]), SPACE, [ORDER], rtol=0.1)
     assert_holds(found, ORDER, 0, most=1e-2)

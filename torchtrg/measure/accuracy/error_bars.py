@@ -59,12 +59,14 @@ def estimate(
     precision = _ROUND_OFF * eps if own.order < 2 else _SECOND_ROUND_OFF * eps ** (2 / 3)
     round_off = precision * max(abs(last.value), 1)
     distinct = list(samples) if solution else _distinct(samples, round_off, eps)
-    if len(distinct) < 2:
-        loss = math.inf if last.loss is None else last.loss
-        has_fallen = loss_ratio(samples[0], last) > _LOSS_HAS_FALLEN
-        if len(samples) > 1 and (has_fallen or is_at_floor(loss, eps)):
-            return Estimate(last.value, round_off + least_error(last, own.order))
-        return Estimate(last.value, round_off if is_exact else math.inf)
+    if len(distinct) < 2:  # no drift shows the error, so the loss must bound it
+        loss, least = math.inf if last.loss is None else last.loss, least_error(last, own.order)
+        if loss_ratio(samples[0], last) > _LOSS_HAS_FALLEN:
+            distinct, round_off = [samples[0], last], round_off + least
+        elif len(samples) > 1 and is_at_floor(loss, eps):
+            return Estimate(last.value, round_off + least)
+        else:
+            return Estimate(last.value, round_off if is_exact else math.inf)
     is_length = name == "correlation_length"
     order = 2 if is_length else min(own.order, 2)
     is_gapless = solution is not None and solution.has_goldstone_modes()

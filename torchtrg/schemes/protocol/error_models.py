@@ -180,12 +180,16 @@ def of_clusters(series: Series) -> Estimate:
     largest = max(abs(term) * (1 - k / order) ** 4 for k, term in enumerate(terms[:-4:-1]))
     bar, sizes = 1.3 * order * largest, list(map(abs, terms))
     is_aligned = all((b * a.conjugate()).real > 0.9 * abs(a * b) for a, b in pairwise(terms[-3:]))
-    is_noise = sizes[-1] < _CLUSTER_NOISE[series.order] * max(abs(value), 1)
-    if is_noise or not is_aligned or not sizes[-2] / sizes[-3] < sizes[-1] / sizes[-2] < 1:
-        return Estimate(value, bar + _CLUSTER_NOISE[series.order] * max(abs(value), 1))
+    noise = _CLUSTER_NOISE[series.order] * max(abs(value), 1)
+    if min(sizes[-3:]) < noise or not is_aligned:
+        return Estimate(value, bar + noise)
+    if sizes[-1] / sizes[-2] > 1 - 1 / order and not series.has_goldstone_modes:
+        return Estimate(value, math.inf)  # the loops that matter are longer than the boxes
+    if not sizes[-2] / sizes[-3] < sizes[-1] / sizes[-2] < 1:
+        return Estimate(value, bar)
     tail = _levin(samples) - value
     if not 0 < (tail / terms[-1]).real < 3 * order:  # the terms fall hardly faster than 1 / order
-        return Estimate(value, math.inf)
+        return Estimate(value, bar if series.has_goldstone_modes else math.inf)
     if len(terms) < 4 or not terms[-4] or series.has_goldstone_modes:
         return Estimate(value, max(bar, 1.5 * abs(tail)))
     change = abs(_levin(samples[:-1]) - value - tail)
