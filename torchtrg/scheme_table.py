@@ -41,7 +41,7 @@ class Choice(NamedTuple):
 
     Attributes:
         may_swap: Whether the second may turn out the better, and then gives the values.
-        spare_check: Takes the place of a second one that cannot do the model.
+        spare_check: Takes the place of a second one that cannot do the problem.
         infinite: The choices for the infinite lattice, if it can cancel the lead's error.
     """
 
@@ -117,6 +117,7 @@ def preferred(shape: Shape) -> list[Choice]:
     # the usual order.
     longest_first = sorted(range(len(shape)), key=lambda nu: -shape[nu])
     in_pairs = partial(two_sided, order=[nu for nu in longest_first for _ in range(2)])
+    without_charges = partial(HOTRG, symmetry=False)
     is_thin = not _THICKEST_SLAB < min(shape) < math.inf
     is_ringed = all(side <= _LONGEST_RING or side == math.inf for side in shape)
     infinite: tuple[Choice, ...] = ()
@@ -130,9 +131,9 @@ def preferred(shape: Shape) -> list[Choice]:
         (takes("cluster_expansion", shape) and is_ringed, Choice(ClusterExpansion, blocking)),
         (takes("trg", shape), Choice(TRG, two_sided, may_swap=True)),
         (blocking is ATRG, Choice(ATRG, two_sided, may_swap=True, infinite=infinite)),
-        (len(shape) > 1, Choice(two_sided, in_pairs, infinite=infinite)),
+        (len(shape) > 1, Choice(two_sided, in_pairs, False, without_charges, infinite)),
         # A chain is never truncated, so all that can differ is the arithmetic.
-        (len(shape) == 1, Choice(HOTRG, partial(HOTRG, symmetry=False))),
+        (len(shape) == 1, Choice(HOTRG, without_charges)),
     ]
     return [choice for suits, choice in choices if suits]
 

@@ -191,3 +191,8 @@ def test_an_observable_with_a_run_of_its_own_has_the_loss_of_that_run():
 def test_a_correlator_that_a_small_environment_cuts_short_is_flagged():
     with flagged("drift"):
         correlator(Clock(0.8, q=4), CTMRG(24), PLANE, [100])
+
+
+def test_a_second_method_that_frustration_defeats_is_replaced():
+    found = converge(Ising(-1.2), (5, inf), ["ln_z"], rtol=1e-4)
+    assert found.converged and found["ln_z"] == close(1.9564546, abs=1e-7)

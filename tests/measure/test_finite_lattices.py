@@ -7,7 +7,7 @@ import pytest
 from torchtrg import ATRG, CTMRG, converge, scheme_table
 from torchtrg.measure.accuracy import difference
 from torchtrg.measure.problem import Problem
-from torchtrg.models import Ising
+from torchtrg.models import Clock, Ising
 
 
 def test_the_error_of_blocking_cancels():
@@ -30,3 +30,9 @@ def test_only_sides_of_eight_or_more_are_corrected():
         bool(scheme_table.preferred(s)[0].infinite) for s in [(8, 12, 8), (16, 16, 4), (16, 16)]
     ] == [True, False, False]
     assert [type(c.lead(2)) for c in scheme_table.preferred((inf, inf, 8))[:2]] == [ATRG, CTMRG]
+
+
+def test_two_coarse_runs_that_agree_are_not_certified():
+    """Alone they give -1.49(7). The true value is from Monte Carlo."""
+    found = converge(Clock(0.5, 0.1, dim=3, q=6), (12, 12, 12), ["energy"], rtol=0.05)
+    assert abs(found["energy"] + 1.6027) < found.uncertainty["energy"]

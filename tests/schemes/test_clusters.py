@@ -181,6 +181,12 @@ def test_the_order_of_uncoupled_planes_is_flagged_near_their_transition():
         observables(Ising(0.45, dim=3, anisotropy=[1, 1, 0]), ClusterExpansion(5), SPACE, ORDER)
 
 
+def test_a_slow_series_is_flagged():
+    """Its energy is 6% off, and its last term only 1.6%."""
+    with flagged("drift"):
+        observables(Ising(0.42, dim=3, anisotropy=[1, 0, 1]), ClusterExpansion(6), SPACE, "energy")
+
+
 def test_a_run_goes_on_from_a_lower_order():
     model, seen = Ising(0.17, dim=4), []
     start = ClusterExpansion(3).run(model, HYPERCUBE).solution

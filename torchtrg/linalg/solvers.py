@@ -119,7 +119,11 @@ def eigenvalues(matrix: Tensor) -> Tensor:
 
 def complex_eigenvalues(matrix: Tensor) -> Tensor:
     """The eigenvalues of any square matrix, in no order."""
-    return _with_cpu_retry(lambda m: [torch.linalg.eigvals(m)], matrix)[0]
+    try:
+        return _with_cpu_retry(lambda m: [torch.linalg.eigvals(m)], matrix)[0]
+    except torch.linalg.LinAlgError:  # LAPACK can stall on entries that are far below round-off
+        floor = torch.finfo(matrix.dtype).eps ** 2 * matrix.abs().max()
+        return torch.linalg.eigvals((matrix * (matrix.abs() > floor)).cpu()).to(matrix.device)
 
 
 def orthonormal_basis(columns: Tensor) -> Tensor:

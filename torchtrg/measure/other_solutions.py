@@ -57,7 +57,7 @@ class OtherSolutions:
             for name, here, there in self._differing(self._values(coarser, large), _BETWEEN_SIZES):
                 yield Diagnostic(
                     "drift",
-                    f"{name} is {here:.5g}, but {there:.5g} at the size before, as near a critical "
+                    f"{name} is {here:.5g}, but {there:.5g} at a smaller size, as near a critical "
                     "point",
                     "raise the bond dimension, or enlarge the environment",
                 )

@@ -63,7 +63,7 @@ def estimate(
         loss, least = math.inf if last.loss is None else last.loss, least_error(last, own.order)
         if loss_ratio(samples[0], last) > _LOSS_HAS_FALLEN:
             distinct, round_off = [samples[0], last], round_off + least
-        elif len(samples) > 1 and is_at_floor(loss, eps):
+        elif len(samples) > (1 if is_at_floor(loss, eps) else 2) and loss < math.inf:
             return Estimate(last.value, round_off + least)
         else:
             return Estimate(last.value, round_off if is_exact else math.inf)

@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from torchtrg.diagnostics import Diagnostic
+from torchtrg.measure.accuracy.difference import FEWEST_RUNS
 from torchtrg.measure.accuracy.error_bars import disagree, reconciled
 from torchtrg.measure.accuracy.target import ZERO_SCALE, Target
 from torchtrg.measure.accuracy.trials import Trial, Trials
@@ -47,7 +48,7 @@ class History:
         lead: The runs that give the values.
         check: Those of the second method.
         may_swap: Whether the check may take the lead.
-        spare_check: Takes the check's place if that gets stuck before it can be compared.
+        spare_check: Takes the check's place if that gets stuck, or disagrees and is flagged.
         infinite: The choices for the infinite lattice, as long as runs on it can go on.
         infinite_diagnostics: Those of its best run.
     """
@@ -92,7 +93,8 @@ class History:
             is_due = not lead.traits.pure_state and history.check_is_better(_FAR_SHORTER)
             if is_due or history.swapped().has_converged:
                 return history.swapped()
-        if check.is_stuck and self.spare_check and not history.can_compare:
+        is_unsound = history.is_refuted and check.finished[-1].diagnostics
+        if self.spare_check and (is_unsound or (check.is_stuck and not history.can_compare)):
             spare = Trials.of(self.spare_check, self.problem.shape)
             return replace(history, check=spare, may_swap=False, spare_check=None)
         return history
@@ -159,8 +161,14 @@ class History:
         has_bars = len(whole) > 2 or any(run.values.earlier for run in whole)
         if not (self.may_swap and has_bars):
             return False
-        is_shorter = factor * _longest_bar(self.check) < _longest_bar(self.lead)
+        check, lead = map(_longest_bar, (self.check, self.lead))
+        is_shorter = factor * check < lead and not self.check.finished[-1].diagnostics
         return is_shorter or (self.lead.is_stuck and not self.check.is_stuck)
+
+    @property
+    def awaits_infinite_lattice(self) -> bool:
+        """Whether that can correct the lead, and has no bars yet."""
+        return bool(self.infinite) and not (self.lead.infinite or self.lead.is_lossless)
 
     @property
     def needs_infinite_lattice(self) -> bool:
@@ -206,7 +214,7 @@ class History:
         has_bars = all(bar < math.inf for _, bar in self.estimates.values())
         is_final = self.lead.is_lossless and not (self.needed_variation or self.is_disputed)
         is_met = self.excess <= 1 or (not self.target.rtol and is_final and has_bars)
-        return is_met and self.can_compare and not self.diagnostics
+        return is_met and self.can_compare and not self._is_premature and not self.diagnostics
 
     @property
     def is_disputed(self) -> bool:
@@ -249,6 +257,14 @@ class History:
         return bool(earlier) and all(self.target.excess(change) <= 1 for change in changes)
 
     @property
+    def _is_premature(self) -> bool:
+        """Above a plane, the first runs of blocking can agree and yet be far off."""
+        lead = self.lead
+        if len(self.problem.shape) < 3 or lead.traits.pure_state or lead.is_lossless:
+            return False
+        return self.awaits_infinite_lattice or len(lead.finished) < FEWEST_RUNS
+
+    @property
     def _both(self) -> tuple[Trials, Trials]:
         return self.lead, self.check
 
@@ -282,6 +298,4 @@ def _is_cheap(name: str) -> bool:
 
 def _longest_bar(trials: Trials) -> float:
     """The longest bar, beside its value."""
-    if trials.finished[-1].diagnostics:
-        return math.inf
     return max(bar / max(abs(value), ZERO_SCALE) for value, bar in trials.estimates.values())

@@ -50,6 +50,13 @@ def next_run(history: History, seconds: float) -> NextSize | Vary | InfiniteLatt
     if lead.traits.error_model is None:  # no bar, and so nothing to check
         if lead.is_lossless or history.last_two_agree():
             return "no_error_model"
+    elif (
+        history.awaits_infinite_lattice
+        and history.can_compare
+        and history.excess > 1
+        and seconds > 0
+    ):
+        return InfiniteLattice(_SHARE_OF_THE_INFINITE * seconds)  # it also settles most disputes
     elif plan := _next_check(history, seconds) or _next_variation(history, seconds):
         return plan
     if history.has_converged:

@@ -19,7 +19,13 @@ from torchtrg.measure.accuracy.variations import Vary
 from torchtrg.measure.problem import Method, Problem
 from torchtrg.scheme_table import Choice
 
-_FAILURES = ArithmeticError, ValueError, MemoryError, torch.OutOfMemoryError
+_FAILURES = (
+    ArithmeticError,
+    ValueError,
+    MemoryError,
+    torch.OutOfMemoryError,
+    torch.linalg.LinAlgError,
+)
 # Any other error of the first run is one of the input.
 _DEPENDING_ON_THE_SIZE = TruncationError, MultipletError, MemoryError, torch.OutOfMemoryError
 
@@ -113,7 +119,7 @@ class Runner:
             lead.infinite or any(e.bar < math.inf for e in infinite.history.estimates.values())
         ):
             runs = list(lead.finished)
-            for place in () if lead.infinite else range(len(runs))[1 - difference.FEWEST_RUNS :]:
+            for place in () if lead.infinite else range(len(runs))[-difference.FEWEST_RUNS :]:
                 runs[place] = self._with_effects(runs[place])
             lead = replace(lead, finished=tuple(runs), infinite=infinite.history.estimates)
             history = replace(history, lead=lead, infinite_diagnostics=infinite.history.diagnostics)

@@ -29,7 +29,9 @@ class Expanded(Solution):
         return [replace(self, phases=(phase,)) for phase in self.phases[1:]]
 
     def coarser(self) -> Expanded | None:
-        return next(reversed(self.earlier().values()), None)
+        """At about half the order, since one term alone says little of a slow series."""
+        earlier, order = self.earlier(), self.phases[0].order
+        return next((each for n, each in earlier.items() if 2 * n > order or n == order - 1), None)
 
     def earlier(self) -> dict[int, Expanded]:
         """From the first order that has loops around every finite side."""

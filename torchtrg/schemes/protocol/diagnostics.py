@@ -50,8 +50,8 @@ def of_cuts(record: Record, tolerated: float) -> Iterator[Diagnostic]:
     if mean > tolerated:
         yield Diagnostic(
             "heavy_cuts",
-            f"the early cuts drop {mean:.1%} of the weight on average, which for this scheme "
-            "tends to put ln Z off in its third decimal or worse",
+            f"the early cuts drop {100 * mean:.2g}% of the weight on average, which for this "
+            "scheme tends to put ln Z off in its third decimal or worse",
             "raise the bond dimension",
         )
 

@@ -143,10 +143,12 @@ def of_ctmrg(series: Series) -> Estimate:
 
 def of_slab(series: Series) -> Estimate:
     """Blocking the finite side sets the error, which a larger environment alone leaves as it is."""
-    samples, floor = series.samples, _usual_error(series) / 7
+    # A thin slab errs less than blocking in 3D does at the same loss.
+    gain = 3 if min(series.shape) <= 4 else 1
+    samples, floor = series.samples, _usual_error(series) / (gain * 7 / 3)
     if loss_ratio(samples[0], samples[-1]) < 1.1:
         return Estimate(samples[-1].value, floor + max(implied_errors(samples[-3:], 2, 0)))
-    return Estimate(samples[-1].value, max(_above_a_plane(series) / 3, floor))
+    return Estimate(samples[-1].value, max(_above_a_plane(series) / gain, floor))
 
 
 def of_boundary_peps(series: Series) -> Estimate:
