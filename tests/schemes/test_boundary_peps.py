@@ -137,14 +137,14 @@ def test_a_run_that_is_cut_short_says_so():
 @pytest.mark.parametrize(
     ("model", "shape", "message"),
     [
-        (Ising(-0.2, dim=3), SPACE, "direction 0 .* use HOTRG"),
-        (Ising(0.2, dim=3, anisotropy=(1, 1, -1)), SPACE, "direction 2 .* use HOTRG"),
-        (Ising(0.2, 0.1j, dim=3), SPACE, "site weight .* use HOTRG"),
-        (O2(0.3, 0.2j, dim=3), SPACE, "direction 2 .* use HOTRG"),
-        (O2(-0.3, dim=3), SPACE, "use HOTRG"),
-        (rand(*[2] * 6), SPACE, "model of spins.* use HOTRG"),
+        (Ising(-0.2, dim=3), SPACE, "direction 0 .* use ClusterExpansion"),
+        (Ising(0.2, dim=3, anisotropy=(1, 1, -1)), SPACE, "direction 2 .* use ClusterExpansion"),
+        (Ising(0.2, 0.1j, dim=3), SPACE, "site weight .* use ClusterExpansion"),
+        (O2(0.3, 0.2j, dim=3), SPACE, "direction 2 .* use ClusterExpansion"),
+        (O2(-0.3, dim=3), SPACE, "use ClusterExpansion"),
+        (rand(*[2] * 6), SPACE, "model of spins.* use ClusterExpansion"),
         (Ising(0.2, dim=3), (*PLANE, 4), "use CTMRG"),
-        (Ising(0.1, dim=4), (math.inf,) * 4, "use HOTRG"),
+        (Ising(0.1, dim=4), (math.inf,) * 4, "use ClusterExpansion"),
     ],
 )
 def test_anything_else_is_refused_with_a_scheme_that_can_do_it(model, shape, message):

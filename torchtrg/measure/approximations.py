@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 
 from torchtrg.diagnostics import Diagnostic, collected
-from torchtrg.measure.diagnostics import Compute, Found
+from torchtrg.measure.diagnostics.values import Compute, Found
 from torchtrg.measure.infinite import at_kink
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import orders_for

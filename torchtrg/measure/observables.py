@@ -11,17 +11,18 @@ from torch import Tensor
 from torchtrg import checks
 from torchtrg.diagnostics import Diagnostic, collected, report, warn
 from torchtrg.linalg.rank import WIDE_GAP
-from torchtrg.measure import diagnostics, infinite, phases
+from torchtrg.measure import infinite
 from torchtrg.measure.approximations import of_link_cut
 from torchtrg.measure.backprop import by_backprop, by_impurities
 from torchtrg.measure.correlations import correlation_length
-from torchtrg.measure.diagnostics import CLEAR_GAP
+from torchtrg.measure.diagnostics import phases, values
+from torchtrg.measure.diagnostics.other_solutions import OtherSolutions
+from torchtrg.measure.diagnostics.values import CLEAR_GAP
+from torchtrg.measure.diagnostics.vanishing import of_vanishing_weights
 from torchtrg.measure.differences import by_differences, step_for
 from torchtrg.measure.methods import METHODS, by_what_fits
-from torchtrg.measure.other_solutions import OtherSolutions
 from torchtrg.measure.problem import Method, Orders, Problem
 from torchtrg.measure.quantities import Derivatives, orders_for, quantity
-from torchtrg.measure.vanishing import of_vanishing_weights
 from torchtrg.models.shared.inputs import ModelLike
 from torchtrg.runtime.precision import full_precision
 from torchtrg.schemes.protocol import (
@@ -152,9 +153,9 @@ def _checked(problem: Problem, names: list[str], differentiate: Method) -> Obser
         length, errors["correlation_length"] = correlation_length(run)
         at = replace(at, length=length)
     has_susceptibility = differentiate is not by_impurities and orders.get("h") == 2
-    if has_susceptibility and diagnostics.may_part_ground_states(problem, at, run.record):
+    if has_susceptibility and values.may_part_ground_states(problem, at, run.record):
         clear, _ = _derivatives(_at_gaps(problem, CLEAR_GAP), {"h": 2}, differentiate)
-        if diagnostics.differ(problem, at.d("h", 2), clear.d("h", 2)):
+        if values.differ(problem, at.d("h", 2), clear.d("h", 2)):
             at = replace(at, by_coupling={**at.by_coupling, "h": [at.d("h"), clear.d("h", 2)]})
     found = Observables(_values(at, names))
     found.record, found.solution = run.record, run.solution
@@ -184,12 +185,12 @@ def _of_values(
     orders = orders_for(list(found), problem.couplings)
     constant = replace(run, ln_z=at.z.detach())
     yield from failed_checks(problem.scheme, problem.input, problem.shape, constant)
-    yield from diagnostics.of_ranges(problem, at, found, run.record)
+    yield from values.of_ranges(problem, at, found, run.record)
     compute = partial(_by_backprop, in_field="h" in orders)
     yield from phases.of_order(problem, at, run, list(found), compute)
-    yield from diagnostics.of_stiffness(problem, found, run.record)
+    yield from values.of_stiffness(problem, found, run.record)
     steps = {n: step_for(problem, n) for n in orders} if differentiate is by_differences else {}
-    yield from diagnostics.of_round_off(at, found, steps)
+    yield from values.of_round_off(at, found, steps)
 
 
 def _of_frames(
@@ -203,10 +204,10 @@ def _of_frames(
     second = {name: order for name, order in orders.items() if order == 2}
     if max(orders.values(), default=0) > 2:
         yield from of_high_derivatives(record)
-    elif second and diagnostics.has_narrow_crossing(record) and problem.scheme.min_gap < CLEAR_GAP:
+    elif second and values.has_narrow_crossing(record) and problem.scheme.min_gap < CLEAR_GAP:
         with torch.no_grad(), collected():
             wide, _ = _derivatives(_at_gaps(problem, CLEAR_GAP), second, differentiate)
-        yield from diagnostics.of_crossings(problem, wide, found)
+        yield from values.of_crossings(problem, wide, found)
 
 
 def _values(at: Derivatives, names: list[str]) -> dict[str, Tensor]:

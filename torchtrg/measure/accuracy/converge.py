@@ -181,7 +181,8 @@ def _shortfall(history: History, stop: str) -> Iterator[Diagnostic]:
     # The best run's own diagnostics explain the bars that they have made infinite.
     estimates = {name: each for name, each in history.estimates.items() if best.is_valid(name)}
     unknown = ", ".join(name for name, (_, bar) in estimates.items() if bar == math.inf)
-    short = ", ".join(name for name, each in estimates.items() if target.excess(each) > 1)
+    is_met = (target.excess(each) <= 1 and not history.is_premature for each in estimates.values())
+    short = ", ".join(name for name, holds in zip(estimates, is_met, strict=True) if not holds)
     if not (unknown or (target.rtol and short)):
         return
     cause, remedy = {
@@ -196,6 +197,8 @@ def _shortfall(history: History, stop: str) -> Iterator[Diagnostic]:
         cause = f"{history.check.finished[-1]} disagrees, and {cause}"
     elif not history.can_compare and history.lead_has_bar:
         cause = f"no second method could be compared, since {cause}"
+    elif history.is_premature:
+        cause = f"the runs are too few to believe their bars, and {cause}"
     if unknown:
         cause = f"up to {best}, nothing shows the error of {unknown}: {cause}"
         yield Diagnostic("no_error_bar", cause, remedy)

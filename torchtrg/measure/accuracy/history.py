@@ -214,7 +214,7 @@ class History:
         has_bars = all(bar < math.inf for _, bar in self.estimates.values())
         is_final = self.lead.is_lossless and not (self.needed_variation or self.is_disputed)
         is_met = self.excess <= 1 or (not self.target.rtol and is_final and has_bars)
-        return is_met and self.can_compare and not self._is_premature and not self.diagnostics
+        return is_met and self.can_compare and not self.is_premature and not self.diagnostics
 
     @property
     def is_disputed(self) -> bool:
@@ -257,7 +257,7 @@ class History:
         return bool(earlier) and all(self.target.excess(change) <= 1 for change in changes)
 
     @property
-    def _is_premature(self) -> bool:
+    def is_premature(self) -> bool:
         """Above a plane, the first runs of blocking can agree and yet be far off."""
         lead = self.lead
         if len(self.problem.shape) < 3 or lead.traits.pure_state or lead.is_lossless:

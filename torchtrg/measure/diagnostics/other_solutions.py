@@ -11,7 +11,7 @@ from functools import cached_property
 import torch
 
 from torchtrg.diagnostics import Diagnostic, collected
-from torchtrg.measure.diagnostics import Compute, Found
+from torchtrg.measure.diagnostics.values import Compute, Found
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import quantity
 from torchtrg.schemes.protocol import Solution

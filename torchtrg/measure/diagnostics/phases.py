@@ -11,7 +11,7 @@ import torch
 
 from torchtrg import scheme_table
 from torchtrg.diagnostics import Diagnostic, MultipletError, TruncationError, collected
-from torchtrg.measure.diagnostics import Compute, Found, field_scale
+from torchtrg.measure.diagnostics.values import Compute, Found, field_scale
 from torchtrg.measure.infinite import at_kink, symmetric_slope
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import Derivatives, quantity
