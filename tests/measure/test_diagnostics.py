@@ -129,6 +129,7 @@ def test_the_binder_cumulant_against_the_transfer_matrix(kind, beta):
 @pytest.mark.parametrize(
     ("kind", "bond_dim"), [(HOTRG, 7), (HOTRG, 8), (HOTRG, 9), (TRG, 7), (ATRG, 8)]
 )
+@pytest.mark.long
 def test_the_binder_cumulant_near_a_crossing(kind, bond_dim):
     """TRG and ATRG run at the bond dimension from 7 to 9 that has their narrowest gap."""
     found = observables(Ising(0.46), kind(bond_dim), (32, 32), "binder")

@@ -40,6 +40,7 @@ def test_a_true_order_near_the_transition_is_believed():
     assert found[ORDER] == close(yang(0.443), abs=1e-6)
 
 
+@pytest.mark.long
 def test_the_order_that_blocking_makes_is_flagged():
     with flagged("weak_order"):
         observables(Ising(0.4406868), HOTRG(16), PLANE, [ORDER])
@@ -181,6 +182,7 @@ def test_two_runs_that_drop_much_and_agree_earn_no_short_bar():
     assert found["energy"] == close(-1.49494279, abs=1e-8) and found.converged
 
 
+@pytest.mark.long
 def test_an_observable_with_a_run_of_its_own_has_the_loss_of_that_run():
     binder = observables(Ising(0.46), TRG(7), (8, 8), ["binder", "ln_z"]).losses
     assert binder["binder"] > 1.5 * binder["ln_z"]

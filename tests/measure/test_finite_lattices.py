@@ -32,6 +32,7 @@ def test_only_sides_of_eight_or_more_are_corrected():
     assert [type(c.lead(2)) for c in scheme_table.preferred((inf, inf, 8))[:2]] == [ATRG, CTMRG]
 
 
+@pytest.mark.long
 def test_two_coarse_runs_that_agree_are_not_certified():
     """Alone they give -1.49(7). The true value is from Monte Carlo."""
     found = converge(Clock(0.5, 0.1, dim=3, q=6), (12, 12, 12), ["energy"], rtol=0.05)

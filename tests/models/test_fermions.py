@@ -90,6 +90,7 @@ def test_every_truncator(truncator):
     assert found["density"].item() == close(exact["density"], abs=6e-3)
 
 
+@pytest.mark.long
 def test_large_lattices():
     massless, dense = (case for case in TABLE if max(case.shape) > 4)
     assert TRG(40)(GrossNeveu(0), massless.shape).item() == close(massless.values["ln_z"], abs=1e-5)

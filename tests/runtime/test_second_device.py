@@ -23,7 +23,10 @@ def test_the_emulated_device_matches_the_cpu_and_rejects_a_misplaced_tensor():
 
 
 @pytest.mark.skipif(torch.__version__ < "2.10", reason="it needs a backend written in Python")
-def test_threads_solvers_and_waits_on_the_emulated_device():
+@pytest.mark.parametrize("part", ["not long", pytest.param("long", marks=pytest.mark.long)])
+def test_threads_solvers_and_waits_on_the_emulated_device(part):
     tests = ROOT / "tests/support/on_second_device.py"
-    process = python("-m", "pytest", "-q", "-p", "no:cacheprovider", tests, cwd=ROOT / "scripts")
+    process = python(
+        "-m", "pytest", "-q", "-m", part, "-p", "no:cacheprovider", tests, cwd=ROOT / "scripts"
+    )
     assert process.returncode == 0, process.stdout

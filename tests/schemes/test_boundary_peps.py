@@ -30,6 +30,7 @@ def test_the_spontaneous_magnetization(beta):
     )
 
 
+@pytest.mark.long
 def test_o2_below_its_onset_has_no_density():
     found = observables(O2(0.35, 0.3, dim=3), BoundaryPEPS(3), SPACE, ["energy", "density"])
     assert_matches(found, infinite_values("o2", beta=0.35, mu=0.3, dim=3), rel=5e-4, abs=1e-6)
@@ -95,6 +96,7 @@ def test_a_users_model(h):
     assert math.copysign(1, h) * expected["magnetization"] > 0.9
 
 
+@pytest.mark.long
 def test_a_point_starts_from_its_neighbour():
     scheme, model = BoundaryPEPS(3).following(), Ising(0.301, dim=3)
     scheme(Ising(0.3, dim=3), SPACE)

@@ -122,6 +122,7 @@ def test_at_the_transition_the_bar_holds_both_series():
     assert abs(found["ln_z"] - 0.74231) < found.uncertainty["ln_z"]
 
 
+@pytest.mark.long
 def test_the_transition_in_4d():
     bracket = critical(Ising(0.15, dim=4), ClusterExpansion(4), (0.147, 0.153), width=4e-4)
     assert bracket.value == close(0.1496947, rel=4e-3)

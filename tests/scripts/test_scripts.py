@@ -76,6 +76,7 @@ def test_a_fit_to_impossible_values_says_so(script):
     assert "Not converged" in script(command, status=3)
 
 
+@pytest.mark.long
 def test_the_fit_recovers_the_couplings(script):
     output = script("fit_couplings --shape 2x4 --bond-dim 5 --steps 5")
     assert (last("beta", output), last("mu", output)) == (

@@ -441,6 +441,7 @@ def test_a_users_text_stays_text(tmp_path):
     assert scan(study, tmp_path / "scan.csv") == results
 
 
+@pytest.mark.long
 def test_the_uncertainty_covers_the_exact_values_across_the_transition():
     study = Study(
         "ising",

@@ -134,6 +134,7 @@ def test_a_sweep_has_one_download_and_one_upload(model):
     assert (counts["waits"], counts["uploads"]) == (SWEEPS_IN_A_ROUND + 1, SWEEPS_IN_A_ROUND)
 
 
+@pytest.mark.long
 def test_the_selftest_compares_slices_blocks_and_gathers(monkeypatch):
     taken = set()
 

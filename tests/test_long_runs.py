@@ -1,5 +1,6 @@
-"""Checks against known values that take too long for the suite: `pytest tests/long_checks.py`."""
+"""Long runs against known values."""
 
+import pytest
 from helpers import BETA_C, HUGE, PLANE, SPACE, assert_matches, close, flagged
 from reference import cases, infinite_values
 
@@ -7,6 +8,7 @@ from torchtrg import CTMRG, HOTRG, TRG, BoundaryPEPS, observables
 from torchtrg.models import O2, Ising, Potts
 from torchtrg.studies import Study, estimate, scan
 
+pytestmark = pytest.mark.long
 BETA_C_3D = 0.221654626
 
 
