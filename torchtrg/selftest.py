@@ -18,7 +18,7 @@ from torchtrg.diagnostics import collected
 from torchtrg.measure.observables import observables
 from torchtrg.models import O2, Ising, Model
 from torchtrg.runtime.memory import capacity
-from torchtrg.schemes import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS
+from torchtrg.schemes import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS, ClusterExpansion
 from torchtrg.schemes.protocol import BaseScheme
 from torchtrg.studies.catalog import TRUNCATORS
 from torchtrg.studies.exact_values import exact_value
@@ -117,6 +117,8 @@ def _cases(device: torch.device) -> Iterator[Case]:
     yield "CTMRG", "Onsager", run(Ising(0.3), CTMRG(16), _PLANE), plane, 1e-9
     compute = run(Ising(0.2, dim=3), BoundaryPEPS(2), _SPACE, names=["ln_z"])
     yield "BoundaryPEPS", "the series", compute, lambda: [_SERIES], 1e-5
+    compute = run(Ising(0.2, dim=3), ClusterExpansion(6), _SPACE, names=["ln_z"])
+    yield "ClusterExpansion", "the series", compute, lambda: [_SERIES], 2e-4
     for name, model, scheme, shape in [
         ("HOTRG, O(2) with mu", O2(1.0, 0.5, n_max=3), HOTRG(20), (8, 4)),
         ("HOTRG, complex beta", Ising(0.3 + 0.1j), HOTRG(10), (8, 8)),

@@ -291,6 +291,7 @@ def test_equal_values_count_only_if_the_loss_has_fallen_and_ln_z_has_moved():
     assert estimated([(6, 1.0, 0.1, 0.7), (8, 1.0, 0.1, 0.71)]).bar == math.inf
     assert estimated([(6, 1.0, 0.1, 0.7), (8, 1.0, 0.05, 0.7)]).bar > 0.05
     assert estimated([(6, 1.0, 0.1, 0.7), (8, 1.0, 0.05, 0.71)]).bar < 1e-12
+    assert estimated([(6, 1.0, 0.1, 0.7), (8, 1.0, 0.05, 0.7), (12, 1.0, 0.02, 0.7)]).bar < 1e-12
 
 
 @pytest.mark.parametrize(("shape", "rtol"), [((16, 16), 1e-3), ((2, 2), None)])

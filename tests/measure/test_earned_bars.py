@@ -72,6 +72,11 @@ def test_a_boundary_state_that_has_nothing_to_hold_keeps_the_error_of_its_enviro
     assert_holds(converge(model, SPACE, ["energy"], rtol=1e-3), "energy", -1.070763827, most=1e-3)
 
 
+def test_a_second_derivative_without_loss_has_only_half_the_digits():
+    found = converge(Ising(2.005913, anisotropy=[1, 0.008852]), (8, 8), ["specific_heat"])
+    assert_holds(found, "specific_heat", 0.07464298900678, most=1e-5)
+
+
 def test_weakly_coupled_planes_are_certified_no_order():
     found = converge(Ising(0.438, dim=3, anisotropy=[1, 1e-4, 1]), SPACE, [ORDER], rtol=0.1)
     assert_holds(found, ORDER, 0, most=1e-2)

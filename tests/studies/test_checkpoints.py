@@ -24,6 +24,7 @@ SAMPLES = {
     "boundary_peps": {"beta": "0.25,0.251", "shape": "inf^3", "bond_dim": "2"},
     "hotrg": {"beta": "0.35,0.351", "shape": "infx4", "bond_dim": "4"},
 }
+EXPANSION = {"beta": 0.25, "shape": "inf^3", "scheme": "cluster_expansion", "order": 5}
 
 
 @pytest.fixture(autouse=True)
@@ -82,6 +83,13 @@ def test_a_newer_version_of_a_schemes_own_part_is_named(scheme, tmp_path):
     with pytest.raises(RuntimeError, match="upgrade torchtrg"):
         scan(sample(scheme), tmp_path / "run.csv")
     assert path.exists()
+
+
+def test_a_saved_cluster_expansion_goes_on_from_its_order(tmp_path):
+    shutil.copytree(DATA / "format4" / "cluster_expansion", tmp_path, dirs_exist_ok=True)
+    study, seen = Study("ising", observables="energy", method="forward", **EXPANSION), []
+    (row,) = scan(study, tmp_path / "run.csv", progress=lambda *counts: seen.append(counts)).rows
+    assert row["energy"] == close(scan(study).rows[0]["energy"], rel=1e-8) and len(seen) < 6
 
 
 def test_two_runs_of_one_point_do_not_share_a_saved_pass(tmp_path):

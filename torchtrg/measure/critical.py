@@ -64,7 +64,7 @@ def critical(
 ) -> Bracket:
     """Bracket a transition that breaks a symmetry, by bisection on the number of ground states.
 
-    With `CTMRG` or `BoundaryPEPS` it finds the onset of the spontaneous magnetization instead.
+    With a scheme for infinite lattices it finds the onset of the spontaneous magnetization instead.
 
     Args:
         model: Its other couplings stay as they are.

@@ -70,7 +70,7 @@ def observables(
     """Thermodynamic observables per site, from the derivatives of ln Z.
 
     If a coupling requires a gradient, the results stay in its graph and can be differentiated once
-    more, unless they are second derivatives by `CTMRG` or `BoundaryPEPS`. On an infinite lattice
+    more, unless they are second derivatives by a scheme for infinite lattices alone. On those,
     without a field, derivatives in the field are those at h -> 0+.
 
     Args:

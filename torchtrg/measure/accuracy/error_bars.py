@@ -28,6 +28,9 @@ _ROUND_OFF, _SECOND_ROUND_OFF = 1e3, 5
 _MOST_SAMPLES = 5
 # The loss must fall by this factor before two equal values show that more states change nothing.
 _LOSS_HAS_FALLEN = 1.2
+# If three runs agree while it falls by this factor, what they drop does not reach Z at all, as for
+# uncoupled chains. With less, a strip of three sites would be certified on a plateau.
+_LOSS_IS_HARMLESS = 4
 # A value that moves by less than this times the loss has not moved: the new states were not those
 # that the error comes from. Errors are some hundred times larger than that, at the least.
 _STILL = 1e-6
@@ -61,8 +64,9 @@ def estimate(
     distinct = list(samples) if solution else _distinct(samples, round_off, eps)
     if len(distinct) < 2:  # no drift shows the error, so the loss must bound it
         loss, least = math.inf if last.loss is None else last.loss, least_error(last, own.order)
-        if loss_ratio(samples[0], last) > _LOSS_HAS_FALLEN:
-            distinct, round_off = [samples[0], last], round_off + least
+        if (fall := loss_ratio(samples[0], last)) > _LOSS_HAS_FALLEN:
+            is_harmless = len(samples) > 2 and fall > _LOSS_IS_HARMLESS
+            distinct, round_off = [samples[0], last], round_off + least * (not is_harmless)
         elif len(samples) > (1 if is_at_floor(loss, eps) else 2) and loss < math.inf:
             return Estimate(last.value, round_off + least)
         else:

@@ -140,8 +140,12 @@ class History:
     @cached_property
     def second_opinion(self) -> dict[str, Estimate]:
         """The check's estimates that have a bar; from its unflagged runs, where those give one."""
-        pairs = (*self.check.estimates.items(), *self.check.unflagged().estimates.items())
-        return {name: each for name, each in pairs if each.bar < math.inf}
+        every, found = self.check.estimates, dict[str, Estimate]()
+        for name, each in (*every.items(), *self.check.unflagged().estimates.items()):
+            is_same_run = name in found and found[name].value == each.value
+            if each.bar < (found[name].bar if is_same_run else math.inf):
+                found[name] = each
+        return found
 
     @property
     def lead_has_bar(self) -> bool:

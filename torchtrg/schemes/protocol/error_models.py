@@ -123,9 +123,11 @@ def of_blocking(series: Series) -> Estimate:
 def of_trg(series: Series) -> Estimate:
     """Where weights have signs, the errors of derivatives change theirs, and runs agree by chance.
 
-    So the bar of a derivative is never less than twice the loss.
+    So the bar of a derivative is never less than twice the loss. A second one also feels the roots
+    of the states that lie below round-off.
     """
     (value, bar), loss = _in_a_plane(series, safety=2.8)
+    loss += series.eps**0.5 / 4 * (series.order == 2)
     return Estimate(value, max(bar, 2 * loss * max(abs(value), 1)) if series.order else bar)
 
 
