@@ -183,9 +183,7 @@ class History:
         too_long = [name for name, each in self.estimates.items() if self.target.excess(each) > 1]
         pairs = ((lead.infinite[n], own) for n, own in lead.with_infinite.items() if n in too_long)
         dominates = any(3 * infinite.bar >= own.bar for infinite, own in pairs)
-        return (
-            not lead.infinite or dominates or bool(self.is_corrected and self.infinite_diagnostics)
-        )
+        return not lead.infinite or dominates or bool(self.infinite_diagnostics)
 
     @property
     def is_refuted(self) -> bool:
