@@ -102,9 +102,7 @@ class Phase:
 
     def is_fading(self) -> bool:
         """Whether it may yet lose its order parameter."""
-        return self.symmetric is not None and (
-            self.order < _FIRST_TELLING or self.decay() > _SURELY_ORDERED
-        )
+        return self.decay() > _SURELY_ORDERED
 
     def keeps_fading(self) -> bool:
         """Whether the order parameter of layers fails to level off, however slowly it falls."""

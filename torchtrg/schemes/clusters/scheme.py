@@ -65,7 +65,7 @@ class ClusterExpansion(BaseScheme):
 
     It starts from belief propagation, which is exact on a tree, and adds the loops of the lattice
     box by box. Order n holds every loop of up to 2 n links. Loops matter less the higher the
-    dimension, so this is the scheme for four. Each order costs three to a hundred times the last.
+    dimension, so this is the scheme for four. The last orders within reach are costly.
 
     The run looks for the stable phase itself, also on two sublattices. In an ordered phase the
     result is that of one pure state. It computes in double precision. The result is the plain sum;

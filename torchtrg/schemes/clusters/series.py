@@ -20,7 +20,7 @@ from torchtrg.schemes.clusters.sites import Form, form_of
 from torchtrg.schemes.protocol import Shape
 
 Phases = tuple[Phase, ...]
-# Up to this order no site of a box has more than two open legs, so links keep all their states.
+# Up to this order a box is so small that its links keep all their states.
 _LAST_UNCUT = 2
 # The copies of each block that a second derivative holds at its peak. Set by hand, and checked by
 # the benchmark `clusters`.

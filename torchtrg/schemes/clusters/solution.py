@@ -9,6 +9,7 @@ from torchtrg.schemes.clusters.boxes import winding_order
 from torchtrg.schemes.clusters.phases import Phase
 from torchtrg.schemes.clusters.series import Phases, Series
 from torchtrg.schemes.protocol import Iteration, Record, Solution
+from torchtrg.schemes.protocol.record import last_iteration
 from torchtrg.schemes.protocol.solution import SAME_TENSORS, relative_change
 
 _TERMS = 4  # that the error model looks at
@@ -67,7 +68,7 @@ class Expanded(Solution):
         return own == other and relative_change(series.tensors, self.series.tensors) < SAME_TENSORS
 
     def _of(self, phase: Phase) -> Expanded:
-        scale = self.record[-1].ln_z - self.phases[0].terms[-1].ln_z  # type: ignore[attr-defined]
+        scale = last_iteration(self.record).ln_z - self.phases[0].terms[-1].ln_z
         entries = (entry_of(phase.up_to(n), scale) for n in range(phase.order + 1))
         return replace(self, phases=(phase,), record=Record(entries))
 
