@@ -130,7 +130,7 @@ class GaugeHiggs(SpinModel):
             return self.n_max, 0.0
         beta, kappa = abs(self.beta.item()), abs(self.kappa.item())
         volume = min(float(math.prod(shape)), 1e30)
-        counts = np.arange(2, round(_USUAL_MOST * self.link_scale) + 1)
+        counts = np.arange(2, max(round(_USUAL_MOST * self.link_scale), 2) + 1)
         # Three things carry an integer out of the window, and each is a term of `missed`. The
         # integers fluctuate as a Gaussian field. A single one jumps away from its neighbours. Or
         # all jump together, since the kink of the weight at phi = pi leaves each n a weight of

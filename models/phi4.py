@@ -69,10 +69,11 @@ class Phi4(SpinModel):
 
     def link_weight(self, direction: int) -> Tensor:
         # A site's potential is divided among its links, so that the leading states of a link are
-        # the ones that occur.
+        # the ones that occur. A stronger link takes more of it, or its weight would have no bound.
         phi, (_, _, peak) = self._nodes(), self.grid()
-        neighbours = 2 * len(self.anisotropy) / self.sites_per_cell
-        potential = (phi**2 + self.lam * (phi**2 - 1) ** 2 + peak) / neighbours
+        strengths = self.anisotropy.detach().abs() + torch.finfo(phi.dtype).eps
+        share = strengths[direction] / strengths.sum() * self.sites_per_cell / 2
+        potential = (phi**2 + self.lam * (phi**2 - 1) ** 2 + peak) * share
         coupling = self.beta * self.anisotropy[direction]
         return torch.exp(coupling * torch.outer(phi, phi) - (potential + potential[:, None]))
 

@@ -1,52 +1,71 @@
-"""Run the two studies of the Silver Blaze tutorial, and draw them with the Monte Carlo points."""
+"""Run the studies of the Silver Blaze tutorial, and draw them with the Monte Carlo points."""
 
 from __future__ import annotations
 
 import csv
 from pathlib import Path
+from typing import Any
 
 import click
+from matplotlib.axes import Axes
 
 from torchtrg.studies import Study, scan
 from torchtrg.studies.plots import new_figure, save_figure
 
-WORM = Path(__file__).parent.parent / "tests" / "data" / "silver_blaze_worm.csv"
-SHARED = {"beta": 0.44, "mu": "0.1:0.7:7", "observables": "energy,density"}
+DATA = Path(__file__).parent.parent / "tests" / "data"
+O2 = {"model": "o2", "beta": 0.44, "mu": "0.1:0.7:7", "observables": "energy,density"}
+PHI4 = {"model": "complex_phi4", "eta": 9, "mu": "1:1.4:9", "observables": "d_eta,density"}
 STUDIES = {
-    "slabs.csv": {"shape": "infxinfx2,infxinfx4,infxinfx8", "scheme": "ctmrg", "bond_dim": 20},
-    "cold.csv": {"shape": "inf^3", "scheme": "boundary_peps", "bond_dim": 3},
+    "slabs": O2 | {"shape": "infxinfx2,infxinfx4", "scheme": "ctmrg", "bond_dim": 20},
+    "thick": O2 | {"shape": "infxinfx8", "max_seconds": 60},
+    "cold": O2 | {"shape": "inf^3", "scheme": "boundary_peps", "bond_dim": 3},
+    "phi4": PHI4 | {"shape": "inf^4", "scheme": "cluster_expansion", "bond_dim": 5},
 }
+Rows = list[dict[str, Any]]
+
+
+def monte_carlo(name: str) -> Rows:
+    with (DATA / name).open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def draw(axes: Axes, curve: Rows, points: Rows, colour: str, label: str) -> None:
+    """The density with its bars, if it has any. A flagged value is a cross."""
+    mu, density = ([row[name] for row in curve] for name in ("mu", "density"))
+    bars = [row.get("density_uncertainty") or 0 for row in curve]
+    axes.errorbar(mu, density, bars, fmt=f"{colour}.-", lw=1, label=label)
+    for row in (row for row in curve if row["message"]):
+        axes.plot(row["mu"], row["density"], f"{colour}x")
+    for point in points:
+        at, measured = float(point["mu"]), float(point["density"])
+        axes.plot(at, measured, f"{colour}o", mfc="none")
+        row = min(curve, key=lambda row: abs(row["mu"] - at))
+        print(f"{label}, mu = {at}: {row['density']:.5f}, against {measured:.5f}", row["message"])
+
+
+def finish(axes: Axes, title: str) -> None:
+    axes.plot([], [], "ko", mfc="none", label="worm Monte Carlo")
+    axes.set(xlabel=r"$\mu$", ylabel="density", title=title)
+    axes.legend(frameon=False)
 
 
 @click.command(help=__doc__)
 @click.option("--folder", default=".", type=Path, help="Where the scans are kept, to resume.")
 @click.option("--out", default="silver_blaze.png", show_default=True)
 def main(folder: Path, out: str) -> None:
-    scans = (scan(Study("o2", **SHARED | own), folder / name) for name, own in STUDIES.items())
+    scans = (scan(Study(**options), folder / f"{name}.csv") for name, options in STUDIES.items())
     rows = [row for results in scans for row in results.rows if row["status"] == "ok"]
-    with WORM.open(encoding="utf-8") as file:
-        worm = list(csv.DictReader(file))
-    figure, (axes,) = new_figure(1)
+    figure, (left, right) = new_figure(2)
+    worm = monte_carlo("silver_blaze_worm.csv")
     for number, (extent, side) in enumerate([("2", "2"), ("4", "4"), ("8", "8"), ("inf", "32")]):
-        curve = {row["mu"]: row for row in rows if row["shape"] == f"infxinfx{extent}"}
-        points = {float(p["mu"]): p for p in worm if p["shape"].endswith(f"x{side}")}
+        curve = [row for row in rows if row["shape"] == f"infxinfx{extent}"]
+        points = [point for point in worm if point["shape"].endswith(f"x{side}")]
         label = r"$N_t = \infty$" if extent == "inf" else f"$N_t = {extent}$"
-        is_flagged = all(row["message"] for row in curve.values())
-        label, line = label + ", flagged" * is_flagged, "--" if is_flagged else "-"
-        axes.plot(
-            [*curve], [r["density"] for r in curve.values()], f"C{number}.{line}", lw=1, label=label
-        )
-        axes.plot(
-            [*points], [float(p["density"]) for p in points.values()], f"C{number}o", mfc="none"
-        )
-        for mu, point in points.items():
-            deviations = (
-                f"{n} {curve[mu][n] - float(point[n]):+.5f}" for n in ("energy", "density")
-            )
-            print(f"N_t = {extent}, mu = {mu}:", *deviations, curve[mu]["message"] or "")
-    axes.plot([], [], "ko", mfc="none", label="worm Monte Carlo")
-    axes.set(xlabel=r"$\mu$", ylabel="density", title=r"3D O(2) at $\beta = 0.44$")
-    axes.legend(frameon=False)
+        draw(left, curve, points, f"C{number}", label)
+    finish(left, r"3D O(2) at $\beta = 0.44$")
+    curve = [row for row in rows if row["model"] == PHI4["model"]]
+    draw(right, curve, monte_carlo("silver_blaze_phi4.csv"), "C3", r"$N_t = \infty$")
+    finish(right, r"4D complex $\phi^4$ at $\eta = 9$, $\lambda = 1$")
     save_figure(figure, out)
 
 

@@ -17,7 +17,8 @@ from torchtrg.tensors.legs import Charged, Leg, allowed
 from torchtrg.tensors.site import Site
 
 # The default number of states on a link, by dimension, which trades accuracy for time: as many as
-# keep the first blocking step to about a second. Higher dimensions get the fewest.
+# keep the first blocking step to about a second. Higher dimensions get the fewest, which are
+# those that a second derivative needs at a weak coupling.
 _STATES, _FEWEST_STATES = {1: 2001, 2: 41, 3: 11, 4: 5}, 3
 # The fraction of a link's weight that may be cut off without a warning. Less would warn in more
 # runs that are fine. Set by hand; see
@@ -33,7 +34,8 @@ def state_limit(dim: int, bond_dim: int | None, scale: float, usual: int | None 
 
     `scale` is `Model.link_scale`, and `usual` a model's own default for this dimension.
     """
-    return round(scale * max(usual or _STATES.get(dim, _FEWEST_STATES), bond_dim or 0))
+    unscaled = max(usual or _STATES.get(dim, _FEWEST_STATES), bond_dim or 0)
+    return max(round(scale * unscaled), _FEWEST_STATES)
 
 
 def warn_if_cut_short(cut: Cut, remedy: str) -> None:

@@ -11,6 +11,7 @@ that each causes is measured by one more run, in which it alone is coarser or fi
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import takewhile
 from typing import NamedTuple
 
 import torch
@@ -36,6 +37,10 @@ _SAFETY = 2
 # A link's cut is flagged if it may move an observable by the second share. That takes another run,
 # which a loss below the first is not worth: no error has been seen above 100 times the loss.
 _HARMLESS_LINK_LOSS, _LINK_ERROR = 1e-4, 3e-2
+
+# The loss that the links of a first run may have, over the accuracy that is asked for. With more,
+# they would often have to be refined. Set on `scripts/check_error_bars.py`.
+_FIRST_LINK_LOSS = 1e-4
 
 
 class Approximation(NamedTuple):
@@ -98,6 +103,15 @@ APPROXIMATIONS = {
     # A smaller field would drown in round-off.
     "field": Approximation(_field, _in_larger_field, lambda _: iter(()), power=1),
 }
+
+
+def with_fewest_link_states(problem: Problem, rtol: float) -> Problem:
+    """A model keeps states down to round-off, and these cost a small run most of its time."""
+    fewer = takewhile(
+        lambda p: _link_loss(p, ()) <= _FIRST_LINK_LOSS * rtol, _FEWER_STATES(problem)
+    )
+    has_cut = isinstance(problem.input, Model) and problem.model.cut_arguments
+    return [problem, *fewer][-1] if has_cut and rtol and not problem.model.fixed_cut() else problem
 
 
 def of_link_cut(

@@ -164,9 +164,11 @@ def _checked(problem: Problem, names: list[str], differentiate: Method) -> Obser
         if not value.detach().isfinite():
             raise ArithmeticError(f"{name} overflowed; use float64, or a smaller lattice")
     errors |= phases.residual_order(problem, at, found)
-    report(_of_values(problem, at, run, found, differentiate))
+    compute = partial(_by_backprop, in_field="h" in orders)
+    steps = {n: step_for(problem, n) for n in orders} if differentiate is by_differences else {}
+    report(_of_values(problem, at, run, found, compute))
+    report(values.of_round_off(at, found, steps))
     if run.solution is not None:
-        compute = partial(_by_backprop, in_field="h" in orders)
         others = OtherSolutions(problem, run.solution, found, compute)
         report(others.diagnostics())
         if problem.wants_bars:
@@ -174,30 +176,26 @@ def _checked(problem: Problem, names: list[str], differentiate: Method) -> Obser
             errors = {name: errors.get(name, 0.0) + x for name, x in others.errors().items()}
     found.known_errors = errors
     if differentiate is not by_impurities:
-        report(_of_frames(problem, run, found, differentiate))
+        report(_of_frames(problem, run, found, orders, differentiate))
     return found
 
 
 def _of_values(
-    problem: Problem, at: Derivatives, run: Run, found: Observables, differentiate: Method
+    problem: Problem, at: Derivatives, run: Run, found: Observables, compute: values.Compute
 ) -> Iterator[Diagnostic]:
     """The checks of the run, of the phase that it has found, and of each observable's size."""
-    orders = orders_for(list(found), problem.couplings)
     constant = replace(run, ln_z=at.z.detach())
     yield from failed_checks(problem.scheme, problem.input, problem.shape, constant)
     yield from values.of_ranges(problem, at, found, run.record)
-    compute = partial(_by_backprop, in_field="h" in orders)
     yield from phases.of_order(problem, at, run, list(found), compute)
     yield from values.of_stiffness(problem, found, run.record)
-    steps = {n: step_for(problem, n) for n in orders} if differentiate is by_differences else {}
-    yield from values.of_round_off(at, found, steps)
 
 
 def _of_frames(
-    problem: Problem, run: Run, found: Observables, differentiate: Method
+    problem: Problem, run: Run, found: Observables, orders: Orders, differentiate: Method
 ) -> Iterator[Diagnostic]:
     """The checks of derivatives that follow the cuts."""
-    orders, record = orders_for(list(found), problem.couplings), run.record
+    record = run.record
     nearby = by_differences if differentiate is by_differences else by_backprop
     for name, order in orders.items() if run.solution is None else ():
         yield from of_vanishing_weights(problem, name, order, nearby)

@@ -7,8 +7,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
-import torch
-
 from torchtrg.diagnostics import AccuracyWarning, collected
 from torchtrg.measure.accuracy.converge import Convergence, to_target
 from torchtrg.measure.backprop import by_backprop
@@ -26,14 +24,6 @@ from torchtrg.studies.study import Point, Study
 # Backprop stores about this many numbers in a run of several seconds on a laptop. A longer
 # run takes forward mode, which is slower but can be saved.
 _LONG_RUN_ENTRIES = 1e7
-POINT_FAILURES = (
-    ArithmeticError,
-    ValueError,
-    MemoryError,
-    torch.OutOfMemoryError,
-    torch.linalg.LinAlgError,
-)
-"""These concern one point alone. Others, such as a full disk or a lost process, end a scan."""
 
 
 class Interrupted(KeyboardInterrupt):

@@ -10,10 +10,10 @@ from itertools import islice
 from pathlib import Path
 
 from torchtrg import checks
-from torchtrg.diagnostics import report
+from torchtrg.diagnostics import RUN_FAILURES, report
 from torchtrg.measure.forward_mode import Passes
 from torchtrg.schemes.protocol import Progress, Solution
-from torchtrg.studies.evaluate import POINT_FAILURES, evaluate, failed_row
+from torchtrg.studies.evaluate import evaluate, failed_row
 from torchtrg.studies.files.checkpoint import Checkpoint
 from torchtrg.studies.files.results import Results, Row
 from torchtrg.studies.files.results_file import ResultsFile, blank_row
@@ -108,7 +108,7 @@ class _Worker:
         try:
             with self.ranks.in_step(self.together):
                 row, run = run_point(saved=saved, start=self.solutions.get(kind))
-        except POINT_FAILURES as error:
+        except RUN_FAILURES as error:
             return failed_row(study, point, error, time.perf_counter() - began)
         self.solutions[kind] = run.solution
         return checkpoint.with_past(row) if checkpoint else row

@@ -69,6 +69,8 @@ def draw(seed):
     shape, is_single = system.shape, random.random() < _SINGLE_SHARE and not system.is_tabulated
     held = _in_single_precision(system.arguments) if is_single else system.arguments
     known = {name: Truth(*each) for name, each in system.known(shape, held).items()}
+    if len(shape) > 3 or (shape.count(math.inf) > 2 and held.get("beta", 0) < 0):
+        known.pop("correlation_length", None)  # the cluster expansion refuses it
     # Order parameters and lengths are known for few systems, so they go first more often.
     names = sorted(
         [*system.names, *known], key=lambda name: random.random() * (0.4 if name in known else 1)

@@ -22,7 +22,7 @@ from torchtrg.measure.accuracy.error_bars import disagree, reconciled
 from torchtrg.measure.accuracy.target import ZERO_SCALE, Target
 from torchtrg.measure.accuracy.trials import Trial, Trials
 from torchtrg.measure.accuracy.variations import Variation, Vary
-from torchtrg.measure.approximations import APPROXIMATIONS
+from torchtrg.measure.approximations import APPROXIMATIONS, with_fewest_link_states
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import quantity
 from torchtrg.scheme_table import Builder, Choice
@@ -48,7 +48,7 @@ class History:
         lead: The runs that give the values.
         check: Those of the second method.
         may_swap: Whether the check may take the lead.
-        spare_check: Takes the check's place if that gets stuck, or disagrees and is flagged.
+        spare_check: Takes the check's place if that is of no use, or disagrees and is flagged.
         infinite: The choices for the infinite lattice, as long as runs on it can go on.
         infinite_diagnostics: Those of its best run.
     """
@@ -67,6 +67,8 @@ class History:
     @staticmethod
     def of(target: Target, problem: Problem, names: list[str], choice: Choice) -> History:
         lead, check = (Trials.of(build, problem.shape) for build in (choice.lead, choice.check))
+        first = replace(problem, scheme=lead.scheme(lead.traits.sizes.first))
+        problem = with_fewest_link_states(first, target.rtol)
         return History(target, problem, tuple(names), lead, check, *choice[2:])
 
     # Adding a run
@@ -94,7 +96,9 @@ class History:
             if is_due or history.swapped().has_converged:
                 return history.swapped()
         is_unsound = history.is_refuted and check.finished[-1].diagnostics
-        if self.spare_check and (is_unsound or (check.is_stuck and not history.can_compare)):
+        # After a contraction that has cut nothing, all that can differ is the arithmetic.
+        is_useless = not history.can_compare and (check.is_stuck or lead.is_exact)
+        if self.spare_check and (is_unsound or is_useless):
             spare = Trials.of(self.spare_check, self.problem.shape)
             return replace(history, check=spare, may_swap=False, spare_check=None)
         return history

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import torch
 
-from torchtrg.diagnostics import MultipletError, TruncationError
+from torchtrg.diagnostics import RUN_FAILURES, MultipletError, TruncationError
 from torchtrg.measure.accuracy import difference
 from torchtrg.measure.accuracy.history import History
 from torchtrg.measure.accuracy.planning import InfiniteLattice, NextSize, next_run
@@ -19,13 +19,6 @@ from torchtrg.measure.accuracy.variations import Vary
 from torchtrg.measure.problem import Method, Problem
 from torchtrg.scheme_table import Choice
 
-_FAILURES = (
-    ArithmeticError,
-    ValueError,
-    MemoryError,
-    torch.OutOfMemoryError,
-    torch.linalg.LinAlgError,
-)
 # Any other error of the first run is one of the input.
 _DEPENDING_ON_THE_SIZE = TruncationError, MultipletError, MemoryError, torch.OutOfMemoryError
 
@@ -64,7 +57,7 @@ class Runner:
             return None
         self.history = self._after(self.history, plan)
         if self.history.has_wrong_fixed_point:
-            with suppress(LookupError, *_FAILURES):
+            with suppress(LookupError, *RUN_FAILURES):
                 self.history = self._begun(self._others)
         return None
 
@@ -101,7 +94,7 @@ class Runner:
     def _run(self, history: History, problem: Problem, names: tuple[str, ...]) -> Trial | Exception:
         try:
             self.runs.append(Trial.of(problem, names, self.method))
-        except _FAILURES as error:
+        except RUN_FAILURES as error:
             if not (history.lead.finished or isinstance(error, _DEPENDING_ON_THE_SIZE)):
                 raise
             return MemoryError(str(error)) if isinstance(error, torch.OutOfMemoryError) else error
@@ -133,13 +126,13 @@ class Runner:
         target = replace(history.target, rtol=history.target.rtol / 3)
         problem = replace(history.problem, shape=(math.inf,) * len(history.problem.shape))
         if names := difference.correctable(history.problem, history.names):
-            with suppress(*_FAILURES):
+            with suppress(*RUN_FAILURES):
                 return Runner(target, problem, names, history.infinite, self.method)
         return None
 
     def _with_effects(self, run: Trial) -> Trial:
         problem = self.history.problem
-        with suppress(*_FAILURES):
+        with suppress(*RUN_FAILURES):
             return run.with_effects(
                 problem, difference.correctable(problem, run.values), self.method
             )

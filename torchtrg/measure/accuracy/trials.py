@@ -136,9 +136,14 @@ class Trials:
         return is_final or len(self.failures) >= _MOST_FAILURES or self.tried >= _LARGEST
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the last run has cut nothing at all."""
+        return bool(self.finished) and self._is_exact(self.finished[-1])
+
+    @property
     def is_lossless(self) -> bool:
         """Whether the last runs have lost nothing, so that a larger one is the same."""
-        if self.finished and self._is_exact(self.finished[-1]):
+        if self.is_exact:
             return True
         if len(self.finished) < 2 or not self.traits.exact_without_loss:
             return False
