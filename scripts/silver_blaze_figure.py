@@ -15,7 +15,7 @@ from torchtrg.studies.plots import new_figure, save_figure
 DATA = Path(__file__).parent.parent / "tests" / "data"
 O2 = {"model": "o2", "beta": 0.44, "mu": "0.1:0.7:7", "observables": "energy,density"}
 PHI4 = {"model": "complex_phi4", "eta": 9, "mu": "1:1.4:9", "observables": "d_eta,density"}
-STUDIES = {
+STUDIES: dict[str, dict[str, Any]] = {
     "slabs": O2 | {"shape": "infxinfx2,infxinfx4", "scheme": "ctmrg", "bond_dim": 20},
     "thick": O2 | {"shape": "infxinfx8", "max_seconds": 60},
     "cold": O2 | {"shape": "inf^3", "scheme": "boundary_peps", "bond_dim": 3},

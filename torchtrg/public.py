@@ -5,6 +5,7 @@ from torchtrg.measure.accuracy.converge import Convergence, converge
 from torchtrg.measure.accuracy.trials import Trial
 from torchtrg.measure.correlations import correlator
 from torchtrg.measure.critical import Bracket, critical
+from torchtrg.measure.entanglement import entanglement_entropy
 from torchtrg.measure.observables import Observables, observables
 from torchtrg.measure.spectrum import Spectrum, spectrum
 from torchtrg.schemes import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS, ClusterExpansion, Scheme

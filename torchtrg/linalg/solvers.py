@@ -126,6 +126,13 @@ def complex_eigenvalues(matrix: Tensor) -> Tensor:
         return torch.linalg.eigvals((matrix * (matrix.abs() > floor)).cpu()).to(matrix.device)
 
 
+def eig(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues of any square matrix, in no order, and its right eigenvectors."""
+    floor = torch.finfo(matrix.dtype).eps ** 2 * matrix.abs().max()  # as above
+    values, vectors = _with_cpu_retry(torch.linalg.eig, matrix * (matrix.abs() > floor))
+    return values, vectors
+
+
 def orthonormal_basis(columns: Tensor) -> Tensor:
     """Q of the QR decomposition."""
     return _with_cpu_retry(lambda m: [torch.linalg.qr(m).Q], columns)[0]

@@ -1,18 +1,20 @@
-"""Bracketing a phase transition by bisection on the Gu-Wen ratio."""
+"""`critical`: locating a phase transition, with an error bar."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import count, islice
 
 import torch
 
 from torchtrg import checks, scheme_table
-from torchtrg.diagnostics import Diagnostic, collected, report
+from torchtrg.diagnostics import RUN_FAILURES, Diagnostic, collected, report, warn
+from torchtrg.measure import bkt
 from torchtrg.measure.infinite import symmetric_slope
 from torchtrg.measure.observables import observables
-from torchtrg.measure.spectrum import blocks, gu_wen_ratio, transfer_matrix
+from torchtrg.measure.slices.blocks import blocks, gu_wen_ratio, transfer_matrix, with_fewer_states
 from torchtrg.models import Model
 from torchtrg.schemes.protocol import BaseScheme, Progress, Run
 from torchtrg.schemes.protocol.diagnostics import of_cuts
@@ -31,21 +33,30 @@ _AWAY, _LONG = 0.03, 1024
 _CHECKING_BOND_DIM = 12
 # A magnetization that counts as order. More would move the bracket; less, a slow run could fake.
 _MAGNETIZED = 0.05
+# A smaller size's transition is sought within so many times `_AWAY`, and found to this factor.
+_FARTHEST, _ROUGHLY = 8, 1.3
+# The error over the shift of the transition from one bond dimension to the next.
+_OF_THE_SHIFT = 2
+Test = Callable[[float], bool]
 
 
 @dataclass(frozen=True)
 class Bracket:
-    """The transition of the truncated flow lies between two values of the coupling.
-
-    It differs from the exact one by a truncation error, which only another bond dimension shows.
+    """The result of `critical`: the transition is at `value`, within `uncertainty`.
 
     Attributes:
-        low: The lower end.
+        low: The lower end of the bisection, which holds the transition of the truncated flow. For
+            a BKT transition, that of the error bar.
         high: The upper end.
+        uncertainty: The error bar, which counts the truncation too. It is infinite if no smaller
+            bond dimension finds the transition.
+        is_bkt: Whether it is a Berezinskii-Kosterlitz-Thouless transition.
     """
 
     low: float
     high: float
+    uncertainty: float = math.inf
+    is_bkt: bool = False
 
     @property
     def value(self) -> float:
@@ -62,9 +73,11 @@ def critical(
     width: float = 1e-6,
     progress: Progress | None = None,
 ) -> Bracket:
-    """Bracket a transition that breaks a symmetry, by bisection on the number of ground states.
+    """Locate a phase transition, with an error bar that smaller bond dimensions give.
 
-    With a scheme for infinite lattices it finds the onset of the spontaneous magnetization instead.
+    Where a symmetry breaks, it bisects on the number of ground states; or, with a scheme for
+    infinite lattices, on the spontaneous magnetization. A BKT transition of a plane with a U(1) or
+    Z_N charge, N > 4, it finds by a crossing of levels, which needs a blocking scheme.
 
     Args:
         model: Its other couplings stay as they are.
@@ -72,11 +85,11 @@ def critical(
         between: Two values of the coupling, one in each phase.
         coupling: The name of the coupling to vary.
         width: The bisection ends once the bracket is this narrow.
-        progress: Called with the halvings done and the halvings in all.
+        progress: Called with the steps done and the steps in all.
 
     Raises:
-        ValueError: Both ends lie in one phase, or no symmetry can break: in a chain, or with a
-            continuous symmetry in two dimensions.
+        ValueError: Both ends lie in one phase, or two BKT transitions lie between them; or the
+            model is a chain, or has fermions.
 
     Warns:
         AccuracyWarning: The bracket lies in a critical phase, or the cuts lose too much.
@@ -88,15 +101,26 @@ def critical(
         )
     checks.known("coupling", coupling, getattr(model, "couplings", {}))
 
-    for end in (low, high):
-        _check_can_order(model.with_couplings(**{coupling: end}), scheme)
+    def at(value: float) -> Model:
+        return model.with_couplings(**{coupling: value})
 
+    moduli = {_checked_modulus(at(end), scheme) for end in (low, high)}
     is_pure = scheme.traits((math.inf,) * model.dim).pure_state
-    test = _magnetized(scheme) if is_pure else partial(_is_ordered, scheme)
-
-    def is_ordered(value: float) -> bool:
-        return test(model.with_couplings(**{coupling: value}))
-
+    is_continuous = model.dim == 2 and 0 in moduli
+    if model.dim == 2 and len(moduli) == 1 and (is_continuous or not is_pure):
+        crossings = bkt.crossings_of(*moduli)
+        if crossings and (found := bkt.transition(at, scheme, crossings, (low, high), progress)):
+            value, bar = found.value.real, found.bar
+            # An infinite bar would leave the bracket no middle.
+            reach = min(bar, high - low)
+            return _checked(Bracket(value - reach, value + reach, bar, is_bkt=True))
+    if is_continuous:  # truncation would still settle the Gu-Wen ratio, at a meaningless place
+        raise ValueError(
+            f"{type(model).__name__} has a continuous symmetry, which cannot break in two "
+            f"dimensions, and its levels show no BKT transition from {coupling} = {low:g} to "
+            f"{high:g}; widen the interval, or look at its `spectrum`"
+        )
+    is_ordered = _test_of_order(at, scheme, is_pure)
     low_phase = is_ordered(low)
     if is_ordered(high) == low_phase:
         phase = "ordered" if low_phase else "disordered"
@@ -115,16 +139,52 @@ def critical(
     is_far_enough = abs(disordered - (high if low_phase else low)) > away / 2
     if is_far_enough and not (is_pure and model.dim > 2):
         general = scheme_table.class_of(scheme_table.GENERAL)(_CHECKING_BOND_DIM)
-        off = model.with_couplings(**{coupling: disordered})
-        report(_of_critical_phase(off, general if is_pure else scheme, coupling))
-    return Bracket(low, high)
+        checking = general if is_pure else scheme
+        report(doubts := list(_of_critical_phase(at(disordered), checking, coupling)))
+        if any(each.code == "critical_phase" for each in doubts):
+            return Bracket(low, high)
+    bracket, shifts = Bracket(low, high), list[float]()
+    with suppress(*RUN_FAILURES), collected():
+        for steps, smaller in enumerate(islice(with_fewer_states(scheme, model.dim), 2), start=1):
+            test = _test_of_order(at, smaller, is_pure)
+            shifts.append(_shift(test, low_phase, bracket, _FARTHEST * away) / steps)
+    shift = max(filter(math.isfinite, shifts), default=math.inf)
+    return _checked(replace(bracket, uncertainty=(high - low) / 2 + _OF_THE_SHIFT * shift))
+
+
+def _shift(is_ordered: Test, low_phase: bool, found: Bracket, farthest: float) -> float:
+    """How far from the bracket another test has the transition, at most; infinite if beyond."""
+    way = 1 if is_ordered(found.value) == low_phase else -1
+
+    def is_beyond(distance: float) -> bool:
+        return (is_ordered(found.value + way * distance) == low_phase) != (way > 0)
+
+    near, far = min((found.high - found.low) / 2, farthest), farthest
+    if not is_beyond(far):
+        return math.inf
+    while far > _ROUGHLY * near > 0:
+        middle = math.sqrt(near * far)
+        near, far = (near, middle) if is_beyond(middle) else (middle, far)
+    return far
+
+
+def _checked(found: Bracket) -> Bracket:
+    if found.uncertainty == math.inf:
+        cause = "no smaller bond dimension finds this transition, so nothing shows its error"
+        warn("no_error_bar", cause, "raise the bond dimension")
+    return found
+
+
+def _test_of_order(at: bkt.ModelAt, scheme: BaseScheme, is_pure: bool) -> Test:
+    test = _magnetized(scheme) if is_pure else partial(_is_ordered, scheme)
+    return lambda value: test(at(value))
 
 
 @torch.no_grad()
 def _of_critical_phase(model: Model, scheme: BaseScheme, coupling: str) -> Iterator[Diagnostic]:
     """A little way off an ordinary transition, the correlation length is short."""
     for block in blocks(model, model.dim, scheme, _LONG):
-        if gu_wen_ratio(transfer_matrix(block)) < _DISORDERED:
+        if gu_wen_ratio(transfer_matrix(block).data) < _DISORDERED:
             break
     else:
         yield Diagnostic(
@@ -132,14 +192,14 @@ def _of_critical_phase(model: Model, scheme: BaseScheme, coupling: str) -> Itera
             f"at {coupling} = {model.couplings[coupling].item():.4g}, well off the bracket, "
             f"correlations still reach over {_LONG} sites: a whole phase is critical, as between "
             "two BKT transitions, and the bracket only shows where the truncation makes it order",
-            "look at the spectrum on both sides",
+            "widen the interval to hold one of those transitions, and use a blocking scheme",
         )
     yield from of_cuts(block.record, block.traits.tolerated_loss)
 
 
 @torch.no_grad()
-def _check_can_order(model: Model, scheme: BaseScheme) -> None:
-    """Where no symmetry can break, truncation still settles the ratio, at a meaningless place."""
+def _checked_modulus(model: Model, scheme: BaseScheme) -> int:
+    """That of the model's charges, if it can have a transition that `critical` finds."""
     if model.dim == 1:
         raise ValueError("a chain has no phase transition; give the model two dimensions or more")
     site = model.site_for_run(scheme.bond_dim, scheme.derivative_order)
@@ -148,12 +208,7 @@ def _check_can_order(model: Model, scheme: BaseScheme) -> None:
             "the signs of fermions hide the number of ground states; locate the transition in a "
             "scan of an observable"
         )
-    if model.dim == 2 and site.factors[0].legs[0].modulus == 0:
-        raise ValueError(
-            f"{type(model).__name__} has a continuous symmetry, and no such symmetry breaks in two "
-            "dimensions, so there is no change in the number of ground states to bracket; locate "
-            "a BKT transition where the observable helicity_modulus crosses 2 / (pi beta)"
-        )
+    return site.factors[0].legs[0].modulus
 
 
 @torch.no_grad()
@@ -161,7 +216,7 @@ def _is_ordered(scheme: BaseScheme, model: Model) -> bool:
     """Follow the flow until the ratio has settled on the number of ground states."""
     ratios = [math.inf]
     for block in blocks(model, model.dim, scheme, 2 ** (_LARGEST_VOLUME_BITS // model.dim)):
-        ratios.append(float(gu_wen_ratio(transfer_matrix(block))))
+        ratios.append(float(gu_wen_ratio(transfer_matrix(block).data)))
         if all(abs(ratio - round(ratios[-1])) < _SETTLED for ratio in ratios[-2:]):
             break
     return ratios[-1] > _ORDERED
@@ -169,7 +224,7 @@ def _is_ordered(scheme: BaseScheme, model: Model) -> bool:
 
 def _magnetized(scheme: BaseScheme) -> Callable[[Model], bool]:
     """A test of whether the magnetization lies above that of the symmetric state."""
-    scheme, runs = scheme.following(), itertools.count()
+    scheme, runs = scheme.following(), count()
 
     @torch.no_grad()
     def test(model: Model) -> bool:

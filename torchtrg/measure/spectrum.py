@@ -1,34 +1,43 @@
-"""Critical physics from the transfer matrix of a coarse tensor."""
+"""`spectrum`: the levels of the transfer matrix of a periodic slice, with their quantum numbers."""
+
+from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchtrg import checks, scheme_table
 from torchtrg.diagnostics import report
-from torchtrg.linalg import solvers
-from torchtrg.models.shared.inputs import ModelLike, site_of
-from torchtrg.runtime.precision import full_precision
-from torchtrg.schemes.protocol import BaseScheme, Record, Request, Snapshot
+from torchtrg.measure.slices.blocks import check_size
+from torchtrg.measure.slices.levels import RESOLVED, Slice
+from torchtrg.models.shared.inputs import ModelLike
+from torchtrg.schemes.protocol import BaseScheme, Record
 from torchtrg.schemes.protocol.diagnostics import of_cuts
-from torchtrg.tensors.site import Boundary
 
-# An eigenvalue must exceed round-off by this factor, and so have four digits. More hides levels.
-_RESOLVED = 1e4
+# A level is trusted below this drift, which is two to ten times its error. Set on the benchmark
+# `spectra`.
+_TRUSTED_DRIFT = 0.02
+# A measured spin is trusted this close to one that the ring allows; halfway to the next is 1/2.
+_TRUSTED_SPIN = 0.25
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The transfer matrix, along time, of a periodic slice. All values are 0-d or 1-d tensors.
+    """The transfer matrix, along time, of a periodic slice.
+
+    Each value is a 0-d tensor, or a 1-d one with an entry for each level, from the lowest up. The
+    levels are counted from the vacuum: the lowest state without a twist, or for fermions the lowest
+    antiperiodic one. `momenta`, `spins`, `drift` and `trusted` take further runs, which are made
+    when you first ask for them.
 
     Attributes:
         size: The width of the slice, in sites.
         duration: The number of time slices that the matrix spans.
-        eigenvalues: Its eigenvalues over the largest, by falling modulus. Those below round-off,
-            or below the weight that a step discarded, are left out.
+        eigenvalues: Its eigenvalues over that of the vacuum, by falling modulus. Those below
+            round-off, or far below the weight that a step discarded, are left out.
         gu_wen: (tr t)^2 / tr t^2 for the matrix t of one cubic block: the number of ground states
             away from a transition, and the same on every scale at one.
         record: The steps that made the block.
@@ -39,27 +48,58 @@ class Spectrum:
     eigenvalues: Tensor
     gu_wen: Tensor
     record: Record
-    _casimir: Tensor | None
+    _slice: Slice = field(repr=False, compare=False)
+
+    @staticmethod
+    def of(own: Slice) -> Spectrum:
+        eigenvalues, real = own.in_order(own.levels), own.like.dtype
+        eigenvalues = eigenvalues.to(real.to_complex() if eigenvalues.is_complex() else real)
+        return Spectrum(own.size, own.duration, eigenvalues, own.gu_wen, own.record, own)
 
     @property
     def energies(self) -> Tensor:
-        """The levels above the ground state, per time slice, beginning with 0."""
+        """The levels above the vacuum, per time slice."""
         return -self.eigenvalues.abs().log() / self.duration + 0.0
 
     @property
+    def charges(self) -> Tensor:
+        """The charge that flows forward in time: any whole number for U(1), and 0 to N - 1 for Z_N.
+
+        It is 0 for a model without charges. Modulo 2, it is the parity of fermions.
+        """
+        levels = self._slice.levels.items()
+        charges = {q: torch.full_like(values, q, dtype=torch.int64) for q, values in levels}
+        return self._slice.in_order(charges)
+
+    @property
+    def spins(self) -> Tensor:
+        """The conformal spins, momentum * size / 2 pi. A ValueError unless in two dimensions.
+
+        They are whole numbers, but for what a twist adds. That of a level which is not `trusted`
+        may be wrong, or NaN.
+        """
+        self._check_plane("momenta and spins")
+        return self._slice.of_labels("spin")
+
+    @property
+    def momenta(self) -> Tensor:
+        """Those along the slice, within (-pi, pi]. A ValueError unless in two dimensions."""
+        return self.spins * (2 * math.pi / self.size)
+
+    @property
     def mass_gap(self) -> Tensor:
-        """The first level above the ground state. An ArithmeticError if it is not resolved."""
-        if len(self.eigenvalues) < 2:
+        """From the lowest level to the next. An ArithmeticError if that is not resolved."""
+        if len(self.eigenvalues) < 2 or self.eigenvalues[1].abs() < self.record.discarded:
             raise ArithmeticError(
                 f"a slice of size {self.size} is so much wider than the correlation length that "
                 "the first excited state is not resolved; use a smaller size or more states"
             )
-        return self.energies[1]
+        return self.energies[1] - self.energies[0]
 
     @property
     def correlation_length(self) -> Tensor:
         """1 / `mass_gap`. An ArithmeticError if the ground state is degenerate."""
-        if self.mass_gap * self.duration < _RESOLVED * torch.finfo(self.gu_wen.dtype).eps:
+        if self.mass_gap * self.duration < RESOLVED * torch.finfo(self.gu_wen.dtype).eps:
             raise ArithmeticError(
                 "the ground state is degenerate, as in an ordered phase; take the correlation "
                 "length from the first of `energies` above the ground states"
@@ -67,100 +107,76 @@ class Spectrum:
         return 1 / self.mass_gap
 
     @property
+    def velocity(self) -> Tensor:
+        """Energy over momentum at a critical point: 1 on an isotropic square lattice.
+
+        A ValueError unless in two dimensions.
+        """
+        self._check_plane("a velocity")
+        return self._slice.like.new_tensor(self._slice.velocity)
+
+    @property
     def scaling_dimensions(self) -> Tensor:
-        """Those of an isotropic critical point. A ValueError unless in two dimensions."""
+        """Those of a critical point, of any `velocity`. A ValueError unless in two dimensions."""
         self._check_plane("scaling dimensions")
-        return self.energies * self.size / (2 * math.pi)
+        return self.energies * self.size / (2 * math.pi * self.velocity)
 
     @property
     def central_charge(self) -> Tensor:
-        """That of an isotropic critical point. A ValueError unless in two dimensions."""
-        return self._check_plane("a central charge")
+        """That of a critical point, of any `velocity`. A ValueError unless in two dimensions."""
+        self._check_plane("a central charge")
+        return self._slice.casimir / self.velocity
 
-    def _check_plane(self, what: str) -> Tensor:
-        if self._casimir is None:
+    @cached_property
+    def narrower(self) -> Spectrum | None:
+        """That of half the size, from the same run; None at a size of 2."""
+        return Spectrum.of(self._slice.narrower) if self._slice.narrower else None
+
+    @property
+    def drift(self) -> Tensor:
+        """The share by which each level moves with a smaller bond dimension, plus that with size.
+
+        The second is the change from half the size: of the energy or of the scaling dimension,
+        whichever is less. The drift is infinite for a level that those runs do not resolve.
+        """
+        return self._slice.drift.to(self._slice.like)
+
+    @property
+    def trusted(self) -> Tensor:
+        """Whether a level's `drift` is below 2%, and in two dimensions its spin is clear."""
+        is_steady = self.drift < _TRUSTED_DRIFT
+        if self._slice.site.dim != 2:
+            return is_steady
+        return is_steady & (self._slice.of_labels("distance") < _TRUSTED_SPIN)
+
+    def _check_plane(self, what: str) -> None:
+        if self._slice.site.dim != 2:
             raise ValueError(f"the transfer matrix gives {what} in two dimensions only")
-        return self._casimir
 
 
-def spectrum(model: ModelLike, scheme: BaseScheme, size: int) -> Spectrum:
+def spectrum(
+    model: ModelLike,
+    scheme: BaseScheme,
+    size: int,
+    *,
+    twist: float | Sequence[float] | Tensor | None = None,
+) -> Spectrum:
     """Diagonalise the transfer matrix of a periodic slice. The result carries no derivatives.
 
     Args:
         model: A model or a site tensor.
         scheme: A blocking scheme, such as `HOTRG(32)`.
         size: The number of sites along each side of the slice, a power of two.
+        twist: The angle by which the boundary turns a unit charge; above two dimensions, one for
+            each direction of space. With `math.pi`, Ising spins and fermions are antiperiodic.
 
     Raises:
-        ValueError: `size` is not a power of two.
+        ValueError: `size` is not a power of two, or the model's charges do not allow the twist.
 
     Warns:
         AccuracyWarning: The cuts lose too much.
     """
-    if checks.whole_number("size", size, least=2) & (size - 1):
-        raise ValueError(f"size must be a power of two, not {size}")
-    with torch.no_grad():
-        site = site_of(model, scheme.bond_dim, scheme.derivative_order)
-        if site.boundary is not Boundary.PERIODIC:
-            raise ValueError(
-                "spectrum needs a plain periodic slice, which fermions and gauge fields in three "
-                "dimensions do not have; take a gap from how ln Z depends on the length of time"
-            )
-        dim = site.dim
-        # In a plane two blocks side by side cost less than a step, and spare a truncation.
-        block = size // 2 if dim == 2 else size
-        *_, last = blocks(model, dim, scheme, block)
-        report(of_cuts(last.record, last.traits.tolerated_loss))
-        single = transfer_matrix(last)
-        values, casimir = _eigenvalues(single), None
-        if dim == 2:
-            narrow, values = values, _eigenvalues(_side_by_side(last.tensor))
-            # ln(eigenvalue) = sites * z + (pi c / 6) duration / width, so z and the norm cancel.
-            casimir = 4 / math.pi * (2 * narrow[0].abs().log() - values[0].abs().log())
-        values = values / values[0]
-        resolved = max(_RESOLVED * torch.finfo(values.dtype).eps, last.record.discarded)
-        values = values[values.abs() >= min(resolved, 1)]
-        return Spectrum(size, block, values, gu_wen_ratio(single), last.record, casimir)
-
-
-def blocks(model: ModelLike, dim: int, scheme: BaseScheme, largest: int) -> Iterator[Snapshot]:
-    """The flow at its cubic blocks, of side 1, 2, 4, ..., `largest`."""
-    shape = (4 * largest,) * dim
-    if scheme.traits(shape).transfer_matrix:
-        for snapshot in scheme.with_options(request=Request(cubes=True)).flow(model, shape):
-            if len(snapshot.record) % dim == 0:
-                yield snapshot
-                if snapshot.sides[0] == 4:
-                    return
-    able = scheme_table.titles_having("transfer_matrix")
-    raise ValueError(f"{type(scheme).__name__} forms no blocks; use {able}")
-
-
-def transfer_matrix(block: Snapshot) -> Tensor:
-    """That along time, of one block that is periodic in space."""
-    assert block.traits.transfer_matrix is not None
-    return block.traits.transfer_matrix(block.state)
-
-
-def gu_wen_ratio(matrix: Tensor) -> Tensor:
-    return (matrix.trace() ** 2 / (matrix * matrix.T).sum()).abs()
-
-
-def _side_by_side(block: Tensor) -> Tensor:
-    """The transfer matrix of a ring of two blocks.
-
-    ```text
-           |b      |d
-      x -- T --u-- T -- x
-           |a      |c
-    ```
-    """
-    with full_precision(block.dtype):
-        matrix = torch.einsum("xuab,uxcd->acbd", block, block)
-    return matrix.flatten(0, 1).flatten(1)
-
-
-def _eigenvalues(matrix: Tensor) -> Tensor:
-    hermitian = torch.allclose(matrix, matrix.mH, rtol=0, atol=torch.finfo(matrix.dtype).eps * 16)
-    values = (solvers.eigenvalues if hermitian else solvers.complex_eigenvalues)(matrix)
-    return values[values.abs().argsort(descending=True)]
+    check_size(size)
+    own = Slice.of(model, scheme, size, twist)
+    report(of_cuts(own.record, own.blocks[-1].traits.tolerated_loss))
+    return Spectrum.of(own)

@@ -1,7 +1,7 @@
 """The base of the schemes that block: it does all but the step itself."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -34,8 +34,9 @@ from torchtrg.schemes.protocol import (
     lattice,
 )
 from torchtrg.schemes.protocol.scheme import context_of
+from torchtrg.schemes.protocol.twists import checked_twist
 from torchtrg.tensors.autodiff import is_tracked
-from torchtrg.tensors.legs import Term
+from torchtrg.tensors.legs import Charged, Leg, Term
 from torchtrg.tensors.site import Boundary, Site, link_labels
 
 Entries = tuple[int, int]
@@ -121,7 +122,7 @@ class BlockingScheme(BaseScheme):
     ) -> State:
         site = site_of(model, self.bond_dim, self.derivative_order)
         lattice.check_dimension(shape, site.dim)
-        twist = closing.checked_twist(twist, site, lattice.infinite(shape))
+        twist = checked_twist(twist, site, lattice.infinite(shape))
         if not self.symmetry and twist is None:
             site = site.without_symmetry()
         data = site.factors[0].data
@@ -194,7 +195,7 @@ class BlockingScheme(BaseScheme):
             sizes=Sizes() if dim <= 2 else Sizes(4 if dim == 3 else 3, 1.4, 2 * dim - 0.5, 2),
             tolerated_loss=_TOLERATED_IN_A_PLANE if dim <= 2 else _TOLERATED_ABOVE,
             site_tensor=self._site_tensor,
-            transfer_matrix=lambda state: closing.traced(self.block(state), state, range(dim - 1)),
+            transfer_matrix=self._transfer_matrix,
         )
 
     def stored_entries(self, model: ModelLike, shape: Shape) -> int:
@@ -235,11 +236,22 @@ class BlockingScheme(BaseScheme):
         limit = self.schedule[min(len(state.record), len(self.schedule) - 1)]
         return Tools(context_of(self, state.conserved), limit, self.tolerance)
 
-    def _site_tensor(self, state: State) -> Tensor:
+    def _site_tensor(self, state: State) -> Charged:
         terms, labels = self.block(state), link_labels(range(len(state.sides)))
-        sizes = {n: len(leg) for t, names in terms for n, leg in zip(names, t.legs, strict=True)}
-        whole = contract(terms, [n for n in labels if n in sizes], self._tools(state).context)
-        return whole.data.reshape([sizes.get(label, 1) for label in labels])
+        legs = _legs(terms)
+        whole = contract(terms, [n for n in labels if n in legs], self._tools(state).context)
+        single = Leg.of([0], next((leg.modulus for leg in legs.values()), 1))
+        every = tuple(legs.get(label, single) for label in labels)
+        return Charged(whole.data.reshape(list(map(len, every))), every)
+
+    def _transfer_matrix(self, state: State, twist: Tensor | None) -> Charged:
+        terms, time = self.block(state), len(state.sides) - 1
+        matrix = closing.traced(terms, replace(state, twist=twist), range(time))
+        return Charged(matrix, tuple(_legs(terms)[label] for label in link_labels([time])))
+
+
+def _legs(terms: Sequence[Term]) -> dict[Hashable, Leg]:
+    return {n: leg for tensor, names in terms for n, leg in zip(names, tensor.legs, strict=True)}
 
 
 @contextmanager

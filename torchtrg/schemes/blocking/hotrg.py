@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from operator import attrgetter
 from typing import Any
 
 from torchtrg import checks
@@ -96,7 +97,8 @@ class HOTRG(BlockingScheme):
         dim = len(shape)
         sizes = Sizes(cost=6) if dim <= 2 else Sizes(3 if dim == 3 else 2, 1.3, 4 * dim - 3, 2)
         traits = super().traits(shape)
-        return replace(traits, sizes=sizes, error_model=of_blocking, frozen_frames=True)
+        traits = replace(traits, frozen_frames=True, time_frames=attrgetter("time_frames"))
+        return replace(traits, sizes=sizes, error_model=of_blocking)
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         needed = {nu for nu, side in enumerate(shape) if side > 1}
@@ -169,6 +171,9 @@ class HOTRG(BlockingScheme):
             frames[kind] = shared | chosen
             tensors[kind] = product.network.core(frames[kind])
             used += chosen.values()
+            if self.request.keeps_frames and direction == 0:
+                earlier, later = (product.network.frame_term(r, chosen[r])[0] for r in (2, 3))
+                state = replace(state, time_frames=(*state.time_frames, (earlier, later)))
         legs = dict(zip(remaining, tensors[SITE].legs[::2], strict=True))
         ranks = (len(legs[nu]) if nu in legs else 1 for nu in range(len(sides)))
         two_sided = any(frame.dual is not None for frame in used)

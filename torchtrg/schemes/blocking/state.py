@@ -29,6 +29,7 @@ class State(RunState):
         mirrors: The directions that can be reversed without changing the tensors.
         twist: The angle by which each boundary turns a unit charge, if any does.
         boundary: Whether closing the lattice takes the signs of fermions, or a sum over twists.
+        time_frames: What `Traits.time_frames` gives, if the scheme was asked to keep it.
     """
 
     sides: tuple[int, ...]
@@ -36,6 +37,7 @@ class State(RunState):
     mirrors: tuple[int, ...] = ()
     twist: Tensor | None = None
     boundary: Boundary = Boundary.PERIODIC
+    time_frames: tuple[tuple[Charged, Charged], ...] = ()
 
     @property
     def volume(self) -> int:

@@ -37,6 +37,7 @@ from torchtrg.schemes.protocol import (
 )
 from torchtrg.schemes.protocol.scheme import context_of
 from torchtrg.tensors.autodiff import in_double, is_tracked
+from torchtrg.tensors.legs import Charged
 from torchtrg.tensors.site import Site
 
 # The names of a free boundary among the tensors: as the only start, and as one among others.
@@ -234,7 +235,7 @@ def _entries(bond_dim: int, link_dim: int) -> int:
     return 4 * link_dim**2 * (8 * bond_dim**2 + 3 * link_dim**2)
 
 
-def _site_tensor(state: RunState) -> Tensor:
+def _site_tensor(state: RunState) -> Charged:
     tensor = state.tensors[SITE].data.permute(0, 2, 3, 1)
     sizes = [len(tensor) if side == math.inf else 1 for side in state.lattice]
-    return tensor.reshape([size for size in sizes for _ in "bf"])
+    return Charged.plain(tensor.reshape([size for size in sizes for _ in "bf"]))

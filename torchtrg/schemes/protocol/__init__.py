@@ -6,7 +6,8 @@ error bars are made.
 
 from torchtrg.schemes.protocol.lattice import Shape, checked_shape
 from torchtrg.schemes.protocol.record import Iteration, Progress, Record, Step
-from torchtrg.schemes.protocol.scheme import BaseScheme, Request, Run, Snapshot, Twist
+from torchtrg.schemes.protocol.scheme import BaseScheme, Request, Run, Snapshot
 from torchtrg.schemes.protocol.solution import Solution
 from torchtrg.schemes.protocol.state import SITE, RunState
 from torchtrg.schemes.protocol.traits import Sizes, Traits
+from torchtrg.schemes.protocol.twists import Twist

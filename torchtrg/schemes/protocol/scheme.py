@@ -28,12 +28,12 @@ from torchtrg.schemes.protocol.record import Progress, Record
 from torchtrg.schemes.protocol.solution import Solution
 from torchtrg.schemes.protocol.state import RunState
 from torchtrg.schemes.protocol.traits import Traits
+from torchtrg.schemes.protocol.twists import Twist
 from torchtrg.tensors.site import Site
 
 _signature: Callable[[Any], inspect.Signature] = cache(inspect.signature)
 _BY_NAME = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
 S = TypeVar("S", bound="BaseScheme")
-Twist = Sequence[float | Tensor] | Tensor | None
 
 
 @dataclass(frozen=True)
@@ -58,12 +58,14 @@ class Request(NamedTuple):
         choices: Records the choices that depend on the data, or replays them.
         two_sided: Cut every link by two-sided projectors.
         cubes: Block the directions in turn, so that d steps make a cube.
+        keeps_frames: Keep what `Traits.time_frames` gives.
         in_layer: A direction along which correlations are wanted.
     """
 
     choices: Choices | None = None
     two_sided: bool = False
     cubes: bool = False
+    keeps_frames: bool = False
     in_layer: int | None = None
 
 
@@ -325,7 +327,7 @@ class Snapshot:
         if (form := self.traits.site_tensor) is None:
             name = type(self.scheme).__name__
             raise ValueError(f"{name} forms no site tensor; call the model for that")
-        return form(self.state)
+        return form(self.state).data
 
     @cached_property
     def ln_z(self) -> Tensor:

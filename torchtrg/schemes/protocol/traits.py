@@ -1,6 +1,6 @@
 """What a scheme says of itself, so that the layers above need not know which one it is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any
@@ -11,6 +11,7 @@ from torchtrg.models.shared.inputs import ModelLike
 from torchtrg.schemes.protocol.error_models import ErrorModel
 from torchtrg.schemes.protocol.lattice import Shape
 from torchtrg.schemes.protocol.record import Record
+from torchtrg.tensors.legs import Charged
 
 
 @dataclass(frozen=True)
@@ -57,9 +58,11 @@ class Traits:
         takes_site_tensors: Whether it takes a bare tensor, as the helicity modulus needs.
         pure_state: Whether a run ends in one ordered state, and does not sum over them all.
         frozen_frames: Whether `derivative_order=0` gives the derivatives of the impurity method.
-        site_tensor: Takes a state to `Snapshot.tensor`.
-        transfer_matrix: Takes a state to the transfer matrix, along time, of one block that is
-            periodic in space. `spectrum` needs it.
+        site_tensor: Takes a state to `Snapshot.tensor`, with its charges.
+        transfer_matrix: Takes a state and a twist to the transfer matrix, along time, of one block
+            that is periodic in space. `spectrum` needs these two.
+        time_frames: Takes a state in a plane to the frames of the two legs in time, for each step
+            that has joined blocks in space. Momenta and entanglement need them.
         spin_impurities: Takes a model and a lattice to the tensors with a spin inserted, for
             `Solution.correlator`. A scheme that has it also gives the correlation length.
         unused_options: The options that have no effect on this lattice. A run warns if one is set.
@@ -75,7 +78,8 @@ class Traits:
     takes_site_tensors: bool = True
     pure_state: bool = False
     frozen_frames: bool = False
-    site_tensor: Callable[[Any], Tensor] | None = None
-    transfer_matrix: Callable[[Any], Tensor] | None = None
+    site_tensor: Callable[[Any], Charged] | None = None
+    transfer_matrix: Callable[[Any, Tensor | None], Charged] | None = None
+    time_frames: Callable[[Any], Sequence[tuple[Charged, Charged]]] | None = None
     spin_impurities: Callable[[ModelLike, Shape], Any] | None = None
     unused_options: tuple[str, ...] = ()

@@ -1,0 +1,1 @@
+"""The transfer matrix of a periodic slice, from the blocks of a scheme."""
