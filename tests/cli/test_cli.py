@@ -83,7 +83,7 @@ def test_a_users_tensor_model_or_study(model, scheme):
         ("run ising --beta 0.2 --shape 64x64x64 --bond-dim 200", "would fit"),
         ("run missing.npy --shape 4x4", "does not exist"),
         ("scan ising --beta 1 --shape 4x4 --out no/scan.csv", "does not exist"),
-        ("critical o2 --between 0.8:1.4", "no such symmetry breaks"),
+        ("critical o2 --between 0.5:0.8 -D 6", "no BKT transition"),
         ("plot missing.csv", "No such file"),
     ],
 )

@@ -152,6 +152,13 @@ def test_spectrum():
     found = row(f"spectrum ising --beta {BETA_C} --size 16 --levels 3")
     assert found["scaling_dimensions"] == close([0, 1 / 8, 1], abs=5e-3)
     assert found["central_charge"] == close(0.5, abs=6e-3)
+    assert found["charges"] == [0, 1, 0] and found["spins"] == [0, 0, 0] and found["trusted"][1]
+    twisted = (
+        f"spectrum ising --beta {BETA_C} -D 8 --size 8 --levels 3 --twist pi --plot levels.png"
+    )
+    printed = torchtrg(twisted).stdout
+    assert "-0.5" in printed and "correlation_length" in printed and Path("levels.png").exists()
+    assert "There is no correlation_length" in torchtrg("spectrum ising --beta 2 -D 4").stdout
     gap = -math.log(math.tanh(0.5))
     assert f"{gap:.6f}" in torchtrg("spectrum ising --beta 0.5 --dim 1 --size 2").stdout
 

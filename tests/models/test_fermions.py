@@ -8,7 +8,7 @@ from fermions import DrawnAction, draw, ln_det, outcomes
 from helpers import PLANE, TRUNCATORS, assert_matches, close, coarse, each, leaf
 from reference import hard_cases
 
-from torchtrg import ATRG, CTMRG, HOTRG, TRG, Truncator, converge, critical, observables, spectrum
+from torchtrg import ATRG, CTMRG, HOTRG, TRG, Truncator, converge, critical, observables
 from torchtrg.models import FermionModel, GrossNeveu, TensorModel
 
 TABLE = [case for case in hard_cases("field_values.csv") if case.name == "gross_neveu"]
@@ -153,7 +153,6 @@ def test_what_fermions_cannot_do_is_refused():
         (lambda: HOTRG(4)(Odd(dim=3), (2, 2, 2)), "2 dimensions, not in 3"),
         (lambda: HOTRG(4)(Odd(dim=2), (2, 2)), "must be even"),
         (lambda: HOTRG(4, Bare())(GrossNeveu(0.1), (4, 4)), "frames with charges"),
-        (lambda: spectrum(GrossNeveu(0.1), HOTRG(4), 4), "plain periodic slice"),
         (
             lambda: critical(GrossNeveu(0.1), HOTRG(4), (-1, 1), coupling="mass"),
             "signs of fermions",

@@ -14,6 +14,7 @@ from torchtrg.cli import display
 from torchtrg.cli.display import progress_bar, show_results, show_table
 from torchtrg.cli.messages import say
 from torchtrg.diagnostics import report
+from torchtrg.measure.accuracy.notation import with_bar
 from torchtrg.measure.observables import Observables
 from torchtrg.models import Model
 from torchtrg.runtime.leader import is_leader
@@ -25,7 +26,7 @@ from torchtrg.studies.evaluate import Interrupted, evaluate
 from torchtrg.studies.files.results import Row
 from torchtrg.studies.files.suffixes import check_results_name, figure_paths
 from torchtrg.studies.files.versions import outdated_rows
-from torchtrg.studies.plots import plot_errors
+from torchtrg.studies.plots import plot_errors, save_figure
 from torchtrg.studies.ranks import joined
 from torchtrg.studies.study import NO_TRUNCATOR, Point
 from torchtrg.studies.study_file import read_study_file
@@ -35,6 +36,7 @@ from torchtrg.studies.uncertainty import why_no_bars
 Settings = dict[str, Any]
 _SOME_FAILED = 3
 _MOST_MESSAGES = 10
+_OF_A_PLANE = ["velocity", "central_charge"]
 
 
 def run(as_json: bool, record: bool, **options: Any) -> None:
@@ -144,15 +146,18 @@ def critical(
     options |= {coupling: ends[0], "shape": [[math.inf] * dim], "observables": "ln_z"}
     study, point = _one_point({}, **options)
     problem, (low, high) = study.problem(point, distributed=True), ends
-    with joined(study.device) as ranks, ranks.in_step(), progress_bar("bisecting") as bar:
+    with joined(study.device) as ranks, ranks.in_step(), progress_bar("searching") as bar:
         found = torchtrg.critical(
             problem.model, problem.scheme, (low, high), coupling=coupling, width=width, progress=bar
         )
     if as_json:
-        say(json.dumps({"coupling": coupling, "value": found.value} | dataclasses.asdict(found)))
+        document = {"coupling": coupling, "value": found.value} | dataclasses.asdict(found)
+        say(json.dumps({name: _for_json(x) for name, x in document.items()}))
     else:
-        say(f"{found.low:.10g} < {coupling}_c < {found.high:.10g} at D = {study.bond_dims[0]}")
-        say("The truncation shifts the transition; another bond dimension shows by how much.")
+        where = f"{coupling}_c = {with_bar(found.value, found.uncertainty)}"
+        say(f"{where}{', a BKT transition' * found.is_bkt}, at D = {study.bond_dims[0]}")
+        if not found.is_bkt:
+            say(f"The truncated flow has {found.low:.10g} < {coupling}_c < {found.high:.10g}.")
 
 
 def correlator(as_json: bool, distances: str, direction: int, **options: Any) -> None:
@@ -173,24 +178,48 @@ def correlator(as_json: bool, distances: str, direction: int, **options: Any) ->
         show_table(["distance", "correlator"], zip(map(str, steps), cells, strict=True))
 
 
-def spectrum(as_json: bool, size: int, dim: int, levels: int, **options: Any) -> None:
+def spectrum(
+    as_json: bool,
+    size: int,
+    dim: int,
+    levels: int,
+    twist: str | None,
+    figure: Path | None,
+    **options: Any,
+) -> None:
+    if figure is not None:
+        figure_paths(figure)
+    angles = None if twist is None else [values.number(a).real for a in twist.split(",")]
     study, point = _one_point({}, shape=[[size] * dim], observables="ln_z", **options)
     problem = study.problem(point)
-    found = torchtrg.spectrum(problem.input, problem.scheme, size)
-    columns = {"energies": found.energies[:levels].tolist()}
-    figures = {"gu_wen": found.gu_wen.item()}
-    if dim == 2:
-        columns["scaling_dimensions"] = found.scaling_dimensions[:levels].tolist()
-        figures["central_charge"] = found.central_charge.item()
+    found = torchtrg.spectrum(problem.input, problem.scheme, size, twist=angles)
+    conformal = ["scaling_dimensions", "spins", "momenta"] * (dim == 2)
+    names = ["energies", "charges", *conformal, "drift", "trusted"]
+    columns = {name: getattr(found, name)[:levels].tolist() for name in names}
+    figures, notes = {}, list[str]()
+    for name in ["mass_gap", "correlation_length", "gu_wen", *_OF_A_PLANE * (dim == 2)]:
+        try:
+            figures[name] = getattr(found, name).item()
+        except ArithmeticError as error:
+            notes += [f"There is no {name}: {error}."] * (not notes)
     if as_json:
-        say(json.dumps({"size": size} | columns | figures))
-        return
-    say(f"{display.described(study, point)}\n")
-    rows = enumerate(zip(*columns.values(), strict=True))
-    show_table(["level", *columns], ([str(n), *(f"{x:.6f}" for x in row)] for n, row in rows))
-    say("\n" + "\n".join(f"{name} = {value:.6f}" for name, value in figures.items()))
-    if dim == 2:
-        say("The scaling dimensions and the central charge hold at an isotropic critical point.")
+        listed = {name: list(map(_for_json, column)) for name, column in columns.items()}
+        say(json.dumps({"size": size} | listed | figures))
+    else:
+        say(f"{display.described(study, point)}\n")
+        display.show_levels(columns)
+        notes += ["The scaling dimensions and the central charge hold at a critical point."] * (
+            dim == 2
+        )
+        say("\n".join(["", *(f"{name} = {x:.6f}" for name, x in figures.items()), *notes]))
+    if figure is not None:
+        paths = save_figure(studies.plot_spectrum(found, levels), figure)
+        say("Wrote " + " and ".join(map(str, paths)), err=True)
+
+
+def _for_json(value: Any) -> Any:
+    """JSON has no inf or nan."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def models(name: str | None) -> None:

@@ -131,7 +131,7 @@ def compare() -> None:
 @click.option("--dim", type=click.IntRange(min=2), default=2, show_default=True)
 @click.option("--width", type=float, default=1e-6, show_default=True, help="Of the final bracket.")
 def critical() -> None:
-    """Bracket a phase transition, by bisection on the Gu-Wen ratio or on the magnetization."""
+    """Locate a phase transition, with an error bar: one that breaks a symmetry, or a BKT one."""
 
 
 @main.command(params=study_options("observables", "method", "order", "truncator"))
@@ -145,8 +145,10 @@ def correlator() -> None:
 @click.option("--size", default=16, show_default=True, help="Of the slice; a power of two.")
 @click.option("--dim", type=click.IntRange(min=1), default=2, show_default=True)
 @click.option("--levels", type=click.IntRange(min=1), default=8, show_default=True)
+@click.option("--twist", help="The angle of the boundary, like pi; one a direction of space.")
+@click.option("--plot", "figure", type=_FILE, help="Draw the levels and their flow with the size.")
 def spectrum() -> None:
-    """List the lowest levels of the transfer matrix of a periodic slice."""
+    """List the lowest levels of a periodic slice, with their charges and spins."""
 
 
 @main.command()

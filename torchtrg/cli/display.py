@@ -4,7 +4,7 @@ import inspect
 import math
 import re
 import textwrap
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -87,6 +87,18 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         table.add_row(*map(Text, row))
     if is_leader():
         Console(width=10_000).print(table)  # never cut digits off to fit a terminal
+
+
+def show_levels(columns: Mapping[str, Sequence[Any]]) -> None:
+    """The attributes of a spectrum, with a row for each level."""
+
+    def written(name: str, value: Any) -> str:
+        if name == "trusted":
+            return "yes" if value else "no"
+        return format(value, {"charges": "d", "spins": ".4g", "drift": ".1e"}.get(name, ".6f"))
+
+    rows = zip(*([written(name, x) for x in own] for name, own in columns.items()), strict=True)
+    show_table(["level", *columns], ([str(level), *row] for level, row in enumerate(rows)))
 
 
 def show_results(results: Results, columns: Sequence[str]) -> None:

@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -36,10 +35,9 @@ _FEWEST_STATES = 5
 # same for Potts. This is how far from 4 it may be; five clock states give 3.4 on the first ring.
 _GAUSSIAN = 0.75
 # The error over the drift with the size, and over that with the bond dimension. Set on the
-# benchmark `bkt`.
+# benchmark `transitions`.
 _OF_THE_SIZE, _OF_THE_TRUNCATION = 2, 1.5
-# How many times less a run counts for each further step down in size, where its error is larger.
-_GAIN = 6
+Roots = NDArray[np.float64]
 ModelAt = Callable[[float], Model]
 
 
@@ -110,13 +108,13 @@ def transition(
     step = (between[1] - between[0]) / 200
     narrow = _roots(at, scheme, crossing, place, step, _SEARCHED)
     step = max(step, 2 * abs(narrow[0] - place))
-    runs = [_roots(at, scheme, crossing, place, step, _WIDEST, reports=True)]
+    roots, coarser = _roots(at, scheme, crossing, place, step, _WIDEST, reports=True), []
     with suppress(*RUN_FAILURES), collected():
-        for smaller in islice(with_fewer_states(scheme, 2), 2):
+        for done, (smaller, weight) in enumerate(with_fewer_states(scheme, 2), start=1):
             if progress is not None:
-                progress(len(runs), 3)
-            runs.append(_roots(at, smaller, crossing, place, step, _WIDEST))
-    return _extrapolated(runs)
+                progress(done, 3)
+            coarser.append((_roots(at, smaller, crossing, place, step, _WIDEST), weight))
+    return _best_estimate(roots, coarser)
 
 
 def _located(
@@ -157,7 +155,7 @@ def _roots(
     step: float,
     widest: int,
     reports: bool = False,
-) -> NDArray[np.float64]:
+) -> Roots:
     """The crossing on the rings of 4, 8, ... sites. One run gives all of them."""
     sides = []
     for coupling in (near - step, near + step):
@@ -170,11 +168,16 @@ def _roots(
     return near + step * (sides[0] + sides[1]) / (sides[0] - sides[1])
 
 
-def _extrapolated(runs: list[NDArray[np.float64]]) -> Estimate:
-    """From the roots at falling bond dimensions, by the two sizes that give the shortest bar."""
-    best, *coarser = ((4 * roots[1:] - roots[:-1]) / 3 for roots in runs)
-    with_size = abs(np.diff(best, prepend=runs[0][1]))
-    changes = [abs(best - other) / _GAIN**place for place, other in enumerate(coarser)]
+def _extrapolated(roots: Roots) -> Roots:
+    """To an infinite ring, from each two sizes in a row."""
+    return (4 * roots[1:] - roots[:-1]) / 3
+
+
+def _best_estimate(roots: Roots, coarser: list[tuple[Roots, float]]) -> Estimate:
+    """From those two sizes that give the shortest bar."""
+    best = _extrapolated(roots)
+    with_size = abs(np.diff(best, prepend=roots[1]))
+    changes = [weight * abs(best - _extrapolated(other)) for other, weight in coarser]
     # Truncation hurts more with each doubling, also where two runs agree by chance.
     truncation = np.maximum.accumulate(np.max(changes, 0)) if changes else math.inf
     bars = np.nan_to_num(_OF_THE_SIZE * with_size + _OF_THE_TRUNCATION * truncation, nan=math.inf)

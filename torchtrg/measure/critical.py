@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import count, islice
+from itertools import count
 
 import torch
 
@@ -35,7 +35,8 @@ _CHECKING_BOND_DIM = 12
 _MAGNETIZED = 0.05
 # A smaller size's transition is sought within so many times `_AWAY`, and found to this factor.
 _FARTHEST, _ROUGHLY = 8, 1.3
-# The error over the shift of the transition from one bond dimension to the next.
+# The error over the shift of the transition from one bond dimension to the next. Set on the
+# benchmark `transitions`.
 _OF_THE_SHIFT = 2
 Test = Callable[[float], bool]
 
@@ -145,9 +146,9 @@ def critical(
             return Bracket(low, high)
     bracket, shifts = Bracket(low, high), list[float]()
     with suppress(*RUN_FAILURES), collected():
-        for steps, smaller in enumerate(islice(with_fewer_states(scheme, model.dim), 2), start=1):
+        for smaller, weight in with_fewer_states(scheme, model.dim):
             test = _test_of_order(at, smaller, is_pure)
-            shifts.append(_shift(test, low_phase, bracket, _FARTHEST * away) / steps)
+            shifts.append(weight * _shift(test, low_phase, bracket, _FARTHEST * away))
     shift = max(filter(math.isfinite, shifts), default=math.inf)
     return _checked(replace(bracket, uncertainty=(high - low) / 2 + _OF_THE_SHIFT * shift))
 

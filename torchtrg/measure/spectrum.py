@@ -57,6 +57,11 @@ class Spectrum:
         return Spectrum(own.size, own.duration, eigenvalues, own.gu_wen, own.record, own)
 
     @property
+    def dim(self) -> int:
+        """The model's number of dimensions."""
+        return self._slice.site.dim
+
+    @property
     def energies(self) -> Tensor:
         """The levels above the vacuum, per time slice."""
         return -self.eigenvalues.abs().log() / self.duration + 0.0
@@ -70,6 +75,11 @@ class Spectrum:
         levels = self._slice.levels.items()
         charges = {q: torch.full_like(values, q, dtype=torch.int64) for q, values in levels}
         return self._slice.in_order(charges)
+
+    @property
+    def vacuum_charge(self) -> int:
+        """As a rule 0; but size / 2 for the six-vertex model, and more at a finite density."""
+        return self._slice.vacuum.charge
 
     @property
     def spins(self) -> Tensor:
@@ -145,12 +155,12 @@ class Spectrum:
     def trusted(self) -> Tensor:
         """Whether a level's `drift` is below 2%, and in two dimensions its spin is clear."""
         is_steady = self.drift < _TRUSTED_DRIFT
-        if self._slice.site.dim != 2:
+        if self.dim != 2:
             return is_steady
         return is_steady & (self._slice.of_labels("distance") < _TRUSTED_SPIN)
 
     def _check_plane(self, what: str) -> None:
-        if self._slice.site.dim != 2:
+        if self.dim != 2:
             raise ValueError(f"the transfer matrix gives {what} in two dimensions only")
 
 

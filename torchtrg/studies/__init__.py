@@ -5,6 +5,16 @@ from torchtrg.studies.files.results import Results, read_results
 from torchtrg.studies.plots import plot
 from torchtrg.studies.scan import scan
 from torchtrg.studies.study import Study
+from torchtrg.studies.tower import plot_spectrum
 from torchtrg.studies.uncertainty import estimate
 
-__all__ = ["Results", "Study", "compare", "estimate", "plot", "read_results", "scan"]
+__all__ = [
+    "Results",
+    "Study",
+    "compare",
+    "estimate",
+    "plot",
+    "plot_spectrum",
+    "read_results",
+    "scan",
+]

@@ -20,6 +20,7 @@ WORDS = {"lattice": LATTICES}
 """The arguments of models that are no numbers, with their choices."""
 _MOST_DIMENSIONS = 5
 _INFINITE = "inf|infinity|\u221e"
+_ANGLE = re.compile(r"([-+]?)(?:(\d*\.?\d+)\*?)?(?:pi|\u03c0)(?:/([1-9]\d*))?")
 
 
 def check_count(count: int) -> None:
@@ -44,10 +45,17 @@ def named(kind: str, given: Any, known: Iterable[str]) -> list[str]:
     return listed(given, lambda name: names[checks.known(kind, key(name), names)])
 
 
+def _plain(text: str) -> str:
+    return text.strip().lower().replace("\u2212", "-")
+
+
 def number(given: Any) -> Number:
-    """A finite number. Text may write the imaginary unit as i or j."""
-    if isinstance(given, str):
-        text = re.sub(r"i(?=\)?$)", "j", given.strip().lower().replace("\u2212", "-"))
+    """A finite number. Text may write the imaginary unit as i or j, or be like 2pi/3."""
+    if isinstance(given, str) and (angle := _ANGLE.fullmatch(_plain(given).replace(" ", ""))):
+        sign, factor, divisor = angle.groups()
+        given = float(sign + (factor or "1")) * math.pi / float(divisor or 1)
+    elif isinstance(given, str):
+        text = re.sub(r"i(?=\)?$)", "j", _plain(given))
         try:  # accountants write -2 as (2), so brackets are for complex numbers alone
             given = complex(text if "j" in text else float(text))
         except ValueError:

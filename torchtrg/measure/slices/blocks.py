@@ -46,12 +46,17 @@ def with_frames(scheme: BaseScheme) -> BaseScheme:
     return scheme_table.class_of(scheme_table.GENERAL)(scheme.bond_dim)
 
 
-def with_fewer_states(scheme: BaseScheme, dim: int) -> Iterator[BaseScheme]:
-    """The scheme at ever smaller sizes, which show the error of its truncation."""
+def with_fewer_states(scheme: BaseScheme, dim: int) -> Iterator[tuple[BaseScheme, float]]:
+    """The scheme at the next two sizes down, which show the error of its truncation.
+
+    Each comes with the weight of its change. The second only guards against a first that agrees by
+    chance, and so counts as much less as its error is usually larger.
+    """
     sizes, size = scheme.traits((math.inf,) * dim).sizes, scheme.bond_dim
-    while size := min(round(size / sizes.stride), size - 1):
-        tied = {name: min(getattr(scheme, name) or size, size) for name in sizes.options}
-        yield scheme.with_options(bond_dim=size, **tied)
+    for weight in (1, sizes.stride**-sizes.gain):
+        if size := max(min(round(size / sizes.stride), size - 1), 0):
+            tied = {name: min(getattr(scheme, name) or size, size) for name in sizes.options}
+            yield scheme.with_options(bond_dim=size, **tied), weight
 
 
 def transfer_matrix(block: Snapshot, twist: Tensor | None = None) -> Charged:

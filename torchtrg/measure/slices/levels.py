@@ -200,8 +200,8 @@ class Slice:
         if not self.record.discarded:
             return self
         with suppress(*RUN_FAILURES), collected():
-            smaller = next(with_fewer_states(self.scheme, self.site.dim), None)
-            return Slice.of(self.site, smaller, self.size, self.twist) if smaller else None
+            for smaller, _ in with_fewer_states(self.scheme, self.site.dim):
+                return Slice.of(self.site, smaller, self.size, self.twist)
         return None
 
     @property
