@@ -71,10 +71,13 @@ GENERAL = "hotrg"
 OPTIONS = {
     "link_dim": "For ctmrg and cluster_expansion: states on a link.  [default: 20 in a slab]",
     "max_sweeps": "For ctmrg: at each size of the environment.  [default: 4000]",
+    "cell": "For ctmrg: the periods of an order that is longer than two sites, like 3x3.",
     "environment_dim": "For boundary_peps: states of its environments.  [default: 2 D^2]",
     "max_iterations": "For boundary_peps: at each bond dimension.  [default: 400]",
 }
-"""The whole numbers that studies pass on to the schemes that take them, with their help."""
+"""What studies pass on to the schemes that take it, with its help."""
+WITH_SIDES = ("cell",)
+"""The options that are written as a shape is. The others are whole numbers."""
 # Beyond this many layers a slab's link cannot hold them, and blocking does as well. Set on O(2).
 _THICKEST_SLAB = 16
 # Around a longer side, the orders within reach of the cluster expansion have too few loops.
@@ -127,6 +130,7 @@ def preferred(shape: Shape) -> list[Choice]:
     choices = [
         (is_slab and bool(infinite), Choice(blocking, CTMRG, True, in_pairs, infinite)),
         (is_slab, Choice(CTMRG, blocking)),
+        (is_slab, Choice(partial(CTMRG, cell=(3, 3)), blocking)),
         (takes("boundary_peps", shape), Choice(BoundaryPEPS, ClusterExpansion, True, blocking)),
         (takes("cluster_expansion", shape) and is_ringed, Choice(ClusterExpansion, blocking)),
         (takes("trg", shape), Choice(TRG, two_sided, may_swap=True)),

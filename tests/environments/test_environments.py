@@ -12,22 +12,20 @@ from torchtrg.environments.unit_cell import UnitCell
 from torchtrg.linalg.implicit import gmres, quadratic
 
 CELLS = [
-    UnitCell(1, 1),
-    UnitCell(1, 2),
-    UnitCell(1, 4),
-    UnitCell(2, 1),
+    *(UnitCell(turns=turns) for turns in (1, 2, 4)),
+    *(UnitCell(2, 1, 1, turns) for turns in (1, 2, 4)),
     UnitCell(2, 2),
-    UnitCell(2, 4),
-    UnitCell(4, 4),
+    UnitCell(3, 1, 1),
+    UnitCell(3, 2),
 ]
 
 
 @pytest.mark.parametrize("cell", CELLS, ids=str)
 def test_a_cells_tables_are_those_of_the_general_cell(cell):
-    general = UnitCell(4, 4)
+    general = UnitCell(6, 6)
     among = general.among(cell)
     assert [cell.following[view] for view in cell.preceding] == list(range(len(cell)))
-    for name in ("turned", "unturned", "beside", "above", "following", "preceding", "facing"):
+    for name in ("turned", "unturned", "left", "above", "following", "preceding", "facing"):
         table = getattr(cell, name)
         assert [among[view] for view in getattr(general, name)] == [table[view] for view in among]
 
@@ -35,7 +33,7 @@ def test_a_cells_tables_are_those_of_the_general_cell(cell):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_layers_act_as_their_whole_tensor(dtype):
     ket, bra = rand(2, 3, 2, 2, 2, 2, dtype=dtype)
-    arms, cell = rand(2, 3, 2, dtype=dtype), UnitCell(1, 4)
+    arms, cell = rand(2, 3, 2, dtype=dtype), UnitCell()
     whole = torch.einsum("sa,sb,sc,se,slurd,sLURD->alLbuUcrRedD", *arms, *arms, ket, bra)
     boundary = rand(4, 2, 4, dtype=dtype)
     values = []

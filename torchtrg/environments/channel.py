@@ -26,7 +26,6 @@ from torchtrg.environments.corners import Environment
 from torchtrg.environments.momentum import Round, rounds
 from torchtrg.environments.planes import Plane, pick
 from torchtrg.environments.sweeps import Limit, truncated
-from torchtrg.environments.unit_cell import UnitCell
 
 Impurities = tuple[Plane, Plane]
 """The plane with one component of the spin inserted, for either end of a correlator."""
@@ -75,7 +74,7 @@ def correlators(
     direction: int,
 ) -> Tensor:
     """The sum over the components of <s_0 s_r>, as a mean over the cell. `square` holds s^2."""
-    cell = UnitCell(environment.cell.sites, 4)
+    cell = environment.cell.with_all_turns()
     environment = environment.on(cell)
     halves = environment.halves()
     closing = pick(halves, cell.turned).transpose(2, 4)
@@ -92,7 +91,7 @@ def correlators(
     wanted = set(distances)
     for distance in range(1, max(distances) + 1):
         scale = torch.linalg.vector_norm(plain, dim=(1, 2, 3, 4), keepdim=True)
-        plain, *inserted = (pick(left / scale, cell.beside) for left in (plain, *inserted))
+        plain, *inserted = (pick(left / scale, cell.left) for left in (plain, *inserted))
         plain = crossed(plain, plane)
         if distance in wanted:
             ends = map(crossed, inserted, lasts)
@@ -155,13 +154,13 @@ def _spacing(rates: list[float]) -> float:
 def _decay_rates(environment: Environment, plane: Plane) -> list[float]:
     """The slowest rates per site of a row along the first direction, with its two edges."""
     cell, like = environment.cell, environment.edges
-    period = 1 if cell.sites == 1 else 2
+    period = cell.width
     shape, length = like[0].shape, like[0].numel()
 
     def product(vector: np.ndarray) -> np.ndarray:
         left = torch.from_numpy(vector).to(like).view(shape).expand_as(like)
         for _ in range(period):
-            left = pick(_crossed(environment, left, plane), cell.beside)
+            left = pick(_crossed(environment, left, plane), cell.left)
         return left[0].cpu().numpy().ravel()
 
     kind = complex if like.is_complex() else float

@@ -52,8 +52,7 @@ class Environment:
 
     @staticmethod
     def restored(saved: Mapping[str, Any]) -> Environment:
-        cell = UnitCell(saved["cell"]["sites"], saved["cell"]["turns"])
-        return Environment(cell, *(saved[name] for name in _TENSORS))
+        return Environment(UnitCell.restored(saved["cell"]), *(saved[name] for name in _TENSORS))
 
     def saved(self) -> dict[str, Any]:
         """What a checkpoint holds of it."""
@@ -138,8 +137,8 @@ class Environment:
         ```
         """
         cell, halves = self.cell, self.halves()
-        pairs = self.corners @ pick(self.corners, cell.following)
-        across = [cell.following[view] for view in cell.following]
+        pairs = self.corners @ pick(self.corners, cell.adjoining)
+        across = [cell.adjoining[view] for view in cell.adjoining]
         four = (pairs * pick(pairs, across).mT).sum((1, 2))
         six = (halves * pick(halves, cell.facing).transpose(2, 4)).flatten(1).sum(1)
         ratios = self.around(plane) * four / (six * pick(six, cell.turned))

@@ -61,7 +61,7 @@ class Layer:
 
     @property
     def cell(self) -> UnitCell:
-        return UnitCell(1, len(self.arms))
+        return UnitCell(turns=len(self.arms))
 
     def planes(self, state: Tensor) -> tuple[Plane, Plane]:
         """The sandwich and the norm."""

@@ -1,7 +1,7 @@
 """The boundaries that environments grow from: one for each phase that might be the stable one.
 
 An environment settles in whichever phase its boundary favours, metastable or not, and on too small
-a cell it cannot hold an order that doubles it. So belief propagation, which is an environment of
+a cell it cannot hold an order that enlarges it. So belief propagation, which is an environment of
 one state, first lists the phases. It runs from many random boundaries, on cells of growing size.
 
 The constants were set by hand, and are checked by `scripts/check_random_models.py --infinite`.
@@ -10,6 +10,9 @@ The constants were set by hand, and are checked by `scripts/check_random_models.
 from __future__ import annotations
 
 import cmath
+import math
+from dataclasses import replace
+from itertools import repeat
 from typing import NamedTuple
 
 import torch
@@ -31,6 +34,8 @@ _COSTLY, _ALIKE, _FIRST_ITERATIONS = 5e7, 0.999, 12
 _UNCONVERGED, _ORTHOGONAL = 1e-3, 1e-6
 # Starts whose ln Z differ by less are one phase. Less would count converged starts twice.
 _SAME_VALUE = 1e-8
+# The random starts on a cell of period two, and on a longer one, which has more ways to go wrong.
+_STARTS, _STARTS_ON_LONG_CELLS = 8, 32
 # Each phase costs a run at the smallest size.
 _MOST_PHASES = 3
 # The noise that a phase must survive. Less would take too long to grow where it is unstable.
@@ -38,32 +43,44 @@ _NOISE = 1e-3
 # The share of the likeliest order in the symmetric boundary. With less, an ordered phase would be
 # slow to leave the symmetric state; with more, this start would only repeat the ordered one.
 _SYMMETRY_BREAKING = 0.1
+# The iterations that leave the slowest wave of a noise. With more, it would sink into round-off.
+_WAVE_ITERATIONS = 30
 
 
 class _Value(NamedTuple):
-    """ln Z per four sites, and how far the messages still moved, which bounds its error."""
+    """ln Z per site, and how far the messages still moved, which bounds its error."""
 
     log: complex
+    sites: int
     change: float
 
     def equals(self, other: _Value, tolerance: float) -> bool:
         gap, blur = self.log - other.log, 4 * (self.change + other.change)
+        # Per four sites; but only whole cells have a definite complex phase.
+        gap = complex(4 * gap.real, math.lcm(4, self.sites, other.sites) * gap.imag)
         return abs(gap.real) < 1 and abs(cmath.exp(gap) - 1) < tolerance + blur
 
 
-def first_environments(tensor: Tensor) -> list[Environment]:
-    """The likeliest phases of a whole tensor, best first, and then its most symmetric boundary."""
+def first_environments(tensor: Tensor, given: UnitCell) -> list[Environment]:
+    """The likeliest phases of a whole tensor, best first, and then its most symmetric boundary.
+
+    They have a period of two at most, or repeat with the given cell. Each comes on the smallest
+    cell that it was found on, and stands for all its translations, which have the same ln Z. If the
+    best has a shorter period than the given cell, a wave on that cell comes last.
+    """
     random = torch.Generator().manual_seed(_SEED)
 
     def noise(*shape: int) -> Tensor:
         drawn = torch.randn(shape, generator=random, dtype=tensor.dtype, device="cpu")
         return drawn.to(tensor.device)
 
-    cells, size = _cells(tensor), len(tensor)
+    short, size = _short_cells(tensor), len(tensor)
+    long = [cell for cell in given.divisors() if cell.is_long]
     found: list[tuple[_Value, UnitCell, Tensor]] = []
-    for cell in cells:
-        # On the smallest cell, enough to find the one among equal states that a field prefers.
-        count = 12 * size if cell == cells[0] else 8
+    counts = dict.fromkeys(short, _STARTS) | dict.fromkeys(long, _STARTS_ON_LONG_CELLS)
+    # On the smallest cell, enough to find the one among equal states that a field prefers.
+    counts[short[0]] = 12 * size
+    for cell, count in counts.items():
         messages = noise(len(cell), size, count)
         if count * size**4 > _COSTLY:
             messages = _distinct(_propagated(tensor, cell, messages, _FIRST_ITERATIONS)[0])
@@ -74,35 +91,58 @@ def first_environments(tensor: Tensor) -> list[Environment]:
     found.sort(key=lambda phase: -phase[0].log.real)
     phases = []
     if found:  # one that stands only because its cell forbids the order is no phase
-        spread = torch.stack([messages[cells[-1].among(cell)] for _, cell, messages in found], 2)
-        _, values = _propagated(tensor, cells[-1], spread + _NOISE * noise(*spread.shape))
+        common = UnitCell(math.lcm(2, given.width), math.lcm(2, given.height))
+        spread = torch.stack([messages[common.among(cell)] for _, cell, messages in found], 2)
+        _, values = _propagated(tensor, common, spread + _NOISE * noise(*spread.shape))
         stable = [n for n, value in values.items() if value.equals(found[n][0], _NOISE**2)]
         phases = [found[place][1:] for place in stable[:_MOST_PHASES]]
 
     # Belief propagation orders too early. This boundary is so nearly symmetric that it orders only
     # if it must.
-    cell, ordered = phases[0] if phases else (cells[-1], unit(noise(1, size, 1))[..., 0])
-    legs = in_views(tensor, cell).movedim(2, 1).flatten(2)
-    leading = solvers.eigh(legs @ legs.mH)[1][..., :1].conj()
-    symmetric = in_phase(leading, ordered[..., None])[..., 0]
+    cell, ordered = phases[0] if phases else (short[-1], unit(noise(1, size, 1))[..., 0])
+    symmetric = in_phase(_symmetric(tensor, cell), ordered[..., None])[..., 0]
     phases.append((cell, symmetric + _SYMMETRY_BREAKING * ordered))
+    # Under frustration it can also order too late, or not at all.
+    if long and not cell.is_long:
+        phases.append((given, _modulated(tensor, given, noise(len(given), size, 1))))
     return [Environment.of_boundary(cell, boundary[:, None]) for cell, boundary in phases]
 
 
 def free_environment(tensor: Tensor, start: Tensor) -> Environment:
     """That of a boundary which favours no state, for a tensor whose entries are its weights."""
-    cell = _cells(tensor)[0]
+    cell = _short_cells(tensor)[0]
     messages, _ = _propagated(tensor, cell, start.expand(len(cell), -1)[..., None])
     return Environment.of_boundary(cell, messages.mT)
 
 
-def _cells(tensor: Tensor) -> list[UnitCell]:
-    """From the most symmetric that the tensor allows to the most general."""
-    turned = in_views(tensor, UnitCell(1, 4))
+def _symmetric(tensor: Tensor, cell: UnitCell) -> Tensor:
+    """The leading singular vector of each view's upper leg, as a start (view, state, 1)."""
+    legs = in_views(tensor, cell).movedim(2, 1).flatten(2)
+    return solvers.eigh(legs @ legs.mH)[1][..., :1].conj()
+
+
+def _modulated(tensor: Tensor, cell: UnitCell, noise: Tensor) -> Tensor:
+    """A boundary with the wave that belief propagation is slowest to forget.
+
+    Noise itself would favour another translation of the order on each side of the plane.
+    """
+    start = _symmetric(tensor, cell) + _NOISE * noise
+    messages = _propagated(tensor, cell, start, _WAVE_ITERATIONS)[0]
+    by_site = messages.unflatten(0, (cell.sites, -1))
+    by_site = in_phase(by_site, by_site[:1])
+    wave = by_site - (mean := by_site.mean(0))
+    height = torch.linalg.vector_norm(wave, dim=2).max() + torch.finfo(wave.dtype).eps
+    return (mean + _SYMMETRY_BREAKING * wave / height).flatten(0, 1)[..., 0]
+
+
+def _short_cells(tensor: Tensor) -> list[UnitCell]:
+    """Those of period two, from the most symmetric that the tensor allows to the most general."""
+    turned = in_views(tensor, UnitCell())
     is_same = [torch.dist(turned[k], tensor) <= 1e-13 * tensor.norm() for k in (1, 2)]
     turns = 1 if is_same[0] else 2 if is_same[1] else 4
-    sizes = dict.fromkeys([(1, turns), (1, 4), (2, turns), (2, 4), (4, 4)])
-    return [UnitCell(*pair) for pair in sizes]
+    uniform, checkerboard = UnitCell(), UnitCell(2, 1, shift=1)
+    cells = [replace(cell, turns=count) for cell in (uniform, checkerboard) for count in (turns, 4)]
+    return [*dict.fromkeys(cells), UnitCell(2, 2)]
 
 
 def _propagated(
@@ -132,9 +172,9 @@ def _propagated(
     whole = (passed_down(messages) * messages[cell.opposite]).sum(1)
     links = (messages * messages[cell.facing]).sum(1)
     ratios = whole / (links * links[cell.turned])
-    values = (ratios[:: cell.turns].prod(0) ** (4 // cell.sites)).to(torch.complex128).log()
+    values = ratios[:: cell.turns].to(torch.complex128).log().mean(0)
     usable = (changes < _UNCONVERGED) & values.isfinite() & (links.abs().amin(0) > _ORTHOGONAL)
-    every = list(map(_Value, values.tolist(), changes.tolist()))
+    every = list(map(_Value, values.tolist(), repeat(cell.sites), changes.tolist()))
     return messages, {place: every[place] for place in usable.nonzero()[:, 0].tolist()}
 
 

@@ -136,8 +136,8 @@ def grown(
     ```
     """
     cell, (mpo, bonds) = environment.cell, plane.link
-    corners = pick(pick(w, cell.preceding).mT @ image, cell.diagonal)
-    left = pick(w, cell.beside).view(len(cell), mpo, environment.size, bonds, -1)
+    corners = pick(pick(w, cell.preceding).mT @ image, cell.upper_left)
+    left = pick(w, cell.left).view(len(cell), mpo, environment.size, bonds, -1)
     edges = plane.absorb(cell, left.transpose(2, 4), environment.edges).times(p)
     edges = pick(edges.view(len(cell), mpo, -1, bonds, p.shape[-1]), cell.above)
     return _normalized(corners, environment.corners), _normalized(edges, environment.edges)

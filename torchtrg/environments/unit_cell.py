@@ -2,17 +2,19 @@
 
 A view is a site seen from one of four sides. Everything that is said of "up" and "left" holds in
 every view, so one formula, batched over the views, does all directions and all sites. Views that a
-symmetry makes equal are stored once: the Ising ferromagnet needs one, and no plane needs over 16.
+symmetry makes equal are stored once: the Ising ferromagnet needs one, and hard hexagons need 12.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 View = tuple[int, int, int]
-"""x and y, modulo two, and the number of quarter turns."""
+"""x and y, and the number of quarter turns. Without a turn, x runs to the right and y upwards."""
+_UP = (0, 1), (1, 0), (0, -1), (-1, 0)
+"""The step upwards, after each number of turns."""
 
 
 def _turned(view: View) -> View:
@@ -20,14 +22,18 @@ def _turned(view: View) -> View:
     return x, y, turn + 1
 
 
-def _beside(view: View) -> View:
-    x, y, turn = view
-    return x + 1 - turn % 2, y + turn % 2, turn
+def _step(quarters: int) -> Callable[[View], View]:
+    """The move to the neighbour that lies so many quarter turns clockwise from up."""
+
+    def move(view: View) -> View:
+        x, y, turn = view
+        dx, dy = _UP[(turn + quarters) % 4]
+        return x + dx, y + dy, turn
+
+    return move
 
 
-def _above(view: View) -> View:
-    x, y, turn = view
-    return x + turn % 2, y + 1 - turn % 2, turn
+_above, _right, _below, _left = map(_step, range(4))
 
 
 def _table(*moves: Callable[[View], View]) -> cached_property[list[int]]:
@@ -46,12 +52,16 @@ def _table(*moves: Callable[[View], View]) -> cached_property[list[int]]:
 class UnitCell:
     """The sites and directions that differ, with a table for each way to go from view to view.
 
+    The plane repeats under the translations (width, 0) and (shift, height). A checkerboard has the
+    width 2 and the shift 1, and the three sublattices of a triangular lattice have the width 3.
+
     Attributes:
-        sites: 1, 2 for a checkerboard, or 4 for any pattern of period two.
-        turns: After how many quarter turns the plane looks the same: 1, 2 or 4.
+        turns: After how many quarter turns about any site the plane looks the same: 1, 2 or 4.
     """
 
-    sites: int = 1
+    width: int = 1
+    height: int = 1
+    shift: int = 0
     turns: int = 4
 
     turned = _table(_turned)
@@ -59,29 +69,70 @@ class UnitCell:
     opposite = _table(_turned, _turned)
     unturned = _table(_turned, _turned, _turned)
     """The view whose up is this one's left."""
-    beside = _table(_beside)
-    """The site to the right, which at period two is also the one to the left."""
+    left = _table(_left)
     above = _table(_above)
-    """The site above, which is also the one below."""
-    diagonal = _table(_beside, _above)
-    following = _table(_beside, _turned)
+    upper_left = _table(_left, _above)
+    following = _table(_right, _turned)
     """The next view clockwise around the plaquette at this one's lower right."""
-    preceding = _table(_turned, _turned, _turned, _beside)
+    preceding = _table(_below, _turned, _turned, _turned)
+    adjoining = _table(_left, _turned)
+    """The view whose corner touches this one's on the right, with no edge between them."""
     facing = _table(_above, _turned, _turned)
     """The view of the link above this site from its other end."""
+
+    @staticmethod
+    def restored(saved: Mapping[str, int]) -> UnitCell:
+        """From its fields; or from version 1 of a saved CTMRG, which has the number of sites."""
+        if "sites" not in saved:
+            return UnitCell(**saved)
+        width, height, shift = {1: (1, 1, 0), 2: (2, 1, 1), 4: (2, 2, 0)}[saved["sites"]]
+        return UnitCell(width, height, shift, saved["turns"])
+
+    @property
+    def sites(self) -> int:
+        return self.width * self.height
 
     def __len__(self) -> int:
         return self.sites * self.turns
 
     def number(self, view: View) -> int:
         x, y, turn = view
-        site = x % 2 + 2 * (y % 2) if self.sites == 4 else (x + y) % self.sites
+        repeats, row = divmod(y, self.height)
+        site = (x - repeats * self.shift) % self.width + self.width * row
         return site * self.turns + turn % self.turns
 
     @cached_property
     def views(self) -> list[View]:
-        return [(s % 2, s // 2, turn) for s in range(self.sites) for turn in range(self.turns)]
+        rows, columns, turns = map(range, (self.height, self.width, self.turns))
+        return [(x, y, turn) for y in rows for x in columns for turn in turns]
 
     def among(self, other: UnitCell) -> list[int]:
         """Which view of a cell with more symmetry each of these is."""
         return [other.number(view) for view in self.views]
+
+    def with_all_turns(self) -> UnitCell:
+        return replace(self, turns=4)
+
+    def translated(self, other: UnitCell) -> list[list[int]]:
+        """A table for each of the two translations under which the other cell repeats."""
+        steps = (other.width, 0), (other.shift, other.height)
+        return [[self.number((x + a, y + b, turn)) for x, y, turn in self.views] for a, b in steps]
+
+    def holds(self, other: UnitCell) -> bool:
+        """Whether every pattern on the other cell repeats with this one."""
+        return not any(table[0] for table in other.translated(self))
+
+    @property
+    def is_long(self) -> bool:
+        """Whether it has a period above two."""
+        return not UnitCell(2, 2).holds(self)
+
+    def divisors(self) -> list[UnitCell]:
+        """The cells of all patterns that repeat with this one, by rising size. It is the last."""
+        cells = (
+            UnitCell(width, height, shift)
+            for width in range(1, self.width + 1)
+            for height in range(1, self.height + 1)
+            for shift in range(width)
+        )
+        return sorted(filter(self.holds, cells), key=lambda cell: cell.sites)

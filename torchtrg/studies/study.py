@@ -19,7 +19,7 @@ from torchtrg.measure.methods import METHODS
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import QUANTITIES, derivative_names, orders_for, quantity
 from torchtrg.scheme_table import Builder, Choice
-from torchtrg.schemes.protocol import BaseScheme
+from torchtrg.schemes.protocol import BaseScheme, Shape
 from torchtrg.schemes.protocol.scheme import adjusted, at_size, options_of
 from torchtrg.studies import catalog, values
 from torchtrg.studies.catalog import DTYPES, NO_TRUNCATOR
@@ -214,8 +214,8 @@ class Study:
         usual = min(entry.usual_bond_dim for entry in entries)
         sizes = usual if given["bond_dim"] is None else given["bond_dim"]
         self.bond_dims = values.wholes_or_ranges("bond_dim", sizes)
-        wholes = (name for name in scheme_table.OPTIONS if given[name] is not None)
-        self.options = {name: values.whole(name, given[name]) for name in wholes}
+        named = (name for name in scheme_table.OPTIONS if given[name] is not None)
+        self.options = {name: _option(name, given[name]) for name in named}
         for name in (*self.options, *["truncator"] * bool(given["truncator"])):
             if not any(_uses(each.kind, name) for each in found):
                 takers = (n for n in scheme_table.SCHEMES if _uses(scheme_table.class_of(n), name))
@@ -332,6 +332,15 @@ def _can_have(problem: Problem, name: str) -> bool:
 
 def _uses(kind: type[BaseScheme], option: str) -> bool:
     return option in options_of(kind) and option not in kind.unused_options
+
+
+def _option(name: str, given: Any) -> int | Shape:
+    if name not in scheme_table.WITH_SIDES:
+        return values.whole(name, given)
+    try:
+        return values.shape(given)
+    except ValueError:
+        raise ValueError(f"{name} must be whole sides, like 3x3, not {given!r}") from None
 
 
 def _optional(given: Any, parse: Any) -> Any:

@@ -184,10 +184,13 @@ class FixedPointScheme(BaseScheme):
             yield Diagnostic(
                 "not_converged",
                 f"{type(self).__name__} has not converged: the residual is {last.residual:.0e}",
-                "allow it more iterations, or try another bond dimension; if the order has a "
-                "period above two, or the weights' signs cancel, use HOTRG",
+                f"allow it more iterations, or try another bond dimension; {self._other_remedy()}",
                 EVERYTHING,
             )
+
+    def _other_remedy(self) -> str:
+        """For a run that has no fixed point to converge to."""
+        return "if the order has a period above two, or the weights' signs cancel, use HOTRG"
 
     def _off_graph(self, state: FixedPointState, use: Callable[[Tensors, Solver], T]) -> T:
         """What `use` makes of the bare values of a state's tensors, and of the solver for them."""

@@ -49,6 +49,8 @@ _SMALLEST_STAGE = 6
 _SLAB_LINK = 20
 # A slab takes a step for each layer, so a thicker one would run for hours.
 _THICKEST_SLAB = 1024
+# The search tries every pattern that fits the cell, which beyond this side would take hours.
+_LONGEST_PERIOD = 24
 # Link states with a smaller share of the weight are dropped. A slab's own cuts lose far more.
 _LIGHTEST_IN_A_PLANE, _LIGHTEST_IN_A_SLAB = 1e-12, 1e-6
 # Where the cuts drop less, ln Z is stationary to round-off, and needs no first-order response.
@@ -64,8 +66,9 @@ class CTMRG(FixedPointScheme):
     cut back to `bond_dim` states, until they converge. Off a critical point the result is exact to
     round-off. A sweep takes O(D^3 d^2 + D^2 d^4) time, for d states on a link.
 
-    The run looks for the stable phase itself, also where its order doubles the cell. In an ordered
-    phase the result is that of one pure state. It computes in double precision.
+    The run looks for the stable phase itself, among all orders of period two and those that fit
+    `cell`. In an ordered phase the result is that of one pure state, as a mean over its cell. It
+    computes in double precision.
 
     Args:
         bond_dim: The most states of the environment, often called chi. The run doubles its way up
@@ -73,6 +76,8 @@ class CTMRG(FixedPointScheme):
         link_dim: The most states on a link of the plane. In a slab, whose finite side is blocked
             first with two-sided projectors, the default is 20.
         max_sweeps: For each size. A run that has not converged by then warns.
+        cell: The periods of a longer order along the two infinite directions, such as (3, 3). Every
+            pattern that repeats with them is tried too.
         **options: Those of `BaseScheme`. `derivative_order` is at most 2.
 
     Raises:
@@ -86,14 +91,17 @@ class CTMRG(FixedPointScheme):
         *,
         link_dim: int | None = None,
         max_sweeps: int = 4000,
+        cell: Sequence[int] | None = None,
         **options: Any,
     ) -> None:
         super().__init__(bond_dim, **options)
         self.link_dim = checks.whole_or_none("link_dim", link_dim)
         self.max_sweeps = checks.whole_number("max_sweeps", max_sweeps)
+        self.cell = None if cell is None else _checked_cell(cell)
 
     def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, link_dim={self.link_dim}"
+        cell = f", cell={self.cell}" if self.cell else ""
+        return f"{super().extra_repr()}, link_dim={self.link_dim}{cell}"
 
     @property
     def usable_link_states(self) -> int | None:
@@ -132,31 +140,33 @@ class CTMRG(FixedPointScheme):
         (tensor,), log_scale, record = self._planes([site], shape)
 
         def needed(bond_dim: int) -> int:
-            return tensor.itemsize * _entries(bond_dim, len(tensor))
+            return tensor.itemsize * self._entries(bond_dim, len(tensor))
 
         check_fits(needed, self.bond_dim, tensor.device)
         tensors = {SITE: tensor}
         if site.is_liquid or len(site.factors) == 1:  # its entries are weights of configurations
-            tensors[_ONLY_FREE if site.is_liquid else _FREE] = tensor.new_ones(len(tensor))
+            # A liquid has no order of period two, but a field can give it a longer one.
+            is_alone = site.is_liquid and not self._unit_cell.is_long
+            tensors[_ONLY_FREE if is_alone else _FREE] = tensor.new_ones(len(tensor))
         return tensors, log_scale, record
 
     def solver(self, tensors: Tensors) -> CTMRGSolver:
         sizes = sorted(set(self.schedule))
         while len(self.schedule) == 1 and (sizes[0] >= 2 * _SMALLEST_STAGE or len(sizes) == 1):
             sizes.insert(0, max(sizes[0] // 2, 1))
-        stages = [Stage(self.limit(size)) for size in sizes]
+        stages = [Stage(self.limit(size), cell=self._unit_cell) for size in sizes]
         plane, free = Whole(tensors[SITE]), tensors.get(_ONLY_FREE, tensors.get(_FREE))
         return CTMRGSolver(plane, stages, self.max_sweeps, free, _ONLY_FREE in tensors)
 
     def value(self, tensors: Tensors, branch: Branch, second_order: bool) -> Tensor:
         environment, plane = self.layer(tensors, branch)
         value = ln_z(environment, plane)
-        is_mirrored = environment.cell == UnitCell(1, 1) and not value.is_complex()
+        is_mirrored = environment.cell == UnitCell(turns=1) and not value.is_complex()
         if is_tracked(tensors[SITE]) and environment.dropped > _STATIONARY and not is_mirrored:
             value = value + first_order_response(environment, plane)
         if second_order:  # the change need not have the symmetry of the tensor
             tolerance = min(max(environment.dropped**2, 1e-11), 1e-4)
-            general = environment.on(UnitCell(environment.cell.sites))
+            general = environment.on(environment.cell.with_all_turns())
             value = value + second_order_response(general, plane, tolerance)
         return value
 
@@ -183,6 +193,22 @@ class CTMRG(FixedPointScheme):
                 f"{last.discarded:.0e} of the weight, and ln Z is off by that or more",
                 "raise the bond dimension",
             )
+
+    @property
+    def _unit_cell(self) -> UnitCell:
+        return UnitCell(*self.cell or ())
+
+    def _other_remedy(self) -> str:
+        periods = f"does not fit cell={self.cell}" if self.cell else "has a period above two"
+        example = "" if self.cell else ", as in cell=(3, 3)"
+        return (
+            f"if the order {periods}, give its periods{example}; if it is incommensurate, or the "
+            "weights' signs cancel, use HOTRG"
+        )
+
+    def _entries(self, bond_dim: int, link_dim: int) -> int:
+        """About how many numbers a run on a plane holds."""
+        return len(self._unit_cell) * link_dim**2 * (8 * bond_dim**2 + 3 * link_dim**2)
 
     def _impurities(self, model: ModelLike, shape: Shape) -> Impurities:
         site = self._site(model, shape)
@@ -215,7 +241,7 @@ class CTMRG(FixedPointScheme):
         steps, log_scale = [cut] if sites[0].sizes != site.sizes else [], site.log_scale
         if is_slab:
             limit = self.link_dim or _SLAB_LINK
-            later = partial(_entries, self.bond_dim)
+            later = partial(self._entries, self.bond_dim)
             tensors, scale, record = slab.stacked(
                 sites, shape, limit, self.tolerance, context, later
             )
@@ -229,9 +255,12 @@ class CTMRG(FixedPointScheme):
         return [t.permute(0, 3, 1, 2).contiguous() for t in tensors], log_scale, Record(steps)
 
 
-def _entries(bond_dim: int, link_dim: int) -> int:
-    """About how many numbers a run on a plane holds."""
-    return 4 * link_dim**2 * (8 * bond_dim**2 + 3 * link_dim**2)
+def _checked_cell(cell: Any) -> tuple[int, ...]:
+    if isinstance(cell, str) or not isinstance(cell, Sequence) or len(cell) != 2:
+        raise ValueError(
+            f"cell must be the periods along the two infinite directions, like (3, 3), not {cell!r}"
+        )
+    return tuple(checks.whole_number("each side of cell", n, most=_LONGEST_PERIOD) for n in cell)
 
 
 def _site_tensor(state: RunState) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,16 +11,20 @@ from torch import Tensor
 
 from torchtrg.environments.corners import Environment
 from torchtrg.environments.momentum import SWEEPS_IN_A_ROUND, Round, rounds
-from torchtrg.environments.planes import Plane, Whole
+from torchtrg.environments.planes import Plane, Whole, pick
 from torchtrg.environments.starts import first_environments, free_environment
+from torchtrg.environments.unit_cell import UnitCell
 from torchtrg.linalg import solvers
 from torchtrg.schemes.fixed_point import ctmrg_stopping as stopping
-from torchtrg.schemes.fixed_point.search import Iterate, Stage
+from torchtrg.schemes.fixed_point.search import CHAOTIC, SAME_PHASE, Iterate, Stage, distance
 from torchtrg.schemes.protocol import Iteration
 
 _TINY = 1e-30  # LAPACK fails on some matrices whose entries span more than this
 # A lead in ln Z below this can come from the truncation of the first stage. Set by hand.
 _AHEAD = 1e-3
+# The steps in which a start must settle, if its cell cannot hold the best order. With fewer, one
+# near a critical point would be lost. Set by hand, on hard hexagons.
+_STEPS_TO_SETTLE = 5
 
 
 class Work(NamedTuple):
@@ -45,19 +50,37 @@ class CTMRGSolver:
     only_free: bool = False
     # With more, a neighbour across a transition would serve. Checked by the tests of warm starts.
     reach: ClassVar[float] = 0.05
-    version: ClassVar[int] = 1
+    version: ClassVar[int] = 2
 
     def starts(self) -> list[Iterate]:
-        tensor = self.plane.tensor
-        firsts = [] if self.only_free else first_environments(tensor)
+        tensor, cell = self.plane.tensor, self.stages[0].cell
+        firsts = [] if self.only_free else first_environments(tensor, cell)
         found = [self._iterate(0, Round(first), 0) for first in firsts]
-        if self.free is None:
-            return found
-        free = self._iterate(0, Round(free_environment(tensor, self.free)), 0)
-        # Under frustration, every boundary with a bias can freeze. But where there is order, the
-        # free one only sums over the ordered states. So it is followed only if it is ahead.
-        is_ahead = not found or self._trial(free) > max(map(self._trial, found)) + _AHEAD
-        return [free] * is_ahead + found
+        if self.free is not None:
+            free = self._iterate(0, Round(free_environment(tensor, self.free)), 0)
+            # Under frustration, every boundary with a bias can freeze. But where there is order,
+            # the free one only sums over the ordered states. So it is followed only if it is ahead.
+            is_ahead = not found or self._trial(free) > max(map(self._trial, found)) + _AHEAD
+            found = [free] * is_ahead + found
+        return self._without_misfits(found) if cell.is_long else found
+
+    def _without_misfits(self, starts: list[Iterate]) -> list[Iterate]:
+        """Without those that do not settle, on a cell that cannot hold the best order that does.
+
+        Such a start would oscillate for ever, and its ln Z, which means nothing, could seem to win.
+        """
+        ends = list(map(self._settled, starts))
+        best = max(filter(None, ends), key=lambda end: end.entry.ln_z, default=None)
+        pairs = zip(starts, ends, strict=True)
+        return [start for start, end in pairs if end or not best or _fits(best, _cell_of(start))]
+
+    def _settled(self, iterate: Iterate) -> Iterate | None:
+        """After the first step in which it moves little, if that comes soon."""
+        with suppress(ArithmeticError):
+            for _ in range(_STEPS_TO_SETTLE):
+                if (iterate := self.improved(iterate)).entry.residual < CHAOTIC:
+                    return iterate
+        return None
 
     def _trial(self, start: Iterate) -> float:
         """ln Z after one step."""
@@ -128,6 +151,17 @@ class CTMRGSolver:
             turn = (4j * value.imag).exp().nan_to_num(0)
             signature = torch.cat([signature, torch.view_as_real(turn) / 4])
         return Iterate(stage, Work(last), entry, averages, signature)
+
+
+def _cell_of(iterate: Iterate) -> UnitCell:
+    return iterate.work.last.environment.cell
+
+
+def _fits(iterate: Iterate, cell: UnitCell) -> bool:
+    """Whether its local averages repeat with this cell, as far as they have converged."""
+    averages = iterate.averages.flatten(0, 1)
+    gaps = (distance(pick(averages, t), averages) for t in _cell_of(iterate).translated(cell))
+    return max(gaps) < SAME_PHASE + iterate.entry.residual
 
 
 def ln_z(environment: Environment, plane: Plane) -> Tensor:

@@ -19,23 +19,31 @@ from torch import Tensor
 
 from torchtrg import checks
 from torchtrg.environments.sweeps import Limit
+from torchtrg.environments.unit_cell import UnitCell
 from torchtrg.schemes.protocol import Iteration, Step
 
 # Branches whose local averages are this close are in one phase. Less would carry a phase twice,
 # and more would lose a weak order.
-_SAME_PHASE = 2e-3
+SAME_PHASE = 2e-3
 # A branch that ends with a residual above this has found no fixed point at all.
-_CHAOTIC = 0.1
+CHAOTIC = 0.1
 # If local averages moved by less in the last stage, observables are not compared with the stage
 # before. That saves their cost, and misses only changes far below those that are flagged.
 _DRIFTING = 1e-4
 
 
 class Stage(NamedTuple):
-    """The size of the environment, and the bond dimension of a boundary state if there is one."""
+    """The sizes of a run, for a while.
+
+    Attributes:
+        limit: That of the environment.
+        bond_dim: That of a boundary state, if there is one.
+        cell: The orders that repeat with it are tried, besides those of period two.
+    """
 
     limit: Limit
     bond_dim: int = 0
+    cell: UnitCell = UnitCell()
 
 
 @dataclass(frozen=True)
@@ -234,7 +242,7 @@ def survivors(branches: Sequence[Branch]) -> tuple[Branch, ...]:
 
 
 def _is_chaotic(iterate: Iterate) -> bool:
-    return iterate.done and iterate.entry.residual > _CHAOTIC
+    return iterate.done and iterate.entry.residual > CHAOTIC
 
 
 def _compared(now: Iterate, before: Iterate | None) -> Iterate:
@@ -248,7 +256,7 @@ def _has_met(branch: Branch, other: Branch) -> bool:
     """Whether it is in the other's phase; or started later, and has gone most of the way there."""
     if branch.now.stage != other.now.stage or math.inf in (branch.now.error, other.now.error):
         return False
-    near = _SAME_PHASE
+    near = SAME_PHASE
     if branch.root is not None and branch.number > other.number:
         near = max(near, distance(branch.now.signature, branch.root.signature) / 4)
     return distance(branch.now.signature, other.now.signature) < near
@@ -257,4 +265,4 @@ def _has_met(branch: Branch, other: Branch) -> bool:
 def _precedence(branch: Branch) -> tuple[bool, int]:
     """A branch that has not moved is the symmetric state, which the other only approaches."""
     root = branch.root or branch.now
-    return distance(branch.now.averages, root.averages) > _SAME_PHASE, branch.number
+    return distance(branch.now.averages, root.averages) > SAME_PHASE, branch.number

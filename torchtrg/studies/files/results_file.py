@@ -43,6 +43,8 @@ def blank_row(study: Study, point: Point) -> Row:
 
 
 def _word(value: object) -> str:
+    if isinstance(value, tuple):
+        return values.shape_text(value)
     return "/".join(map(str, value)) if isinstance(value, list) else str(value).lower()
 
 
