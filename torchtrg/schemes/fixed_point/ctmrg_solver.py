@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -23,8 +22,8 @@ _TINY = 1e-30  # LAPACK fails on some matrices whose entries span more than this
 # A lead in ln Z below this can come from the truncation of the first stage. Set by hand.
 _AHEAD = 1e-3
 # The steps in which a start must settle, if its cell cannot hold the best order. With fewer, one
-# near a critical point would be lost. Set by hand, on hard hexagons.
-_STEPS_TO_SETTLE = 5
+# near a critical point would be lost. All get more while none has. Set by hand, on hard hexagons.
+_STEPS_TO_SETTLE, _MOST_STEPS_TO_SETTLE = 5, 15
 
 
 class Work(NamedTuple):
@@ -69,18 +68,18 @@ class CTMRGSolver:
 
         Such a start would oscillate for ever, and its ln Z, which means nothing, could seem to win.
         """
-        ends = list(map(self._settled, starts))
-        best = max(filter(None, ends), key=lambda end: end.entry.ln_z, default=None)
-        pairs = zip(starts, ends, strict=True)
-        return [start for start, end in pairs if end or not best or _fits(best, _cell_of(start))]
-
-    def _settled(self, iterate: Iterate) -> Iterate | None:
-        """After the first step in which it moves little, if that comes soon."""
-        with suppress(ArithmeticError):
-            for _ in range(_STEPS_TO_SETTLE):
-                if (iterate := self.improved(iterate)).entry.residual < CHAOTIC:
-                    return iterate
-        return None
+        ends = dict(enumerate(starts))
+        for step in range(1, _MOST_STEPS_TO_SETTLE + 1):
+            for number in [number for number, end in ends.items() if not end.done]:
+                try:
+                    ends[number] = self.improved(ends[number])
+                except ArithmeticError:
+                    del ends[number]
+            settled = {n: end for n, end in ends.items() if end.entry.residual < CHAOTIC}
+            if settled and step >= _STEPS_TO_SETTLE:
+                best = max(settled.values(), key=lambda end: end.entry.ln_z)
+                return [s for n, s in enumerate(starts) if n in settled or _fits(best, _cell_of(s))]
+        return starts
 
     def _trial(self, start: Iterate) -> float:
         """ln Z after one step."""
