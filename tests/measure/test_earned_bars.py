@@ -115,10 +115,10 @@ def test_a_wrong_fixed_point_is_refuted_by_the_second_method():
     assert found["ln_z"] == 0 and found.uncertainty["ln_z"] > WANNIER
 
 
-def test_an_order_of_period_three_is_left_to_blocking():
+def test_an_order_of_period_three_gets_a_larger_cell():
     found = converge(Ising(-2, h=-3, lattice="triangular"), PLANE, ["ln_z"], rtol=1e-5)
-    assert found.converged and not isinstance(found.best.scheme, CTMRG)
-    assert_holds(found, "ln_z", 4.0000064, 4e-5)
+    assert found.converged and found.best.scheme.cell == (3, 3)
+    assert_holds(found, "ln_z", 4.000006380046086, 1e-11)  # a strip of width 12
 
 
 def test_the_cut_of_a_link_is_in_the_bar_and_is_refined():

@@ -25,6 +25,8 @@ SAMPLES = {
     "hotrg": {"beta": "0.35,0.351", "shape": "infx4", "bond_dim": "4"},
 }
 EXPANSION = {"beta": 0.25, "shape": "inf^3", "scheme": "cluster_expansion", "order": 5}
+CELL = {"beta": -2, "h": -3, "lattice": "triangular", "shape": "inf^2", "scheme": "ctmrg"}
+CELL |= {"bond_dim": 6, "cell": "3x3"}
 
 
 @pytest.fixture(autouse=True)
@@ -77,7 +79,7 @@ def test_a_newer_version_of_a_schemes_own_part_is_named(scheme, tmp_path):
     with np.load(path) as archive:
         arrays = dict(archive)
     index = json.loads(str(arrays.pop("index")))
-    index["passes"][0]["scheme"]["version"] += 1
+    index["passes"][0]["scheme"]["version"] += 100
     with path.open("wb") as file:
         np.savez(file, index=json.dumps(index), **arrays)
     with pytest.raises(RuntimeError, match="upgrade torchtrg"):
@@ -90,6 +92,15 @@ def test_a_saved_cluster_expansion_goes_on_from_its_order(tmp_path):
     study, seen = Study("ising", observables="energy", method="forward", **EXPANSION), []
     (row,) = scan(study, tmp_path / "run.csv", progress=lambda *counts: seen.append(counts)).rows
     assert row["energy"] == close(scan(study).rows[0]["energy"], rel=1e-8) and len(seen) < 6
+
+
+def test_a_saved_cell_of_three_sites_goes_on(tmp_path):
+    shutil.copytree(DATA / "ctmrg2", tmp_path, dirs_exist_ok=True)
+    study, whole, resumed = Study("ising", observables="energy", method="forward", **CELL), [], []
+    (expected,) = scan(study, progress=lambda *_: whole.append(1)).rows
+    (row,) = scan(study, tmp_path / "run.csv", progress=lambda *_: resumed.append(1)).rows
+    assert row["energy"] == close(expected["energy"], rel=1e-10) and len(resumed) < len(whole)
+    assert "cell=3x3" in row["settings"].split()
 
 
 def test_two_runs_of_one_point_do_not_share_a_saved_pass(tmp_path):

@@ -113,6 +113,9 @@ def test_options_go_to_the_schemes_that_take_them():
     assert (scheme.bond_dim, scheme.environment_dim) == (3, 10)
     with pytest.raises(ValueError, match="only the scheme ctmrg takes link_dim"):
         Study("ising", beta=0.2, shape="inf^3", link_dim=10)
+    for cell in ("3", "3x0", "three", "infx3"):
+        with pytest.raises(ValueError, match="cell must be"):
+            Study("ising", beta=0.2, shape="inf^2", scheme="ctmrg", cell=cell)
     with pytest.raises(ValueError, match="correlation_length needs CTMRG"):
         Study("ising", beta=0.2, shape="inf^2", observables="correlation_length")
     with pytest.raises(ValueError, match=r"not \(inf, 4\); use HOTRG"):

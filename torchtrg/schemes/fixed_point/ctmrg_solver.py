@@ -64,9 +64,9 @@ class CTMRGSolver:
         return self._without_misfits(found) if cell.is_long else found
 
     def _without_misfits(self, starts: list[Iterate]) -> list[Iterate]:
-        """Without those that do not settle, on a cell that cannot hold the best order that does.
+        """Without those that cannot settle in the best order, once another start has.
 
-        Such a start would oscillate for ever, and its ln Z, which means nothing, could seem to win.
+        They would run through its translations for ever, with a ln Z that means nothing.
         """
         ends = dict(enumerate(starts))
         for step in range(1, _MOST_STEPS_TO_SETTLE + 1):
@@ -75,10 +75,10 @@ class CTMRGSolver:
                     ends[number] = self.improved(ends[number])
                 except ArithmeticError:
                     del ends[number]
-            settled = {n: end for n, end in ends.items() if end.entry.residual < CHAOTIC}
+            settled = [end for end in ends.values() if end.entry.residual < CHAOTIC]
             if settled and step >= _STEPS_TO_SETTLE:
-                best = max(settled.values(), key=lambda end: end.entry.ln_z)
-                return [s for n, s in enumerate(starts) if n in settled or _fits(best, _cell_of(s))]
+                best = max(settled, key=lambda end: end.entry.ln_z)
+                return [starts[n] for n, end in ends.items() if not _is_misfit(end, best)]
         return starts
 
     def _trial(self, start: Iterate) -> float:
@@ -147,13 +147,21 @@ class CTMRGSolver:
         averages = densities.unflatten(0, (environment.cell.sites, -1))
         signature = solvers.complex_eigenvalues(densities + _TINY).abs().sort().values.mean(0)
         if self.plane.tensor.is_complex():  # on a line of zeros, two phases differ in this alone
-            turn = (4j * value.imag).exp().nan_to_num(0)
-            signature = torch.cat([signature, torch.view_as_real(turn) / 4])
+            sites = math.lcm(4, self.stages[stage].cell.sites)  # a whole number of any cell
+            turn = (1j * sites * value.imag).exp().nan_to_num(0)
+            signature = torch.cat([signature, torch.view_as_real(turn) / sites])
         return Iterate(stage, Work(last), entry, averages, signature)
 
 
 def _cell_of(iterate: Iterate) -> UnitCell:
     return iterate.work.last.environment.cell
+
+
+def _is_misfit(iterate: Iterate, best: Iterate) -> bool:
+    """Whether it keeps moving, on a cell that cannot hold the best order, or in a circle."""
+    if _fits(best, _cell_of(iterate)):  # no probability can drift by more than 1
+        return iterate.entry.residual > 1 and not _fits(best, UnitCell(2, 2))
+    return iterate.entry.residual > CHAOTIC
 
 
 def _fits(iterate: Iterate, cell: UnitCell) -> bool:
