@@ -54,6 +54,7 @@ def test_the_infinite_schemes_ignore_the_defaults(request):
         values = []
         for model, scheme, shape in [
             (Ising(-0.6), CTMRG(4), PLANE),
+            (Ising(0.05), CTMRG(2, cell=(3, 1)), PLANE),
             (O2(0.3, 0.2, dim=3, n_max=1), CTMRG(4, link_dim=5), (*PLANE, 2)),
             (O2(0.2, 0.2, dim=3), BoundaryPEPS(1), SPACE),
             (Ising(0.1, dim=3), BoundaryPEPS(3, max_iterations=1, environment_dim=4), SPACE),

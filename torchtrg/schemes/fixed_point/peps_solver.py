@@ -59,7 +59,7 @@ class PEPSSolver:
         return found
 
     def moved(self, iterate: Iterate, stage: int) -> Iterate:
-        (limit, bond_dim), (old, discarded, _) = self.stages[stage], iterate.work
+        (limit, bond_dim, _), (old, discarded, _) = self.stages[stage], iterate.work
         state, environments = old.current.state, old.current.environments
         if stage == len(self.stages) - 1:
             work = Work(lbfgs.begun(self.layer, state, environments, limit, _CONFIRMED), discarded)
