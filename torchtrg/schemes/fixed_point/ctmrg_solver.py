@@ -10,16 +10,20 @@ from torch import Tensor
 
 from torchtrg.environments.corners import Environment
 from torchtrg.environments.momentum import SWEEPS_IN_A_ROUND, Round, rounds
-from torchtrg.environments.planes import Plane, Whole
+from torchtrg.environments.planes import Plane, Whole, pick
 from torchtrg.environments.starts import first_environments, free_environment
+from torchtrg.environments.unit_cell import UnitCell
 from torchtrg.linalg import solvers
 from torchtrg.schemes.fixed_point import ctmrg_stopping as stopping
-from torchtrg.schemes.fixed_point.search import Iterate, Stage
+from torchtrg.schemes.fixed_point.search import CHAOTIC, SAME_PHASE, Iterate, Stage, distance
 from torchtrg.schemes.protocol import Iteration
 
 _TINY = 1e-30  # LAPACK fails on some matrices whose entries span more than this
 # A lead in ln Z below this can come from the truncation of the first stage. Set by hand.
 _AHEAD = 1e-3
+# The steps in which a start must settle, if its cell cannot hold the best order. With fewer, one
+# near a critical point would be lost. All get more while none has. Set by hand, on hard hexagons.
+_STEPS_TO_SETTLE, _MOST_STEPS_TO_SETTLE = 5, 15
 
 
 class Work(NamedTuple):
@@ -45,19 +49,37 @@ class CTMRGSolver:
     only_free: bool = False
     # With more, a neighbour across a transition would serve. Checked by the tests of warm starts.
     reach: ClassVar[float] = 0.05
-    version: ClassVar[int] = 1
+    version: ClassVar[int] = 2
 
     def starts(self) -> list[Iterate]:
-        tensor = self.plane.tensor
-        firsts = [] if self.only_free else first_environments(tensor)
+        tensor, cell = self.plane.tensor, self.stages[0].cell
+        firsts = [] if self.only_free else first_environments(tensor, cell)
         found = [self._iterate(0, Round(first), 0) for first in firsts]
-        if self.free is None:
-            return found
-        free = self._iterate(0, Round(free_environment(tensor, self.free)), 0)
-        # Under frustration, every boundary with a bias can freeze. But where there is order, the
-        # free one only sums over the ordered states. So it is followed only if it is ahead.
-        is_ahead = not found or self._trial(free) > max(map(self._trial, found)) + _AHEAD
-        return [free] * is_ahead + found
+        if self.free is not None:
+            free = self._iterate(0, Round(free_environment(tensor, self.free)), 0)
+            # Under frustration, every boundary with a bias can freeze. But where there is order,
+            # the free one only sums over the ordered states. So it is followed only if it is ahead.
+            is_ahead = not found or self._trial(free) > max(map(self._trial, found)) + _AHEAD
+            found = [free] * is_ahead + found
+        return self._without_misfits(found) if cell.is_long else found
+
+    def _without_misfits(self, starts: list[Iterate]) -> list[Iterate]:
+        """Without those that cannot settle in the best order, once another start has.
+
+        They would run through its translations for ever, with a ln Z that means nothing.
+        """
+        ends = dict(enumerate(starts))
+        for step in range(1, _MOST_STEPS_TO_SETTLE + 1):
+            for number in [number for number, end in ends.items() if not end.done]:
+                try:
+                    ends[number] = self.improved(ends[number])
+                except ArithmeticError:
+                    del ends[number]
+            settled = [end for end in ends.values() if end.entry.residual < CHAOTIC]
+            if settled and step >= _STEPS_TO_SETTLE:
+                best = max(settled, key=lambda end: end.entry.ln_z)
+                return [starts[n] for n, end in ends.items() if not _is_misfit(end, best)]
+        return starts
 
     def _trial(self, start: Iterate) -> float:
         """ln Z after one step."""
@@ -125,9 +147,28 @@ class CTMRGSolver:
         averages = densities.unflatten(0, (environment.cell.sites, -1))
         signature = solvers.complex_eigenvalues(densities + _TINY).abs().sort().values.mean(0)
         if self.plane.tensor.is_complex():  # on a line of zeros, two phases differ in this alone
-            turn = (4j * value.imag).exp().nan_to_num(0)
-            signature = torch.cat([signature, torch.view_as_real(turn) / 4])
+            sites = math.lcm(4, self.stages[stage].cell.sites)  # a whole number of any cell
+            turn = (1j * sites * value.imag).exp().nan_to_num(0)
+            signature = torch.cat([signature, torch.view_as_real(turn) / sites])
         return Iterate(stage, Work(last), entry, averages, signature)
+
+
+def _cell_of(iterate: Iterate) -> UnitCell:
+    return iterate.work.last.environment.cell
+
+
+def _is_misfit(iterate: Iterate, best: Iterate) -> bool:
+    """Whether it keeps moving, on a cell that cannot hold the best order, or in a circle."""
+    if _fits(best, _cell_of(iterate)):  # no probability can drift by more than 1
+        return iterate.entry.residual > 1 and not _fits(best, UnitCell(2, 2))
+    return iterate.entry.residual > CHAOTIC
+
+
+def _fits(iterate: Iterate, cell: UnitCell) -> bool:
+    """Whether its local averages repeat with this cell, as far as they have converged."""
+    averages = iterate.averages.flatten(0, 1)
+    gaps = (distance(pick(averages, t), averages) for t in _cell_of(iterate).translated(cell))
+    return max(gaps) < SAME_PHASE + iterate.entry.residual
 
 
 def ln_z(environment: Environment, plane: Plane) -> Tensor:
