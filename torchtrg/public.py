@@ -7,7 +7,16 @@ from torchtrg.measure.correlations import correlator
 from torchtrg.measure.critical import Bracket, critical
 from torchtrg.measure.observables import Observables, observables
 from torchtrg.measure.spectrum import Spectrum, spectrum
-from torchtrg.schemes import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS, ClusterExpansion, Scheme
+from torchtrg.schemes import (
+    ATRG,
+    CTMRG,
+    HOTRG,
+    TRG,
+    BoundaryPEPS,
+    ClusterExpansion,
+    LoopTNR,
+    Scheme,
+)
 from torchtrg.schemes.blocking.base import BlockingScheme
 from torchtrg.schemes.blocking.state import State
 from torchtrg.schemes.blocking.tools import Tools

@@ -61,6 +61,7 @@ class Choice(NamedTuple):
 SCHEMES = {
     "hotrg": Entry("HOTRG"),
     "trg": Entry("TRG"),
+    "loop_tnr": Entry("LoopTNR"),
     "atrg": Entry("ATRG"),
     "ctmrg": Entry("CTMRG"),
     "boundary_peps": Entry("BoundaryPEPS", usual_bond_dim=3, chi="environment_dim"),

@@ -2,7 +2,7 @@
 
 Every decomposition in the package comes from here. A GPU's solvers can fail, by an error or by a
 result that is not finite, and all solvers give arbitrary signs, so the remedies stand in one place.
-Only `cholesky` and `inverse` are meant for matrices with a graph.
+Only `cholesky`, `positive_solve` and `inverse` are meant for matrices with a graph.
 """
 
 import math
@@ -140,6 +140,19 @@ def cholesky(gram: Tensor) -> Tensor:
 def inverse(matrix: Tensor) -> Tensor:
     quiet = partial(_nan_if_failed, torch.linalg.inv_ex)
     return _with_cpu_retry(lambda m: [torch.linalg.inv(m)], matrix, quiet)[0]
+
+
+def shifted(gram: Tensor, share: float) -> Tensor:
+    """A Gram matrix with this share of its trace added to each eigenvalue."""
+    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+    return torch.addcmul(gram, identity, gram.trace().real, value=share)
+
+
+def positive_solve(gram: Tensor, targets: Tensor) -> Tensor:
+    """X with gram X = targets, for a positive definite matrix."""
+    root = cholesky(gram)
+    halfway = torch.linalg.solve_triangular(root.mH, targets, upper=False)
+    return torch.linalg.solve_triangular(root, halfway, upper=True)
 
 
 def least_squares(matrix: Tensor, targets: Tensor) -> Tensor:

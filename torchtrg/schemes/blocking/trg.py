@@ -10,23 +10,18 @@ from typing import Any
 import torch
 
 from torchtrg.contraction import contract
-from torchtrg.linalg.operator import Operator
-from torchtrg.linalg.svd import split
-from torchtrg.runtime.context import Context
-from torchtrg.schemes.blocking import boundary_conditions
-from torchtrg.schemes.blocking.base import BlockingScheme, Entries
+from torchtrg.schemes.blocking.base import Entries
 from torchtrg.schemes.blocking.closing import rescaled
+from torchtrg.schemes.blocking.diagonal import DiagonalScheme, diagonal_splits, turned_sides
 from torchtrg.schemes.blocking.state import State
 from torchtrg.schemes.blocking.tools import Tools
 from torchtrg.schemes.protocol import SITE, Shape, Step, Traits
 from torchtrg.schemes.protocol.error_models import of_trg
-from torchtrg.tensors.legs import Charged, Leg, Term
-from torchtrg.tensors.site import Site, link_labels
-
-_DIAGONALS = ("ld", "ru"), ("lu", "rd")  # the rows and the columns of the two splits
+from torchtrg.tensors.legs import Charged, Term
+from torchtrg.tensors.site import Site
 
 
-class TRG(BlockingScheme):
+class TRG(DiagonalScheme):
     """The TRG with bond weights, for square lattices whose side is a power of two.
 
     Each step splits every tensor along a diagonal, and joins the four halves around a plaquette.
@@ -68,12 +63,6 @@ class TRG(BlockingScheme):
         # A split drops the squares of what the other schemes count, so less is tolerated.
         return replace(super().traits(shape), error_model=of_trg, tolerated_loss=0.005)
 
-    def check_shape(self, shape: tuple[int, ...]) -> None:
-        if len(shape) != 2 or shape[0] != shape[1] or shape[0] & (shape[0] - 1):
-            raise ValueError(
-                f"TRG needs a square lattice whose side is a power of two, not {shape}; use HOTRG"
-            )
-
     def entries(self, sizes: list[int], shape: tuple[int, ...], limits: list[int]) -> Entries:
         tensors = [math.prod(sizes) ** 2]
         for bond_dim in limits:
@@ -93,13 +82,9 @@ class TRG(BlockingScheme):
         site, x, y = (state.tensors[name] for name in (SITE, "x", "y"))
         return [(site, ["b0", "r", "b1", "u"]), (x, ["r", "f0"]), (y, ["u", "f1"])]
 
-    def step(self, state: State, tools: Tools) -> State:
-        context = tools.context
-        if state.sides == (2, 2) or "x" not in state.tensors:
-            return self._close(state, context)
+    def turn(self, state: State, tools: Tools) -> State:
         site, x, y = (state.tensors[name] for name in (SITE, "x", "y"))
-        matrices = (Operator([(site, "lrdu")], *ends, context) for ends in _DIAGONALS)
-        splits = [split(matrix, tools.limit, self.tolerance) for matrix in matrices]
+        splits = diagonal_splits(site, site, tools)
         (top_right, bottom_left), (bottom_right, top_left) = (
             parts.halves((1 - self.exponent) / 2) for parts in splits
         )
@@ -107,12 +92,11 @@ class TRG(BlockingScheme):
             (bottom_left, "ija"), (x, "iI"), (y, "jJ"), (top_left, "kJb"),
             (top_right, "KLA"), (x, "kK"), (y, "lL"), (bottom_right, "IlB"),
         ]  # fmt: skip
-        tensors = {SITE: contract(terms, "aAbB", context)}
+        tensors = {SITE: contract(terms, "aAbB", tools.context)}
         for name, parts in zip("xy", splits, strict=True):
             weight = parts.middle.power(self.exponent, site.data.dtype)
             tensors[name] = Charged(weight, (parts.leg, parts.leg.dual))
-        # Two steps turn the lattice back, and together halve both sides.
-        sides = state.halved(len(state.record) % 2)
+        sides = turned_sides(state)
         step = Step.of(None, (parts.cut.rank for parts in splits), [parts.cut for parts in splits])
         state = state.after(step, sides, tensors=tensors)
         for name in "xy":
@@ -120,19 +104,4 @@ class TRG(BlockingScheme):
             # huge derivative would enter ln Z twice, and leave only round-off as it cancelled.
             largest = state.tensors[name].data.detach().abs().max()
             state = state.divided(name, math.prod(sides), largest)
-        return rescaled(state, SITE, math.prod(sides), self.block(state))
-
-    def _close(self, state: State, context: Context) -> State:
-        """Join the last two blocks of a row into a ring. That needs no cut, and costs one step."""
-        direction = state.sides.index(2)
-        block = contract(self.block(state), link_labels([0, 1]), context)
-        block = block.permute([2, 3, 0, 1]) if direction else block
-        directions = [direction, 1 - direction]
-        first, second = boundary_conditions.ring(block, block, directions, state, direction)
-        ring = contract([(first, "amdu"), (second, "maDU")], "dDuU", context).fused([2, 2])
-        single = Leg.of([0], ring.legs[0].modulus)
-        site = Charged(ring.data[None, None], (single, single, *ring.legs))
-        sides = state.halved(direction)
-        step = Step.of(None, (1, len(ring.data)), [])
-        state = state.after(step, sides, tensors={SITE: site})
         return rescaled(state, SITE, math.prod(sides), self.block(state))
