@@ -80,6 +80,9 @@ def cases() -> Iterator[tuple[str, Case]]:
         for method in (m for m in METHODS if m != "impurity" or isinstance(scheme, HOTRG)):
             case = measured(charged, scheme, (4, 4), ["energy"], method=method)
             yield f"{type(scheme).__name__}, {method}", case
+    for method in (m for m in METHODS if m != "impurity"):
+        case = measured(charged, torchtrg.LoopTNR(4, sweeps=2), (4, 4), ["energy"], method=method)
+        yield f"LoopTNR, {method}", case
     yield "an inner fold", measured(O2(0.9, 0.4, n_max=2), HOTRG(8, slice_bytes=8192), (8, 4))
     for model in MODELS:
         names = FIRST if "beta" in model.couplings else None

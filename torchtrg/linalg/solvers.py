@@ -79,6 +79,11 @@ def fetched(
     return result, moved(wanted, _HOST)
 
 
+def checked_together(compute: Callable[[], T], device: torch.device) -> T:
+    """What `compute` gives, with one wait for the checks of all its decompositions."""
+    return fetched(lambda: (compute(), []), device)[0]
+
+
 def checked_by_use(decompose: Callable[[], S], use: Callable[[S], T]) -> T:
     """use(decompose()), with no wait for the check of `decompose`.
 
@@ -142,10 +147,9 @@ def inverse(matrix: Tensor) -> Tensor:
     return _with_cpu_retry(lambda m: [torch.linalg.inv(m)], matrix, quiet)[0]
 
 
-def shifted(gram: Tensor, share: float) -> Tensor:
-    """A Gram matrix with this share of its trace added to each eigenvalue."""
-    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
-    return torch.addcmul(gram, identity, gram.trace().real, value=share)
+def shifted(matrix: Tensor, shift: float | Tensor) -> Tensor:
+    """With `shift` added to its diagonal."""
+    return matrix + torch.diag(matrix.new_ones(len(matrix)) * shift)
 
 
 def positive_solve(gram: Tensor, targets: Tensor) -> Tensor:

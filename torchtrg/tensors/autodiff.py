@@ -150,6 +150,47 @@ def valid_to(order: int, tensor: Tensor) -> Tensor:
     return tensor + analytic(zero, tensor.sum())
 
 
+def recomputed(function: Callable[..., Sequence[Tensor]], *tensors: Tensor) -> Sequence[Tensor]:
+    """function(*tensors), of which backprop stores only the arguments, at any order.
+
+    torch's own checkpoints store everything again for a second derivative. Forward mode and
+    `torch.func` get the plain function. It must make no choices, and use no other tracked tensor.
+    """
+    if any(is_transformed(t) or forward_ad.unpack_dual(t).tangent is not None for t in tensors):
+        return function(*tensors)
+    return _Recomputed.apply(function, *tensors)
+
+
+class _Recomputed(torch.autograd.Function):
+    """Its backward pass is this same Function, on the function's pullback."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(function: Callable[..., Sequence[Tensor]], *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(function(*tensors))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.function = inputs[0]
+        ctx.save_for_backward(*inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        function, count = ctx.function, len(ctx.saved_tensors)
+
+        def pullback(*given: Tensor) -> Sequence[Tensor]:
+            is_nested = torch.is_grad_enabled()  # in the pullback of this one
+            leaves = [t if is_nested else t.detach().requires_grad_() for t in given[:count]]
+            with torch.enable_grad():
+                results = function(*leaves)
+            return torch.autograd.grad(
+                results, leaves, given[count:], create_graph=is_nested, materialize_grads=True
+            )
+
+        return None, *_Recomputed.apply(pullback, *ctx.saved_tensors, *grads)
+
+
 def off_graph(function: Callable[..., T], *tensors: Tensor) -> T:
     """function(*tensors) for their bare values, unseen by every mode of differentiation.
 

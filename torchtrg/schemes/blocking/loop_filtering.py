@@ -16,7 +16,8 @@ from torchtrg.linalg.svd import split
 from torchtrg.schemes.blocking.tools import Tools
 from torchtrg.tensors.legs import Charged
 
-_TURNS = 1
+# Added to each Gram matrix of trace 1, so that a loop of deficient rank has a root. It lies just
+# above round-off; up to 1e-8, it changes nothing at the Ising model's critical point.
 _FLOOR = 1e-13
 
 
@@ -26,8 +27,8 @@ def filtered_halves(loop: Sequence[Charged], tools: Tools) -> tuple[list[Charged
     halves, cuts = [], []
     sides = zip(loop, _roots(loop, tools), reversed(_roots(backwards, tools)), strict=True)
     for tensor, behind, ahead in sides:
-        #          p   q
-        #          |   |
+        #                  p  q
+        #                  |  |
         # x -- behind -a- tensor -b- ahead -- y
         weighted = tools.contract("xa,apqb,yb->xpqy", behind, tensor, ahead)
         matrix = Operator([(weighted, "xpqy")], "xp", "qy", tools.context)
@@ -45,13 +46,13 @@ def _roots(loop: Sequence[Charged], tools: Tools) -> list[Charged]:
     leg, like = loop[0].legs[0], loop[0].data
     gram = Charged(torch.eye(len(leg), dtype=like.dtype, device=like.device), (leg, leg.dual))
     grams = []
-    for tensor in [*loop] * (_TURNS + 1):
-        grams.append(gram)
+    # Every chain goes once around the loop. More turns gain nothing that the sweeps do not.
+    for tensor in [*loop, *loop[:-1]]:
         gram = tools.contract("Aa,apqb,ApqB->Bb", gram, tensor, tensor.conj())
-        gram = gram.like(gram.data / gram.data.trace().real)
-    grams = grams[-len(loop) :]
+        grams.append(gram := gram.like(gram.data / gram.data.trace().real))
 
-    def roots() -> tuple[list[Charged], list[torch.Tensor]]:
-        return [g.like(solvers.cholesky(solvers.shifted(g.data, _FLOOR))) for g in grams], []
+    def roots() -> list[Charged]:
+        last = grams[-len(loop) :]
+        return [gram.like(solvers.cholesky(solvers.shifted(gram.data, _FLOOR))) for gram in last]
 
-    return solvers.fetched(roots, like.device)[0]
+    return solvers.checked_together(roots, like.device)

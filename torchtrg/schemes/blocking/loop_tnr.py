@@ -17,16 +17,45 @@ from torchtrg.schemes.blocking.loop_optimisation import optimised
 from torchtrg.schemes.blocking.state import State
 from torchtrg.schemes.blocking.tools import Tools
 from torchtrg.schemes.protocol import SITE, Shape, Sizes, Step, Traits
-from torchtrg.schemes.protocol.error_models import of_trg
+from torchtrg.schemes.protocol.error_models import of_loop_tnr
 from torchtrg.tensors.autodiff import in_double
 from torchtrg.tensors.legs import Charged
 
+# The links of a block over the bond dimension. At D = 16, a block as narrow as the pair puts the
+# critical Ising model's c and scaling dimensions off by 2e-3, and this one by 1e-4.
 _BLOCK_WIDTH = 2
-_STORED_PER_SWEEP = 50
 
 
 class LoopTNR(DiagonalScheme):
-    """DOC"""
+    """Loop-TNR with entanglement filtering, for square lattices whose side is a power of two.
+
+    It removes the short-range correlations that pile up in TRG, and so keeps the spectrum of a
+    critical point over many scales. The lattice is a checkerboard of two tensors. Each step splits
+    the four around a plaquette, and fits the eight halves to that loop as a whole. A sweep of the
+    fit takes O(D^6) time and O(D^4) memory. The weight that a step discards is the fit's squared
+    error, relative to the loop.
+
+    ```text
+        |      |               |    |
+     -- odd -- even --         6 -- 5          The halves 3, 4, 7 and 0 of two loops side by
+        |      |          -- 7        4 --     side make the new even tensor, and 6, 5, 2
+        |      |             |        |        and 1 of two loops above each other the new
+     -- even - odd --     -- 0        3 --     odd one.
+        |      |               1 -- 2
+                               |    |
+    ```
+
+    A block, as `Snapshot.tensor` and `spectrum` see it, is made of both tensors by one step of TRG.
+    It has up to twice `bond_dim` states on a link. The last four blocks are contracted exactly.
+
+    Args:
+        bond_dim: As for `BaseScheme`.
+        sweeps: How often each step fits each half.
+        **options: Those of `BaseScheme`.
+
+    Raises:
+        ValueError: `sweeps` is not a positive whole number.
+    """
 
     def __init__(self, bond_dim: int | Sequence[int], *, sweeps: int = 10, **options: Any) -> None:
         super().__init__(bond_dim, **options)
@@ -37,13 +66,21 @@ class LoopTNR(DiagonalScheme):
 
     def traits(self, shape: Shape) -> Traits:
         return replace(
-            super().traits(shape), sizes=Sizes(), error_model=of_trg, tolerated_loss=0.005
+            super().traits(shape),
+            sizes=Sizes(4, 1.4, 6),
+            error_model=of_loop_tnr,
+            tolerated_loss=0.005,
         )
 
     def entries(self, sizes: list[int], shape: tuple[int, ...], limits: list[int]) -> Entries:
-        return 0, 0
+        blocks = [math.prod(sizes) ** 2]
+        for bond_dim in limits:
+            blocks.append(min(math.isqrt(blocks[-1]), _BLOCK_WIDTH * bond_dim) ** 4)
+        # Backprop stores a sweep at a time: some 50 transfer matrices, or four blocks.
+        return 5 * max(blocks), 3 * sum(blocks) + 4 * max(blocks)
 
     def turn(self, state: State, tools: Tools) -> State:
+        """The state holds the block, and the pair of tensors behind it unless the block fits."""
         pair, cuts = (state.tensors[SITE],) * 2, list[Cut]()
         if "even" in state.tensors:
             pair, cuts = _coarser(state.tensors["even"], state.tensors["odd"], self.sweeps, tools)
@@ -71,6 +108,8 @@ def _coarser(
     dtype = even.data.dtype
     # The normal equations square the condition number.
     even, odd = (tensor.like(in_double(tensor.data)) for tensor in (even, odd))
+    # Counter-clockwise from the bottom left. The next loops lie where these do: with the two new
+    # tensors exchanged, short-range correlations pile up.
     loop = [
         even.permute([3, 0, 2, 1]),
         odd.permute([0, 2, 1, 3]),
