@@ -17,7 +17,6 @@ from torchtrg.schemes.blocking.loop_optimisation import optimised
 from torchtrg.schemes.blocking.state import State
 from torchtrg.schemes.blocking.tools import Tools
 from torchtrg.schemes.protocol import SITE, Shape, Sizes, Step, Traits
-from torchtrg.schemes.protocol.error_models import of_loop_tnr
 from torchtrg.tensors.autodiff import in_double
 from torchtrg.tensors.legs import Charged
 
@@ -68,7 +67,6 @@ class LoopTNR(DiagonalScheme):
         return replace(
             super().traits(shape),
             sizes=Sizes(4, 1.4, 6),
-            error_model=of_loop_tnr,
             tolerated_loss=0.005,
         )
 

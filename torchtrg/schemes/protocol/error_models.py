@@ -131,10 +131,6 @@ def of_trg(series: Series) -> Estimate:
     return Estimate(value, max(bar, 2 * loss * max(abs(value), 1)) if series.order else bar)
 
 
-def of_loop_tnr(series: Series) -> Estimate:
-    return of_trg(series)
-
-
 def of_ctmrg(series: Series) -> Estimate:
     """The error is a power of the loss: nearly the first, but a lower one at a critical point."""
     samples, value, power = series.samples, series.samples[-1].value, 0.5
