@@ -2,7 +2,7 @@
 
 Every decomposition in the package comes from here. A GPU's solvers can fail, by an error or by a
 result that is not finite, and all solvers give arbitrary signs, so the remedies stand in one place.
-Only `cholesky` and `inverse` are meant for matrices with a graph.
+Only `cholesky`, `positive_solve` and `inverse` are meant for matrices with a graph.
 """
 
 import math
@@ -79,6 +79,11 @@ def fetched(
     return result, moved(wanted, _HOST)
 
 
+def checked_together(compute: Callable[[], T], device: torch.device) -> T:
+    """What `compute` gives, with one wait for the checks of all its decompositions."""
+    return fetched(lambda: (compute(), []), device)[0]
+
+
 def checked_by_use(decompose: Callable[[], S], use: Callable[[S], T]) -> T:
     """use(decompose()), with no wait for the check of `decompose`.
 
@@ -147,6 +152,18 @@ def cholesky(gram: Tensor) -> Tensor:
 def inverse(matrix: Tensor) -> Tensor:
     quiet = partial(_nan_if_failed, torch.linalg.inv_ex)
     return _with_cpu_retry(lambda m: [torch.linalg.inv(m)], matrix, quiet)[0]
+
+
+def shifted(matrix: Tensor, shift: float | Tensor) -> Tensor:
+    """With `shift` added to its diagonal."""
+    return matrix + torch.diag(matrix.new_ones(len(matrix)) * shift)
+
+
+def positive_solve(gram: Tensor, targets: Tensor) -> Tensor:
+    """X with gram X = targets, for a positive definite matrix."""
+    root = cholesky(gram)
+    halfway = torch.linalg.solve_triangular(root.mH, targets, upper=False)
+    return torch.linalg.solve_triangular(root, halfway, upper=True)
 
 
 def least_squares(matrix: Tensor, targets: Tensor) -> Tensor:
