@@ -18,6 +18,7 @@ nav:
   - studies.md
   - devices.md
   - silver_blaze.md
+  - critical.md
   - extending.md
   - performance.md
   - reference.md

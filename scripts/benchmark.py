@@ -7,7 +7,7 @@ from functools import partial
 
 import click
 import torch
-from benchmarks.accuracy import binder, methods, transitions, uncertainties
+from benchmarks.accuracy import binder, methods, uncertainties
 from benchmarks.bars import deadlines, error_bars, targets
 from benchmarks.clusters import clusters, finite, loop_expansions, orders
 from benchmarks.devices import busy, crossover, host, launches, sweeps
@@ -16,6 +16,7 @@ from benchmarks.infinite import cubic, currents, onset, plane
 from benchmarks.large import cases, large
 from benchmarks.processes import processes
 from benchmarks.schemes import scaling, schemes
+from benchmarks.spectra import spectra, transitions
 from benchmarks.steps import derivatives, small, steps
 from benchmarks.tools import Rows
 from benchmarks.tucker import tucker
@@ -44,6 +45,7 @@ SECTIONS: dict[str, Callable[[str], Rows]] = {
         error_bars,
         targets,
         deadlines,
+        spectra,
         transitions,
         plane,
         cubic,

@@ -14,7 +14,7 @@ from torchtrg.studies.plots import new_figure, save_figure
 
 DATA = Path(__file__).parent.parent / "tests" / "data"
 O2 = {"model": "o2", "beta": 0.44, "mu": "0.1:0.7:7", "observables": "energy,density"}
-PHI4 = {"model": "complex_phi4", "eta": 9, "mu": "1:1.4:9", "observables": "d_eta,density"}
+PHI4 = {"model": "complex_phi4", "eta": 9, "mu": "1:1.3:7", "observables": "d_eta,density"}
 STUDIES: dict[str, dict[str, Any]] = {
     "slabs": O2 | {"shape": "infxinfx2,infxinfx4", "scheme": "ctmrg", "bond_dim": 20},
     "thick": O2 | {"shape": "infxinfx8", "max_seconds": 60},
@@ -30,17 +30,17 @@ def monte_carlo(name: str) -> Rows:
 
 
 def draw(axes: Axes, curve: Rows, points: Rows, colour: str, label: str) -> None:
-    """The density with its bars, if it has any. A flagged value is a cross."""
+    """The density with its bars, if it has any."""
     mu, density = ([row[name] for row in curve] for name in ("mu", "density"))
     bars = [row.get("density_uncertainty") or 0 for row in curve]
     axes.errorbar(mu, density, bars, fmt=f"{colour}.-", lw=1, label=label)
-    for row in (row for row in curve if row["message"]):
-        axes.plot(row["mu"], row["density"], f"{colour}x")
+    if flagged := [(row["mu"], row["density"]) for row in curve if row["message"]]:
+        axes.plot(*zip(*flagged, strict=True), "kx", label="flagged")
     for point in points:
         at, measured = float(point["mu"]), float(point["density"])
         axes.plot(at, measured, f"{colour}o", mfc="none")
         row = min(curve, key=lambda row: abs(row["mu"] - at))
-        print(f"{label}, mu = {at}: {row['density']:.5f}, against {measured:.5f}", row["message"])
+        print(f"{label}, mu = {at}: {row['density']:.5f}, against {measured:.5f}")
 
 
 def finish(axes: Axes, title: str) -> None:

@@ -8,8 +8,7 @@ import warnings
 import numpy as np
 
 from benchmarks.tools import Rows
-from torchtrg import ATRG, HOTRG, TRG, AccuracyWarning, critical, observables, spectrum
-from torchtrg.exact import BETA_C
+from torchtrg import HOTRG, AccuracyWarning, observables
 from torchtrg.linalg.rank import WIDE_GAP
 from torchtrg.measure.methods import METHODS
 from torchtrg.models import O2, Ising
@@ -75,22 +74,3 @@ def binder(device: str) -> Rows:
             observables(model, HOTRG(d), shape, ["binder"])["binder"] for d in distinct.values()
         ]
         yield [str(beta), str(side), f"{min(found):.4f}", f"{max(found):.4f}"]
-
-
-def transitions(device: str) -> Rows:
-    """Against exact values in 2D, and Monte Carlo in 3D."""
-    yield ["quantity", "scheme", "D", "found", "known"]
-    found = spectrum(Ising(BETA_C).to(device), HOTRG(32), 64)
-    values = [found.central_charge, *found.scaling_dimensions[1:3]]
-    for name, value, known in zip(
-        ("c", "Δ spin", "Δ energy"), values, (0.5, 0.125, 1), strict=True
-    ):
-        yield [f"2D Ising {name}", "HOTRG", "32", f"{value.item():.6f}", str(known)]
-    for title, model, scheme, between, width, known in [
-        ("2D Ising", Ising(0.4), TRG(24), (0.4406, 0.4408), 2e-6, BETA_C),
-        ("3D Ising", Ising(0.2, dim=3), ATRG(12), (0.218, 0.226), 1.3e-4, 1 / 4.51152),
-        ("3D O(2)", O2(0.4, dim=3), ATRG(16), (0.44, 0.472), 1e-3, 0.45416),
-    ]:
-        bracket = critical(model.to(device), scheme, between, width=width)
-        ends = f"{bracket.low:.6f} to {bracket.high:.6f}"
-        yield [f"{title} β_c", type(scheme).__name__, str(scheme.bond_dim), ends, f"{known:.6f}"]

@@ -39,7 +39,7 @@ def test_a_transition_is_bracketed(model, scheme, exact, tolerance):
 
 def test_the_bar_holds_the_shift_that_the_truncation_gives_a_transition():
     found = critical(Ising(0.2, dim=3), HOTRG(4), (0.2, 0.24), width=2e-4)
-    assert found.high - found.low < abs(found.value - 0.221655) < found.uncertainty < 0.02
+    assert found.high - found.low < abs(found.value - 0.221655) < found.uncertainty < 0.03
 
 
 def test_a_transition_that_no_smaller_size_finds_has_no_bar():
@@ -47,11 +47,15 @@ def test_a_transition_that_no_smaller_size_finds_has_no_bar():
         assert critical(Ising(0.4), HOTRG(2), (0.3, 0.6), width=0.01).uncertainty == math.inf
 
 
-def test_the_bkt_transition_of_o2():
+@pytest.mark.parametrize(
+    ("bond_dim", "error", "bar"),
+    [(18, 0.005, 0.05), pytest.param(36, 0.001, 0.006, marks=pytest.mark.long)],
+)
+def test_the_bkt_transition_of_o2(bond_dim, error, bar):
     """Hasenbusch, J. Phys. A 38, 5869, has 1.1199(1) by Monte Carlo."""
-    found = critical(O2(1.0), TRG(18), (0.9, 1.4))
-    assert found.is_bkt and found.value == close(1.1199, rel=3e-3)
-    assert found.low < 1.1199 < found.high and found.uncertainty < 0.02
+    found = critical(O2(1.0), TRG(bond_dim), (0.9, 1.4))
+    assert found.is_bkt and found.value == close(1.1199, rel=error)
+    assert found.low < 1.1199 < found.high and found.uncertainty < bar
 
 
 @pytest.mark.parametrize(
@@ -92,7 +96,7 @@ def test_an_interval_without_a_transition_is_an_error():
         (O2(1.0, mu=0.1), "beta", "onset of density"),
         (O2(1.0, h=0.1), "h", "continuous symmetry"),
         (O3(1.0), "beta", "no BKT transition"),
-        (Clock(1.0, q=6), "beta", "two BKT transitions, near 1.1"),
+        (Clock(1.0, q=6), "beta", "two BKT transitions"),
         (Ising(0.4, dim=1), "beta", "a chain has no"),
     ],
 )

@@ -17,8 +17,8 @@ from torchtrg.models.shared.inputs import ModelLike
 from torchtrg.schemes.protocol import BaseScheme, Record
 from torchtrg.schemes.protocol.diagnostics import of_cuts
 
-# A level is trusted below this drift, which is two to ten times its error. Set on the benchmark
-# `spectra`.
+# A level is trusted below this drift, which as a rule exceeds its error. Set by hand, and checked
+# by the benchmark `spectra`.
 _TRUSTED_DRIFT = 0.02
 # A measured spin is trusted this close to one that the ring allows; halfway to the next is 1/2.
 _TRUSTED_SPIN = 0.25

@@ -49,6 +49,7 @@ def _draw_tower(axes: Axes, found: Spectrum, levels: int, styles: dict[int, str]
             if own == charge:
                 axes.plot(place + offset, height, style, mfc=None if trusted else "none")
     axes.set_xlabel("conformal spin" if found.dim == 2 else "charge")
+    axes.locator_params(axis="x", integer=True)
     axes.set_title(f"$L = {found.size}$")
     axes.legend(frameon=False)
 
