@@ -37,7 +37,7 @@ from torchtrg.schemes.protocol import (
 )
 from torchtrg.schemes.protocol.record import last_iteration
 from torchtrg.schemes.protocol.scheme import context_of
-from torchtrg.tensors.autodiff import is_tracked, off_graph, valid_to
+from torchtrg.tensors.autodiff import is_tracked, off_graph
 from torchtrg.tensors.legs import Charged
 
 T = TypeVar("T")
@@ -54,10 +54,6 @@ class ExpansionState(RunState):
     _: KW_ONLY
     is_real: bool = False
     alike: tuple[int, ...] = ()
-
-    @property
-    def values(self) -> dict[str, Tensor]:
-        return {name: tensor.data for name, tensor in self.tensors.items()}
 
 
 class ClusterExpansion(BaseScheme):
@@ -175,12 +171,8 @@ class ClusterExpansion(BaseScheme):
     def ln_z(self, state: ExpansionState) -> Tensor:
         order = self.derivative_order if any(map(is_tracked, state.values.values())) else 0
         phase: Phase = state.search[0]
-        value = (
-            self._series(state, state.values).expansion(phase).ln_z(phase.terms[-1].messages, order)
-        )
-        value = (valid_to(order, value) if order else value) + state.log_scale
-        dtype = state.log_scale.dtype
-        return value.to(dtype.to_complex() if value.is_complex() else dtype)
+        expansion = self._series(state, state.values).expansion(phase)
+        return state.with_scale(expansion.ln_z(phase.terms[-1].messages, order), order)
 
     def solution(self, state: ExpansionState) -> Expanded:
         return Expanded(

@@ -35,7 +35,7 @@ from torchtrg.schemes.protocol import (
 )
 from torchtrg.schemes.protocol.record import last_iteration
 from torchtrg.schemes.protocol.solution import SAME_TENSORS, relative_change
-from torchtrg.tensors.autodiff import is_tracked, off_graph, valid_to
+from torchtrg.tensors.autodiff import is_tracked, off_graph
 from torchtrg.tensors.legs import Charged
 
 T = TypeVar("T")
@@ -73,10 +73,6 @@ class FixedPointState(RunState):
     @property
     def sides(self) -> tuple[int, ...]:
         return self.shape
-
-    @property
-    def values(self) -> dict[str, Tensor]:
-        return {name: tensor.data for name, tensor in self.tensors.items()}
 
     @property
     def layers(self) -> int:
@@ -158,9 +154,7 @@ class FixedPointScheme(BaseScheme):
         order = min(self.derivative_order, 2) if any(map(is_tracked, state.values.values())) else 0
         order = order if state.settled else min(order, 1)
         value = self.value(state.values, state.search.branches[0], order == 2) / state.layers
-        value = (valid_to(order, value) if order else value) + state.log_scale
-        dtype = state.log_scale.dtype
-        return value.to(dtype.to_complex() if value.is_complex() else dtype)
+        return state.with_scale(value, order)
 
     def solution(self, state: FixedPointState) -> FixedPoint:
         tensors, solver = self._off_graph(state, lambda *both: both)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchtrg.schemes.protocol import lattice
 from torchtrg.schemes.protocol.record import Record, Step
+from torchtrg.tensors.autodiff import valid_to
 from torchtrg.tensors.legs import Charged
 
 SITE = "site"
@@ -55,6 +56,16 @@ class RunState:
     def lattice(self) -> tuple[float, ...]:
         """`shape`, with `math.inf` for the sides that stand for it."""
         return tuple(math.inf if nu in self.infinite else n for nu, n in enumerate(self.shape))
+
+    @property
+    def values(self) -> dict[str, Tensor]:
+        return {name: tensor.data for name, tensor in self.tensors.items()}
+
+    def with_scale(self, ln_z: Tensor, order: int) -> Tensor:
+        """ln Z of the `values` plus `log_scale`. A derivative beyond a given order raises."""
+        ln_z = (valid_to(order, ln_z) if order else ln_z) + self.log_scale
+        dtype = self.log_scale.dtype
+        return ln_z.to(dtype.to_complex() if ln_z.is_complex() else dtype)
 
     def with_step(self, step: Step, **changes: Any) -> Self:
         """This state with one more entry in its record, and with some fields replaced."""
