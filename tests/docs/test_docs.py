@@ -1,5 +1,6 @@
 """The examples in the manual run, and its reference is complete."""
 
+import configparser
 import re
 import shlex
 from collections import Counter
@@ -62,3 +63,12 @@ def test_the_examples_of_extending_are_short():
 def test_no_folder_of_the_package_is_crowded():
     counts = Counter(path.parent.name for path in (ROOT / "torchtrg").rglob("*.py"))
     assert {name: n for name, n in counts.items() if n > 16 and name != "models"} == {}
+
+
+def test_a_wheel_gets_every_folder_of_the_package():
+    setup = configparser.ConfigParser()
+    setup.read(ROOT / "setup.cfg")
+    files = [*(ROOT / "torchtrg").rglob("__init__.py"), *(ROOT / "models").rglob("__init__.py")]
+    folders = (path.parent.relative_to(ROOT).parts for path in files)
+    wanted = {".".join(["torchtrg", *parts[parts[0] == "torchtrg" :]]) for parts in folders}
+    assert set(setup["options"]["packages"].split()) == wanted
