@@ -7,8 +7,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
-import torch
-
 from torchtrg.scope import scoped
 
 EVERYTHING = ("*",)
@@ -55,14 +53,6 @@ class MultipletError(ValueError):
     """The bond dimension is too small for the leading multiplet."""
 
 
-RUN_FAILURES = (
-    ArithmeticError,
-    ValueError,
-    MemoryError,
-    torch.OutOfMemoryError,
-    torch.linalg.LinAlgError,
-)
-"""These concern one run alone, unlike a full disk or a lost process."""
 _COLLECTED: ContextVar[list[Diagnostic] | None] = ContextVar("collected", default=None)
 
 

@@ -17,7 +17,8 @@ import torch
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
-from torchtrg.diagnostics import RUN_FAILURES, collected, report
+from torchtrg.diagnostics import collected, report
+from torchtrg.measure.problem import RUN_FAILURES
 from torchtrg.measure.slices.blocks import with_fewer_states
 from torchtrg.measure.slices.levels import Slice
 from torchtrg.models import Model

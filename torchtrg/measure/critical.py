@@ -10,10 +10,11 @@ from itertools import count
 import torch
 
 from torchtrg import checks, scheme_table
-from torchtrg.diagnostics import RUN_FAILURES, Diagnostic, collected, report, warn
+from torchtrg.diagnostics import Diagnostic, collected, report, warn
 from torchtrg.measure import bkt
 from torchtrg.measure.infinite import symmetric_slope
 from torchtrg.measure.observables import observables
+from torchtrg.measure.problem import RUN_FAILURES
 from torchtrg.measure.slices.blocks import blocks, gu_wen_ratio, transfer_matrix, with_fewer_states
 from torchtrg.models import Model
 from torchtrg.schemes.protocol import BaseScheme, Progress, Run

@@ -23,6 +23,14 @@ Orders = Mapping[str, int]
 Differentiated = tuple[Run, dict[str, list[Tensor]]]
 """A run, and the derivatives of its ln Z in each coupling, from the first on."""
 Method = Callable[["Problem", Orders], Differentiated]
+RUN_FAILURES = (
+    ArithmeticError,
+    ValueError,
+    MemoryError,
+    torch.OutOfMemoryError,
+    torch.linalg.LinAlgError,
+)
+"""These concern one run alone, unlike a full disk or a lost process."""
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,9 @@ from itertools import islice
 from pathlib import Path
 
 from torchtrg import checks
-from torchtrg.diagnostics import RUN_FAILURES, report
+from torchtrg.diagnostics import report
 from torchtrg.measure.forward_mode import Passes
+from torchtrg.measure.problem import RUN_FAILURES
 from torchtrg.schemes.protocol import Progress, Solution
 from torchtrg.studies.evaluate import evaluate, failed_row
 from torchtrg.studies.files.checkpoint import Checkpoint

@@ -9,14 +9,14 @@ from dataclasses import replace
 
 import torch
 
-from torchtrg.diagnostics import RUN_FAILURES, MultipletError, TruncationError
+from torchtrg.diagnostics import MultipletError, TruncationError
 from torchtrg.measure.accuracy import difference
 from torchtrg.measure.accuracy.history import History
 from torchtrg.measure.accuracy.planning import InfiniteLattice, NextSize, next_run
 from torchtrg.measure.accuracy.target import Target
 from torchtrg.measure.accuracy.trials import Trial
 from torchtrg.measure.accuracy.variations import Vary
-from torchtrg.measure.problem import Method, Problem
+from torchtrg.measure.problem import RUN_FAILURES, Method, Problem
 from torchtrg.scheme_table import Choice
 
 # Any other error of the first run is one of the input.

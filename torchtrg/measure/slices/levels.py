@@ -13,7 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtrg.diagnostics import RUN_FAILURES, collected
+from torchtrg.diagnostics import collected
+from torchtrg.measure.problem import RUN_FAILURES
 from torchtrg.measure.slices import momenta
 from torchtrg.measure.slices.blocks import (
     blocks,
