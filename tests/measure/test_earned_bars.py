@@ -7,8 +7,17 @@ import pytest
 import torch
 from helpers import PLANE, SPACE, close, flagged, frozen_triangles
 
-from torchtrg import CTMRG, HOTRG, TRG, BoundaryPEPS, converge, correlator, observables
-from torchtrg.models import O2, O3, Clock, Ising, Phi4, Potts, SpinModel
+from torchtrg import (
+    CTMRG,
+    HOTRG,
+    TRG,
+    BoundaryPEPS,
+    ClusterExpansion,
+    converge,
+    correlator,
+    observables,
+)
+from torchtrg.models import O2, O3, Clock, ComplexPhi4, GrossNeveu, Ising, Phi4, Potts, SpinModel
 
 ORDER = "spontaneous_magnetization"
 WANNIER = 0.3230659472
@@ -203,3 +212,29 @@ def test_a_correlator_that_a_small_environment_cuts_short_is_flagged():
 def test_a_second_method_that_frustration_defeats_is_replaced():
     found = converge(Ising(-1.2), (5, inf), ["ln_z"], rtol=1e-4)
     assert found.converged and found["ln_z"] == close(1.9564546, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "name", "rtol", "truth"),
+    [
+        (ComplexPhi4(6.0, lam=0, mu=0.9), (4, 6), "ln_z", 1e-3, -1.7223992),
+        (GrossNeveu(-0.8), (32, 32), "condensate", 1e-2, 0.5504561),
+    ],
+)
+def test_a_plateau_at_a_heavy_loss_earns_no_short_bar(model, shape, name, rtol, truth):
+    """Both stay the same from D = 6 to 9. The truths are sums over the momenta."""
+    found = converge(model, shape, [name], rtol=rtol)
+    assert_holds(found, name, truth, most=2 * rtol)
+
+
+def test_a_cut_that_drops_most_of_the_weight_leaves_no_bar():
+    with flagged("heavy_cut", "no_error_bar"):
+        found = converge(Ising(3.0, anisotropy=[1, 1e-3]), (64, 64), ["ln_z"], max_seconds=0.5)
+    assert found.uncertainty["ln_z"] == inf
+
+
+def test_dimers_have_a_cluster_expansion(capfd):
+    """Beichl and Sullivan, J. Comput. Phys. 149, 128, have 0.4466(6) for the cubic lattice."""
+    occupied = torch.cartesian_prod(*[torch.arange(2)] * 6).sum(1).view((2,) * 6)
+    assert ClusterExpansion(6)((occupied == 1).double(), SPACE).item() == close(0.4466, abs=3e-3)
+    assert capfd.readouterr() == ("", "")

@@ -125,17 +125,27 @@ def eigenvalues(matrix: Tensor) -> Tensor:
 def complex_eigenvalues(matrix: Tensor) -> Tensor:
     """The eigenvalues of any square matrix, in no order."""
     try:
-        return _with_cpu_retry(lambda m: [torch.linalg.eigvals(m)], matrix)[0]
+        return _with_cpu_retry(lambda m: [torch.linalg.eigvals(_finite(m))], matrix)[0]
     except torch.linalg.LinAlgError:  # LAPACK can stall on entries that are far below round-off
         floor = torch.finfo(matrix.dtype).eps ** 2 * matrix.abs().max()
-        return torch.linalg.eigvals((matrix * (matrix.abs() > floor)).cpu()).to(matrix.device)
+        return torch.linalg.eigvals(_finite((matrix * (matrix.abs() > floor)).cpu())).to(
+            matrix.device
+        )
 
 
 def eig(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues of any square matrix, in no order, and its right eigenvectors."""
     floor = torch.finfo(matrix.dtype).eps ** 2 * matrix.abs().max()  # as above
-    values, vectors = _with_cpu_retry(torch.linalg.eig, matrix * (matrix.abs() > floor))
+    cleaned = matrix * (matrix.abs() > floor)
+    values, vectors = _with_cpu_retry(lambda m: torch.linalg.eig(_finite(m)), cleaned)
     return values, vectors
+
+
+def _finite(matrix: Tensor) -> Tensor:
+    """MKL's general eigensolver prints its own error if it gets anything else."""
+    if matrix.is_cpu and not matrix.isfinite().all():
+        raise torch.linalg.LinAlgError("the matrix holds NaN or infinity")
+    return matrix
 
 
 def orthonormal_basis(columns: Tensor) -> Tensor:

@@ -185,11 +185,13 @@ def _shortfall(history: History, stop: str) -> Iterator[Diagnostic]:
     short = ", ".join(name for name, holds in zip(estimates, is_met, strict=True) if not holds)
     if not (unknown or (target.rtol and short)):
         return
+    # The remedy of a failure is for someone who has chosen the bond dimension.
+    failure = str(history.failure or "it is too large").partition(";")[0]
     cause, remedy = {
         "round_off": ("round-off, or an extrapolation, allows no more", "ask for less"),
         "disagreement": ("a larger run would be the same", "try another scheme"),
         "no_error_model": ("the scheme has no error model", "declare one in its `traits`"),
-        "failed": (f"the next run failed: {history.failure or 'it is too large'}", "ask for less"),
+        "failed": (f"the next run failed: {failure}", "ask for less, or name another scheme"),
         "time": (f"{target.max_seconds:g} seconds allow no further run", "raise max_seconds"),
         "interrupted": ("it was interrupted", "let it run for longer"),
     }[stop if lead.traits.error_model else "no_error_model"]

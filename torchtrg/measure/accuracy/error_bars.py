@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from torchtrg.measure.quantities import quantity
 from torchtrg.schemes.protocol import Shape, Solution
 from torchtrg.schemes.protocol.error_models import (
+    STILL,
     ErrorModel,
     Estimate,
     Sample,
@@ -31,9 +32,6 @@ _LOSS_HAS_FALLEN = 1.2
 # If three runs agree while it falls by this factor, what they drop does not reach Z at all, as for
 # uncoupled chains. With less, a strip of three sites would be certified on a plateau.
 _LOSS_IS_HARMLESS = 4
-# A value that moves by less than this times the loss has not moved: the new states were not those
-# that the error comes from. Errors are some hundred times larger than that, at the least.
-_STILL = 1e-6
 # A far coarser method may lie this many more of its own bars away before it counts against a finer
 # one. It misses by one bar in 20 cases, which would cost time; a wrong fixed point misses by many.
 _MORE_BARS_IF_COARSER = 3
@@ -86,7 +84,7 @@ def _distinct(samples: Sequence[Sample], round_off: float, eps: float) -> list[S
     """
     distinct = [samples[-1]]
     for sample in reversed(samples[:-1]):
-        later, still = distinct[0], _STILL * (sample.loss or 0)
+        later, still = distinct[0], STILL * (sample.loss or 0)
         is_better = loss_ratio(sample, later) > _LOSS_HAS_FALLEN
         if sample.ln_z is not None and later.ln_z is not None:
             noise = _ROUND_OFF * eps * max(abs(later.ln_z), 1)

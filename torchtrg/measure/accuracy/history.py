@@ -201,6 +201,8 @@ class History:
             further = {each.name: each.error(self.best, name) for each in self.variations}
             infinite = self.lead.infinite[name].bar if name in self.lead.corrected else 0.0
             found[name] = {"bond_dim": self.lead.estimates[name].bar - infinite, **further}
+            if self._has_heavy_cut:
+                found[name]["bond_dim"] = math.inf
             found[name]["infinite_lattice"] = infinite
             found[name]["disagreement"] = self._disagreement(name)
         return found
@@ -269,6 +271,11 @@ class History:
         if len(self.problem.shape) < 3 or lead.traits.pure_state or lead.is_lossless:
             return False
         return self.awaits_infinite_lattice or len(lead.finished) < FEWEST_RUNS
+
+    @property
+    def _has_heavy_cut(self) -> bool:
+        """Where one cut drops most of the weight, further states change too little to show it."""
+        return any(each.code == "heavy_cut" for each in self.best.diagnostics)
 
     @property
     def _both(self) -> tuple[Trials, Trials]:

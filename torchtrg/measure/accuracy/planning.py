@@ -90,6 +90,8 @@ def _next_check(history: History, seconds: float) -> NextSize | None:
         # No run of the lead can right a wrong check, so both get equal time.
         is_due = check.seconds < lead.seconds or len(check.finished) < RUNS_TO_REFUTE
         size = check.next_size(1, seconds) if is_due else None
+    elif history.may_swap and lead.is_stuck:
+        size = check.next_size(history.excess, seconds)
     elif history.may_swap and not lead.is_lossless:
         share = _SHARE_OF_THE_CHECK * lead.seconds - check.seconds
         is_due = lead.finished[0].seconds < share < seconds

@@ -51,7 +51,12 @@ def starts(site: Form, alike: tuple[int, ...], spin: Tensor | None) -> tuple[Sta
     """
     uniform = Cell(alike, (0,) * len(alike))
     first = _first_messages(site, uniform, spin)
-    symmetric = _propagated(site, uniform, first[..., :1], _SYMMETRIC_ITERATIONS)[0][..., 0]
+    # A constraint can forbid the likeliest state on all legs at once, as that of dimers does.
+    free = torch.cat([first[..., :1], torch.ones_like(first[..., :1])], -1)
+    both = _propagated(site, uniform, free, _SYMMETRIC_ITERATIONS)[0]
+    symmetric = next((each for each in both.unbind(-1) if each.isfinite().all()), None)
+    if symmetric is None:
+        raise ValueError("belief propagation finds no weight in this tensor; use ATRG or HOTRG")
     cells, found = cells_to_try(site, Start(uniform, symmetric)), []
     for cell in cells:
         # The second sublattice takes the next start, which is the opposite field or another state.

@@ -31,6 +31,9 @@ _CLUSTER_NOISE = 1e-12, 1e-9, 1e-7
 _PER_STEADY_LOSS = 3, 30, 300
 # Between these losses, the errors of blocking in 3D and 4D go as 1 / D. Elsewhere they fall faster.
 _STEADY = 0.01, 0.15
+STILL = 1e-6
+"""A value that moves by less than this times the loss has not moved: the new states were not those
+that the error comes from. Errors are some hundred times larger than that, at the least."""
 
 
 class Sample(NamedTuple):
@@ -115,7 +118,7 @@ def loss_ratio(earlier: Sample, later: Sample) -> float:
 def of_blocking(series: Series) -> Estimate:
     """HOTRG and ATRG. Above two dimensions a steady drift is extrapolated."""
     if len(series.shape) <= 2:
-        return _in_a_plane(series, safety=3.6)[0]
+        return _in_a_plane(series, safety=3.6, on_a_plateau=0.25)[0]
     shift, bar = _remaining_drift(series.samples), _above_a_plane(series)
     return Estimate(series.samples[-1].value + shift, max(bar - abs(shift) / 2, abs(shift)))
 
@@ -126,7 +129,7 @@ def of_trg(series: Series) -> Estimate:
     So the bar of a derivative is never less than twice the loss. A second one also feels the roots
     of the states that lie below round-off.
     """
-    (value, bar), loss = _in_a_plane(series, safety=2.8)
+    (value, bar), loss = _in_a_plane(series, safety=2.8, on_a_plateau=1.0)
     loss += series.eps**0.5 / 4 * (series.order == 2)
     return Estimate(value, max(bar, 2 * loss * max(abs(value), 1)) if series.order else bar)
 
@@ -213,8 +216,13 @@ def without_loss(series: Series) -> Estimate:
     return PowerLaw(2.0 if len(series.shape) <= 2 else 0.75, safety=1.25)(series)
 
 
-def _in_a_plane(series: Series, safety: float) -> tuple[Estimate, float]:
-    """The estimate of blocking up to two dimensions, and the loss of the run that it is from."""
+def _in_a_plane(series: Series, safety: float, on_a_plateau: float) -> tuple[Estimate, float]:
+    """The estimate of blocking up to two dimensions, and the loss of the run that it is from.
+
+    A value can drift little over several sizes, while the states that matter are still among those
+    dropped. Its error is then about `on_a_plateau` times the square of the loss. At the other end,
+    states that weigh as little as round-off still move the last digits.
+    """
     samples = _without_outlier(series.samples, 1, 0.75)
     loss = samples[-1].loss or 0
     # A single difference can be small by chance, so then only a loss that is gone shortens it.
@@ -223,7 +231,11 @@ def _in_a_plane(series: Series, safety: float) -> tuple[Estimate, float]:
     if any(side & (side - 1) for side in stand_in(series.shape)):
         safety *= 2.2  # an edge layer's error stays for several bond dimensions at a time
     bar = safety * fmean(implied_errors(samples[-4:], 1, loss_power))
-    return Estimate(samples[-1].value, bar), loss
+    value = samples[-1].value
+    if any(abs(sample.value - value) > STILL * loss for sample in samples):
+        least = on_a_plateau * loss**2 + min(loss**0.5, series.eps ** (2 / 3))
+        bar = max(bar, least * (max(abs(value), 1) if series.order else 1))
+    return Estimate(value, bar), loss
 
 
 def _above_a_plane(series: Series) -> float:
