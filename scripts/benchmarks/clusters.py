@@ -42,7 +42,10 @@ _FINITE = {
     "o2 beta=0.45 mu=0.5 16x16x16": "16^3",
     "o2 beta=0.3 mu=0.3 16x16x16": "16^3",
     "o2 beta=0.5 mu=0 inf^3": "32^3",  # which is where it was measured
+    "o2 beta=0.45 mu=0.5 inf^3": "32^3",
+    "o2 beta=0.35 mu=0.3 inf^3": "32^3",
     "ising beta=-0.3 h=3 16x16x16": "16^3",
+    "ising beta=-0.15 h=2 16x16x16": "16^3",
     "ising beta=0.14 8x8x8x8": "8^4",
     "ising beta=0.17 8x8x8x8": "8^4",
     "o2 beta=0.44 mu=0.4 40x40x8": "infxinfx8",
@@ -111,6 +114,7 @@ def orders(device: str) -> Rows:
         (Ising(0.14, dim=4), ["energy"]),
         (Phi4(0.27, dim=4, lam=1), ["energy"]),
         (Potts(0.35, dim=4, q=3), ["energy"]),
+        (Potts(0.4, dim=4, q=4), ["energy"]),
         (Clock(0.28, dim=4, q=6), ["energy"]),
         (O2(0.28, mu=0.8, dim=4), ["energy", "density"]),
         (ComplexPhi4(9, lam=1, mu=1.25, dim=4), ["d_eta", "density"]),
