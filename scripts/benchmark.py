@@ -14,6 +14,7 @@ from benchmarks.devices import busy, crossover, host, launches, sweeps
 from benchmarks.fields import fields
 from benchmarks.infinite import cubic, currents, onset, plane
 from benchmarks.large import cases, large
+from benchmarks.loop_tnr import loop_tnr
 from benchmarks.processes import processes
 from benchmarks.schemes import scaling, schemes
 from benchmarks.steps import derivatives, small, steps
@@ -30,6 +31,7 @@ SECTIONS: dict[str, Callable[[str], Rows]] = {
         derivatives,
         schemes,
         scaling,
+        loop_tnr,
         tucker,
         processes,
         busy,

@@ -57,7 +57,7 @@ SCHEMES = {
     "hotrg": Entry(HOTRG, 1e-7),
     "hotrg_isq": Entry(partial(HOTRG, truncator=ISQ(max_sweeps=2)), 1e-7),
     "trg": Entry(TRG, 1e-7),
-    "loop_tnr": Entry(LoopTNR, 1e-7),
+    "loop_tnr": Entry(partial(LoopTNR, sweeps=2), 1e-7),
     "atrg": Entry(ATRG, 1e-6),
     "manual": Entry(defined("LevinNave"), 3e-6),
     "ctmrg": Entry(CTMRG, 1e-14, PLANE, (8, 12), step=1e-5),
@@ -79,7 +79,7 @@ def make(request):
 
 def test_every_public_scheme_is_in_this_suite():
     public = {getattr(schemes, name) for name in schemes.__all__} - {Scheme}
-    assert public <= {entry.kind for entry in SCHEMES.values()}
+    assert public <= {getattr(entry.kind, "func", entry.kind) for entry in SCHEMES.values()}
 
 
 def test_against_the_exact_value(entry):
