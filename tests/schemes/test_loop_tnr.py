@@ -45,7 +45,7 @@ def test_a_twist_acts_along_its_own_direction(direction):
     twist[direction] = math.pi
     across, along = (ising_link(couplings[nu]) for nu in (direction, 1 - direction))
     exact = by_rows(along, across, 8, seam=lambda whole: whole.flip(0))
-    found = LoopTNR(8, sweeps=4)(Ising(0.5, anisotropy=(1, 0.6)), (8, 8), twist=twist)
+    found = LoopTNR(6, sweeps=4)(Ising(0.5, anisotropy=(1, 0.6)), (8, 8), twist=twist)
     assert found.item() == close(exact, abs=1e-5)
 
 
@@ -59,15 +59,16 @@ def test_uncoupled_chains_whose_loops_lack_rank():
     assert found.item() == close(exact, abs=1e-5)
 
 
-def test_corner_double_lines_are_exact():
+def test_corner_double_lines_are_filtered_out():
+    """TRG needs four states for them."""
     corner = torch.tensor([[1.0, 0.2], [0.2, 0.5]], dtype=torch.float64)
     tensor = torch.einsum("ae,bg,cf,dh->abcdefgh", *[corner] * 4).reshape(4, 4, 4, 4)
     exact = torch.linalg.matrix_power(corner, 4).trace().log()  # one loop for each plaquette
-    assert LoopTNR(4)(tensor, (16, 16)).item() == close(exact, abs=1e-10)
+    assert LoopTNR(2)(tensor, (16, 16)).item() == close(exact, abs=1e-10)
 
 
 def test_a_complex_tensor_without_symmetry():
-    tensor = 1 + 0.3 * rand(2, 2, 2, 2, dtype=torch.complex128)
+    tensor = 1 + 0.3 * rand(3, 3, 3, 3, dtype=torch.complex128)
     found = (16 * LoopTNR(6, sweeps=4)(tensor, (4, 4))).exp()
     assert found.item() == close(contracted(tensor, (4, 4)), rel=1e-6)
 
@@ -75,6 +76,12 @@ def test_a_complex_tensor_without_symmetry():
 def test_a_fit_that_loses_too_much_is_flagged():
     with flagged("heavy_cuts"):
         LoopTNR(3, sweeps=2)(Potts(1.0, q=3), (8, 8))
+
+
+@pytest.mark.parametrize("method", ["backprop", "forward"])
+def test_derivatives_beyond_the_second_are_refused(method):
+    with pytest.raises(ValueError, match=r"two derivatives.*use TRG"):
+        observables(Ising(0.5), LoopTNR(4), (8, 8), "binder", method=method)
 
 
 def test_bad_input_is_refused():
@@ -113,11 +120,9 @@ def test_derivatives_against_kaufman(beta):
 
 
 @pytest.mark.long
-@pytest.mark.allows("rtol_not_met")
-@pytest.mark.parametrize(("beta", "ratio"), [(0.35, 1), (0.52, 1), (0.7, 0.3)])
-def test_the_bars_of_converge_hold_the_truth(beta, ratio):
-    model = Ising(beta, anisotropy=(1, ratio))
-    found = converge(model, (8, 8), NAMES, rtol=1e-2, scheme=LoopTNR)
-    exact = thermodynamics(lambda b: by_rows(ising_link(b), ising_link(ratio * b), 8), beta)
+@pytest.mark.parametrize("beta", [0.35, 0.52])
+def test_the_bars_of_converge_hold_the_truth(beta):
+    found = converge(Ising(beta), (16, 16), NAMES, rtol=3e-3, scheme=LoopTNR)
+    exact = thermodynamics(lambda coupling: kaufman(coupling, (16, 16)), beta)
     for name in NAMES:
         assert abs(found[name] - exact[name]) <= found.uncertainty[name] < 1e-2, name

@@ -15,7 +15,7 @@ STUDIES = {
     "hotrg": ("ising", {"beta": 0.3, "shape": "3x2", "bond_dim": 4}),
     "trg": ("o2", {"beta": 0.5, "n_max": 1, "shape": "2x2", "bond_dim": 9}),
     "atrg": ("gross_neveu", {"mass": 0.5, "mu": 0.2, "shape": "2x2", "bond_dim": 16}),
-    "loop_tnr": ("ising", {"beta": 0.4, "shape": "4x4", "bond_dim": 3}),
+    "loop_tnr": ("ising", {"beta": 0.4, "shape": "8x8", "bond_dim": 3}),
     "ctmrg": ("ising", {"temperature": 2.3, "shape": "inf^2", "bond_dim": 8}),
     "boundary_peps": ("ising", {"beta": 0.1, "shape": "inf^3", "bond_dim": 2}),
     "cluster_expansion": ("ising", {"beta": -0.3, "h": 1, "shape": "inf^3", "order": 3}),

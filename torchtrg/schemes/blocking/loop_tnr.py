@@ -17,12 +17,17 @@ from torchtrg.schemes.blocking.loop_optimisation import optimised
 from torchtrg.schemes.blocking.state import State
 from torchtrg.schemes.blocking.tools import Tools
 from torchtrg.schemes.protocol import SITE, Shape, Sizes, Step, Traits
+from torchtrg.schemes.protocol.error_models import of_loop_tnr
 from torchtrg.tensors.autodiff import in_double
 from torchtrg.tensors.legs import Charged
+from torchtrg.tensors.site import Site
 
 # The links of a block over the bond dimension. At D = 16, a block as narrow as the pair puts the
 # critical Ising model's c and scaling dimensions off by 2e-3, and this one by 1e-4.
 _BLOCK_WIDTH = 2
+# In 70 runs of 14 models, those that lost less had ln Z within 7e-4, and the others were off by
+# 4e-4 to 5e-3.
+_TOLERATED_LOSS = 0.0025
 
 
 class LoopTNR(DiagonalScheme):
@@ -53,7 +58,8 @@ class LoopTNR(DiagonalScheme):
         **options: Those of `BaseScheme`.
 
     Raises:
-        ValueError: `sweeps` is not a positive whole number.
+        ValueError: `sweeps` is not a positive whole number; or, in a run, `derivative_order` is
+            above 2.
     """
 
     def __init__(self, bond_dim: int | Sequence[int], *, sweeps: int = 10, **options: Any) -> None:
@@ -67,7 +73,8 @@ class LoopTNR(DiagonalScheme):
         return replace(
             super().traits(shape),
             sizes=Sizes(4, 1.4, 6),
-            tolerated_loss=0.005,
+            error_model=of_loop_tnr,
+            tolerated_loss=_TOLERATED_LOSS,
         )
 
     def entries(self, sizes: list[int], shape: tuple[int, ...], limits: list[int]) -> Entries:
@@ -76,6 +83,16 @@ class LoopTNR(DiagonalScheme):
             blocks.append(min(math.isqrt(blocks[-1]), _BLOCK_WIDTH * bond_dim) ** 4)
         # Backprop stores a sweep at a time: some 50 transfer matrices, or four blocks.
         return 5 * max(blocks), 3 * sum(blocks) + 4 * max(blocks)
+
+    def begin(self, site: Site, state: State, tools: Tools) -> State:
+        # Here and not in the constructor, since `observables` sets the order of a copy.
+        if self.derivative_order > 2:
+            raise ValueError(
+                f"LoopTNR gives two derivatives, not {self.derivative_order}: its fit makes higher "
+                "ones, such as the Binder cumulant or the slope of the specific heat, wrong by up "
+                "to their own size; use TRG or HOTRG"
+            )
+        return super().begin(site, state, tools)
 
     def turn(self, state: State, tools: Tools) -> State:
         """The state holds the block, and the pair of tensors behind it unless the block fits."""

@@ -29,6 +29,12 @@ _CLUSTER_NOISE = 1e-12, 1e-9, 1e-7
 # The error for each unit of a loss that is the same at every size, and so shows in no drift: that
 # of the lightest states of a link.
 _PER_STEADY_LOSS = 3, 30, 300
+# The least bar of Loop-TNR for each unit of loss^(3/4), by the order of the derivative. Set on 14
+# models in a plane from D = 4 to 15; half of it leaves 1 value in 30 outside.
+_PER_LOOP_LOSS = 0.2, 2, 20
+# What its fit may lose unseen, in units of the precision. Set on the Ising model at high
+# temperatures, where ln Z is off by up to 2e-12 while the loss is at round-off.
+_UNRESOLVED_LOSS = 100
 # Between these losses, the errors of blocking in 3D and 4D go as 1 / D. Elsewhere they fall faster.
 _STEADY = 0.01, 0.15
 
@@ -129,6 +135,17 @@ def of_trg(series: Series) -> Estimate:
     (value, bar), loss = _in_a_plane(series, safety=2.8)
     loss += series.eps**0.5 / 4 * (series.order == 2)
     return Estimate(value, max(bar, 2 * loss * max(abs(value), 1)) if series.order else bar)
+
+
+def of_loop_tnr(series: Series) -> Estimate:
+    """The fit's error changes its sign from size to size, so runs agree by chance, even in ln Z.
+
+    The loss is a squared distance, and the error falls more slowly than it does.
+    """
+    (value, bar), loss = _in_a_plane(series, safety=3.6)
+    loss += _UNRESOLVED_LOSS * series.eps
+    least = _PER_LOOP_LOSS[series.order] * loss**0.75 * max(abs(value), 1)
+    return Estimate(value, max(bar, least))
 
 
 def of_ctmrg(series: Series) -> Estimate:
