@@ -120,6 +120,14 @@ def test_derivatives_against_kaufman(beta):
 
 
 @pytest.mark.long
+def test_a_kink_that_the_fit_makes_is_flagged():
+    with flagged("crossing"):
+        found = observables(Ising(0.48675), LoopTNR(8), (32, 32), "specific_heat")
+    exact = thermodynamics(lambda coupling: kaufman(coupling, (32, 32)), 0.48675)
+    assert found["specific_heat"].item() != close(exact["specific_heat"], rel=1e-2)
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("beta", [0.35, 0.52])
 def test_the_bars_of_converge_hold_the_truth(beta):
     found = converge(Ising(beta), (16, 16), NAMES, rtol=3e-3, scheme=LoopTNR)
