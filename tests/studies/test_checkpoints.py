@@ -15,7 +15,8 @@ STUDIES = {
     "hotrg": ("ising", {"beta": 0.3, "shape": "3x2", "bond_dim": 4}),
     "trg": ("o2", {"beta": 0.5, "n_max": 1, "shape": "2x2", "bond_dim": 9}),
     "atrg": ("gross_neveu", {"mass": 0.5, "mu": 0.2, "shape": "2x2", "bond_dim": 16}),
-    "loop_tnr": ("ising", {"beta": 0.4, "shape": "8x8", "bond_dim": 3}),
+    # It refuses the Binder cumulant, and so "all".
+    "loop_tnr": ("ising", {"beta": 0.4, "shape": "8x8", "bond_dim": 3, "observables": "energy"}),
     "ctmrg": ("ising", {"temperature": 2.3, "shape": "inf^2", "bond_dim": 8}),
     "boundary_peps": ("ising", {"beta": 0.1, "shape": "inf^3", "bond_dim": 2}),
     "cluster_expansion": ("ising", {"beta": -0.3, "h": 1, "shape": "inf^3", "order": 3}),
@@ -49,7 +50,7 @@ def interrupt(*_):
 )
 def test_a_run_that_is_stopped_after_every_step_gives_the_same_row(scheme, tmp_path, monkeypatch):
     model, settings = STUDIES[scheme]
-    study = Study(model, scheme=scheme, observables="all", method="forward", **settings)
+    study = Study(model, scheme=scheme, method="forward", **{"observables": "all"} | settings)
     (expected,), save, stops = scan(study).rows, checkpoint.write_atomically, 0
     monkeypatch.setattr(checkpoint, "write_atomically", lambda *given: interrupt(save(*given)))
     while True:
