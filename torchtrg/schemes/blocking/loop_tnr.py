@@ -17,12 +17,18 @@ from torchtrg.schemes.blocking.loop_optimisation import optimised
 from torchtrg.schemes.blocking.state import State
 from torchtrg.schemes.blocking.tools import Tools
 from torchtrg.schemes.protocol import SITE, Shape, Sizes, Step, Traits
+from torchtrg.schemes.protocol.error_models import of_loop_tnr
 from torchtrg.tensors.autodiff import in_double
 from torchtrg.tensors.legs import Charged
+from torchtrg.tensors.site import Site
 
 # The links of a block over the bond dimension. At D = 16, a block as narrow as the pair puts the
 # critical Ising model's c and scaling dimensions off by 2e-3, and this one by 1e-4.
 _BLOCK_WIDTH = 2
+# In 70 runs of 14 models, those that lost less had ln Z within 7e-4, and the others were off by
+# 4e-4 to 5e-3.
+_TOLERATED_LOSS = 0.0025
+_SPARED_SWEEPS = 2  # one with the penalty, and one without
 
 
 class LoopTNR(DiagonalScheme):
@@ -49,11 +55,12 @@ class LoopTNR(DiagonalScheme):
 
     Args:
         bond_dim: As for `BaseScheme`.
-        sweeps: How often each step fits each half.
+        sweeps: How often each step fits each half. With a `min_gap`, two fewer, if any are left.
         **options: Those of `BaseScheme`.
 
     Raises:
-        ValueError: `sweeps` is not a positive whole number.
+        ValueError: `sweeps` is not a positive whole number; or, in a run, `derivative_order` is
+            above 2.
     """
 
     def __init__(self, bond_dim: int | Sequence[int], *, sweeps: int = 10, **options: Any) -> None:
@@ -66,8 +73,10 @@ class LoopTNR(DiagonalScheme):
     def traits(self, shape: Shape) -> Traits:
         return replace(
             super().traits(shape),
-            sizes=Sizes(4, 1.4, 6),
-            tolerated_loss=0.005,
+            # Up to D = 22, the time goes as D^3 and the error as D^-5; D^6 sets in later.
+            sizes=Sizes(first=4, stride=1.4, cost=4, gain=5),
+            error_model=of_loop_tnr,
+            tolerated_loss=_TOLERATED_LOSS,
         )
 
     def entries(self, sizes: list[int], shape: tuple[int, ...], limits: list[int]) -> Entries:
@@ -77,11 +86,21 @@ class LoopTNR(DiagonalScheme):
         # Backprop stores a sweep at a time: some 50 transfer matrices, or four blocks.
         return 5 * max(blocks), 3 * sum(blocks) + 4 * max(blocks)
 
+    def begin(self, site: Site, state: State, tools: Tools) -> State:
+        # Here and not in the constructor, since `observables` sets the order of a copy.
+        if self.derivative_order > 2:
+            raise ValueError(
+                f"LoopTNR gives two derivatives, not {self.derivative_order}: its fit makes higher "
+                "ones, such as the Binder cumulant or the slope of the specific heat, wrong by up "
+                "to their own size; use TRG or HOTRG"
+            )
+        return super().begin(site, state, tools)
+
     def turn(self, state: State, tools: Tools) -> State:
         """The state holds the block, and the pair of tensors behind it unless the block fits."""
         pair, cuts = (state.tensors[SITE],) * 2, list[Cut]()
         if "even" in state.tensors:
-            pair, cuts = _coarser(state.tensors["even"], state.tensors["odd"], self.sweeps, tools)
+            pair, cuts = self._fitted(state.tensors["even"], state.tensors["odd"], tools)
         block, block_cuts = _block(*pair, tools)
         sides = turned_sides(state)
         # The run goes on from the block if that fits, and it ends on the last four.
@@ -97,6 +116,21 @@ class LoopTNR(DiagonalScheme):
         factor = torch.vdot(state.tensors[SITE].data.flatten(), block.data.flatten())
         tensors = state.tensors | {"even": even.like(even.data / factor), "odd": odd}
         return replace(state, tensors=tensors)
+
+    def _fitted(
+        self, even: Charged, odd: Charged, tools: Tools
+    ) -> tuple[tuple[Charged, Charged], list[Cut]]:
+        """`_coarser`, set up so that the check of crossings finds the kinks that a fit makes.
+
+        At rare couplings a fit bends ln Z as sharply as a crossing does, and nothing in the run
+        shows it. So every fit is recorded as a crossing. `observables` then repeats a second
+        derivative with a `min_gap`, and that run makes fewer sweeps, which has its kinks elsewhere.
+        """
+        if self.sweeps <= _SPARED_SWEEPS:
+            return _coarser(even, odd, self.sweeps, tools)
+        sweeps = self.sweeps - _SPARED_SWEEPS if self.min_gap else self.sweeps
+        pair, cuts = _coarser(even, odd, sweeps, tools)
+        return pair, [*cuts, Cut(0, crossing=1.0, crossing_gap=0.0)]
 
 
 def _coarser(
