@@ -104,7 +104,8 @@ class ComplexPhi4(Model):
     ) -> None:
         super().__init__(eta=eta, lam=lam, mu=mu, dim=dim, anisotropy=anisotropy)
         self.states = optional_count("states", states)
-        self._point().check()
+        for point in self.unbatched():
+            ComplexPhi4._point(point).check()
 
     def build_site(self, bond_dim: int | None, order: int, *, pure_phase: bool = False) -> Site:
         parts = self._parts(bond_dim, order, _SITE_ERROR)

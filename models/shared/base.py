@@ -1,9 +1,10 @@
 """The base class of models: their couplings, device and precision, and what schemes ask of them."""
 
 import copy
+import inspect
 import math
 import numbers
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any, ClassVar, Self, TypeVar
@@ -18,8 +19,8 @@ from torchtrg.models.shared.spins import Spins
 from torchtrg.tensors.autodiff import bare_list, in_double
 from torchtrg.tensors.site import Site
 
-Coupling = complex | Tensor
-"""A real or complex number, or a 0-d tensor."""
+Coupling = complex | Tensor | np.ndarray | Sequence[complex]
+"""A real or complex number, or a 0-d tensor. With several numbers, the model is a batch."""
 Anisotropy = Sequence[Coupling] | np.ndarray | Coupling
 """One factor for each direction, as a sequence, array or tensor. A chain takes a number too."""
 Charges = Sequence[int] | Sequence[Sequence[int]]
@@ -46,12 +47,15 @@ class Model(nn.Module):
     Args:
         dim: The number of dimensions, at most 16.
         anisotropy: For each direction, a factor on the coupling of its links.
-        **couplings: Each becomes an attribute of the same name, a 0-d tensor. A number becomes a
+        **couplings: Each becomes an attribute of the same name, a tensor. A number becomes a
             float64 constant, or follows the tensors among the couplings. A tensor stays in its
-            graph, and an `nn.Parameter` is registered.
+            graph, and an `nn.Parameter` is registered. Couplings of several numbers broadcast
+            against each other, and make the model a batch of points. A scheme, `observables` and
+            `converge` give a value for each. The methods of a subclass see one point at a time.
 
     Raises:
-        ValueError: A coupling is not one finite number, or `anisotropy` has the wrong length.
+        ValueError: A coupling is not finite, the couplings do not broadcast, or `anisotropy` has
+            the wrong length.
         TypeError: A coupling is neither a number nor a tensor.
 
     Attributes:
@@ -88,11 +92,37 @@ class Model(nn.Module):
         if anisotropy.shape != (count,):
             raise ValueError(f"anisotropy needs one factor for each of the {count} directions")
         _register(self, "anisotropy", anisotropy)
+        _check_broadcast(self.couplings)
 
     @property
     def couplings(self) -> dict[str, Tensor]:
-        """Each coupling by its name, as a 0-d tensor."""
+        """Each coupling by its name, as a tensor."""
         return {name: getattr(self, name) for name in self._names}
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """That to which the couplings broadcast; empty if each is one number."""
+        return np.broadcast_shapes(*(value.shape for value in self.couplings.values()))
+
+    def unbatched(self) -> list[Self]:
+        """A model for each point of the batch, in the graph; the last axis changes fastest."""
+        shape = self.batch_shape
+        whole = {name: value.expand(shape) for name, value in self.couplings.items()}
+        points = ({name: x[index] for name, x in whole.items()} for index in np.ndindex(shape))
+        return [self.map_inputs(point.get) for point in points]
+
+    def check_is_one_point(self) -> None:
+        """Raise unless each coupling is a single number."""
+        if any(torch.func.debug_unwrap(x).ndim > x.ndim for x in self.named_inputs().values()):
+            raise RuntimeError(
+                "vmap cannot batch a run, whose shapes depend on the data; couplings broadcast by "
+                "themselves, so pass the whole tensor, as in scheme(Ising(betas), shape)"
+            )
+        if self.batch_shape:
+            raise ValueError(
+                f"this model is a batch of the shape {self.batch_shape}, which only `scheme(...)`, "
+                "`observables` and `converge` take; here, loop over `model.unbatched()`"
+            )
 
     def forward(self) -> Tensor:
         """The site tensor, with axes (backward 1, forward 1, ..., backward d, forward d).
@@ -102,6 +132,11 @@ class Model(nn.Module):
         Raises:
             OverflowError: Its entries are too large for a float. Pass the model to the scheme.
         """
+        if self.batch_shape:
+            tensors = [point() for point in self.unbatched()]
+            if len({tensor.shape for tensor in tensors}) > 1:
+                raise ValueError("the links of this batch differ in size; fix the model's cut")
+            return torch.stack(tensors).unflatten(0, self.batch_shape)
         site = self.site_for_run(None, 0)
         tensor = site.whole().data * site.log_scale.exp()
         if not tensor.detach().isfinite().all():
@@ -121,11 +156,19 @@ class Model(nn.Module):
         for name in values:
             checks.known("coupling", name, self._names)
         new = {name: _coupling(name, v, dtype, device) for name, v in values.items()}
-        return self.map_inputs(lambda name, value: new.get(name, value))
+        _check_broadcast(self.couplings | new)
+        return self.map_inputs(new.get)
 
     def extra_repr(self) -> str:
-        values = (f"{name}={value.item():g}" for name, value in self.couplings.items())
-        return ", ".join([*values, f"dim={self.dim}"])
+        """The couplings, and every other argument of the constructor that says something."""
+        shown: dict[str, object] = {name: _written(x) for name, x in self.couplings.items()}
+        for name in [*inspect.signature(type(self)).parameters, "dim", "anisotropy"]:
+            value = getattr(self, name, None)
+            if name == "anisotropy" and (self.anisotropy != 1).any():
+                shown[name] = _written(self.anisotropy)
+            elif isinstance(value, numbers.Number | str):
+                shown.setdefault(name, repr(value))
+        return ", ".join(f"{name}={value}" for name, value in shown.items())
 
     def named_inputs(self) -> dict[str, Tensor]:
         """Everything that derivatives can follow: the couplings and the anisotropy."""
@@ -145,6 +188,7 @@ class Model(nn.Module):
 
         A model whose discretisation depends on its couplings also keeps the present one.
         """
+        self.check_is_one_point()
         device = self.result_device()
         return self.map_inputs(lambda _, value: in_double(value.detach()).to(device))
 
@@ -165,6 +209,7 @@ class Model(nn.Module):
 
     def in_double_precision(self) -> Self:
         """A copy in double precision that stays in the graph. Weights are built from this one."""
+        self.check_is_one_point()
         for name, value in self.named_inputs().items():
             if not value.detach().isfinite().all():
                 raise ValueError(f"{name} must be finite, not {bare_list(value)}")
@@ -298,17 +343,34 @@ def _register(model: Model, name: str, value: Tensor) -> None:
         model.register_buffer(name, value)
 
 
+def _written(value: Tensor) -> str:
+    if not value.ndim:
+        return f"{value.item():g}"
+    parts = list(map(_written, value.detach()))
+    return f"[{', '.join(parts if len(parts) <= 6 else [*parts[:2], '...', parts[-1]])}]"
+
+
+def _check_broadcast(couplings: Mapping[str, Tensor]) -> None:
+    shapes = {name: tuple(value.shape) for name, value in couplings.items() if value.ndim}
+    try:
+        is_empty = 0 in np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        raise ValueError(
+            f"couplings of the shapes {shapes} do not broadcast; for a grid, give one as x[:, None]"
+        ) from None
+    if is_empty:
+        raise ValueError(f"couplings of the shapes {shapes} hold no point")
+
+
 def _coupling(name: str, value: object, dtype: torch.dtype, device: torch.device) -> Tensor:
     if isinstance(value, Tensor):
-        if value.ndim:
-            raise ValueError(
-                f"{name} must be one number, not a tensor of shape {tuple(value.shape)}"
-            )
         return value if value.is_floating_point() or value.is_complex() else value.to(dtype)
-    if isinstance(value, np.ndarray) and not value.ndim:
-        value = value.item()
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list | tuple | range) and value:
+        return torch.stack([_coupling(name, part, dtype, device) for part in value])
     if not isinstance(value, numbers.Complex):
-        raise TypeError(f"{name} must be a number or a 0-d tensor, not {value!r}")
+        raise TypeError(f"{name} must be a number, or a tensor or list of them, not {value!r}")
     if not math.isfinite(abs(value)):
         raise ValueError(f"{name} must be finite, not {value}")
     if isinstance(value, numbers.Real):

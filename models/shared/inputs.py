@@ -23,7 +23,10 @@ def site_of(model: ModelLike, bond_dim: int | None, order: int) -> Site:
 
 def on_lattice(model: ModelLike, shape: Sequence[float]) -> ModelLike:
     """`Model.on_lattice` for any input."""
-    return model.on_lattice(shape) if isinstance(model, Model) else model
+    if not isinstance(model, Model):
+        return model
+    model.check_is_one_point()
+    return model.on_lattice(shape)
 
 
 def sites_per_cell(model: ModelLike) -> int:

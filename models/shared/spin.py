@@ -61,6 +61,9 @@ class SpinModel(WeightedModel):
             )
         self.states = optional_count("states", states, most=None)
 
+    def extra_repr(self) -> str:
+        return super().extra_repr() + f", lattice={self._lattice!r}" * bool(self._lattice)
+
     @property
     def sites_per_cell(self) -> int:
         return lattices.SPINS_IN_A_CELL[self._lattice] if self._lattice else 1

@@ -49,7 +49,7 @@ class TensorModel(WeightedModel):
         """The number of dimensions."""
         if not self._dim_is_known:  # a subclass can build its tensor only after its own __init__
             self._dim_is_known = True
-            self._dim = checked_tensor(self.held_constant().site_tensor()).ndim // 2
+            self._dim = checked_tensor(self.unbatched()[0].held_constant().site_tensor()).ndim // 2
         return self._dim
 
     @dim.setter

@@ -6,7 +6,7 @@ zero. So the graph's slope is compared with a finite difference, on lattices of 
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import torch
@@ -57,6 +57,11 @@ class WeightedModel(Model):
         """What was taken out of the weights to keep them from overflowing, in ln Z per site."""
         return 0.0
 
+    def on_lattice(self, shape: Sequence[float]) -> Self:
+        if not type(self).__module__.startswith("torchtrg."):
+            _check_repeats(self.held_constant())
+        return self
+
     def sampled_weights(self) -> list[list[Tensor]]:
         """The weights in double precision, at one or two values of the couplings.
 
@@ -104,6 +109,16 @@ class WeightedModel(Model):
         same = all(a.equal(b) for a, b in pairs) and model.log_offset() == moved.log_offset()
         # Weights that are 0 or 1 to all digits, deep in a ground state, still have a graph.
         return not same or _has_graph(model, name)
+
+
+def _check_repeats(model: WeightedModel) -> None:
+    """A run asks for the weights many times, and would mix different draws."""
+    if not all(map(torch.equal, model.weight_tensors(), model.weight_tensors())):
+        raise ValueError(
+            f"the weights of {type(model).__name__} differ from one call to the next, as if they "
+            "were random; draw them once, in __init__. All sites share them, so that gives no "
+            "disorder"
+        )
 
 
 def check_graph(model: WeightedModel, name: str) -> None:

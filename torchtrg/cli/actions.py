@@ -23,14 +23,14 @@ from torchtrg.selftest import machine, outcomes, speeds
 from torchtrg.studies import Results, Study, catalog, values
 from torchtrg.studies.compare import reference_name
 from torchtrg.studies.evaluate import Interrupted, evaluate
-from torchtrg.studies.files.results import Row
+from torchtrg.studies.files.results import Row, cell, is_json, to_csv, written
 from torchtrg.studies.files.suffixes import check_results_name, figure_paths
 from torchtrg.studies.files.versions import outdated_rows
 from torchtrg.studies.plots import plot_errors, save_figure
 from torchtrg.studies.ranks import joined
 from torchtrg.studies.study import NO_TRUNCATOR, Point
 from torchtrg.studies.study_file import read_study_file
-from torchtrg.studies.text import key
+from torchtrg.studies.text import key, write_atomically
 from torchtrg.studies.uncertainty import why_no_bars
 
 Settings = dict[str, Any]
@@ -45,6 +45,7 @@ def run(as_json: bool, record: bool, **options: Any) -> None:
     study, point = _one_point(fallback, one_lattice=True, **options)
     if not as_json:
         say(f"{display.described(study, point)}\n")
+    _name_a_better_scheme(study)
     together = study.target is None
     try:
         with joined(study.device) as ranks, ranks.in_step(together), progress_bar("running") as bar:
@@ -66,13 +67,24 @@ def _show_run(study: Study, row: Row, run: Observables, *, as_json: bool, record
         chosen = [n for n in study.inputs if n not in study.identifying and row[n] != NO_TRUNCATOR]
         figures = [*chosen, "checked_by", "converged"] if chosen else ["discarded"]
         names = [*study.observables, *figures, "seconds"]
-        show_table(["per site", "value"], ([name, display.shown(row, name)] for name in names))
+        show_table(["per site", "value"], ([name, written(row, name)] for name in names))
         if record:
             say(f"\n{run.record}")
         if study.target is not None and (cut := _fixed_cut(study)):
             say(f"The error bars are those of the model as cut by {cut}.")
     if row["message"]:
         say(f"Warning: {row['message']}", err=True)
+
+
+def _name_a_better_scheme(study: Study) -> None:
+    """Blocking is the default, but a scheme for infinite lattices has far more digits there."""
+    if study.names_scheme or study.target is not None:
+        return
+    shape = study.axes["shape"][0]
+    if scheme_table.preferred(shape)[0].lead(2).traits(shape).pure_state:
+        best = study.best_scheme()
+        if scheme_table.class_of(best)(2).traits(shape).pure_state:
+            say(f"Note: --scheme auto would take {best}, which is far more exact here", err=True)
 
 
 def _fixed_cut(study: Study) -> str:
@@ -82,25 +94,27 @@ def _fixed_cut(study: Study) -> str:
 
 def scan(as_json: bool, share: str, recompute: bool, **options: Any) -> None:
     study = make_study({}, **options)
+    is_turned = study.by_temperature
+    _name_a_better_scheme(study)
     with progress_bar("scanning") as progress:
         results = studies.scan(study, share=share, recompute=recompute, progress=progress)
     if as_json:
         say(results.to_json())
     elif study.target is not None:
-        show_results(results, [*results.observables, "scheme", "bond_dim", "converged", "seconds"])
+        show_results(
+            results, [*results.observables, "scheme", "bond_dim", "converged", "seconds"], is_turned
+        )
     elif len(study.bond_dims) > 1:
-        _show_estimates(results)
+        _show_estimates(results, is_turned)
     else:
-        show_results(results, [*results.observables, "discarded", "seconds"])
+        show_results(results, [*results.observables, "discarded", "seconds"], is_turned)
     _report_trouble(results)
 
 
 def estimate(results: Path, out: Path | None, as_json: bool, scheme: str | None) -> None:
     found = studies.read_results(results, scheme=scheme)
     if out is not None:
-        if out.exists():
-            raise ValueError(f"{out} exists; choose another name, or delete it first")
-        check_results_name(out)
+        _check_is_new(out)
         studies.estimate(found).save(out)
     if as_json:
         say(studies.estimate(found).to_json())
@@ -111,10 +125,13 @@ def estimate(results: Path, out: Path | None, as_json: bool, scheme: str | None)
     report(outdated_rows(found.rows))
 
 
-def plot(results: Path, out: Path | None, scheme: str | None, log: str | None, **axes: Any) -> None:
-    found = studies.read_results(results, scheme=scheme)
-    for path in studies.plot(found, out or results.with_suffix(""), log=log or "", **axes):
-        say(str(path))
+def plot(
+    results: tuple[Path, ...], out: Path | None, scheme: str | None, log: str | None, **axes: Any
+) -> None:
+    found = [studies.read_results(path, scheme=scheme) for path in results]
+    paths = figure_paths(out := out or results[0].with_suffix(""))
+    studies.plot(found, out, log=log or "", labels=[path.stem for path in results], **axes)
+    say("\n".join(map(str, paths)))
 
 
 def compare(as_json: bool, figure: Path, recompute: bool, **options: Any) -> None:
@@ -160,21 +177,32 @@ def critical(
             say(f"The truncated flow has {found.low:.10g} < {coupling}_c < {found.high:.10g}.")
 
 
-def correlator(as_json: bool, distances: str, direction: int, **options: Any) -> None:
-    steps: list[Any] = list(map(values.whole_if_possible, values.numbers_or_ranges(distances)))
-    able, shape = scheme_table.having("spin_impurities"), values.shape(options["shape"] or "inf")
+def correlator(
+    as_json: bool, distances: str, direction: int, out: Path | None, **options: Any
+) -> None:
+    if out is not None:
+        _check_is_new(out)
+    steps: list[Any] = list(map(values.whole_if_possible, values.whole_ranges(distances)))
+    able = scheme_table.having("spin_impurities")
+    shape = values.shape(options["shape"] or [math.inf] * (options["dim"] or 2))
     fallback = {"scheme": max(able, key=lambda name: scheme_table.takes(name, shape))}
     study, point = _one_point(fallback, one_lattice=True, observables="ln_z", **options)
     problem = study.problem(point)
     with progress_bar("running") as bar:
         arguments = problem.input, problem.scheme, problem.shape
         found = torchtrg.correlator(*arguments, steps, direction=direction, progress=bar).tolist()
+    document = {"direction": direction, "distances": steps, "correlator": found}
+    if out is not None and is_leader():
+        rows = [{"distance": n, "correlator": x} for n, x in zip(steps, found, strict=True)]
+        text = json.dumps(document, default=repr) + "\n"
+        write_atomically(
+            out, (text if is_json(out) else to_csv(list(rows[0]), rows, True)).encode()
+        )
     if as_json:
-        document = {"direction": direction, "distances": steps, "correlator": found}
         say(json.dumps(document, default=repr))
     else:
         say(f"{display.described(study, point)}\n")
-        cells = (display.cell("correlator", value) for value in found)
+        cells = (cell("correlator", value) for value in found)
         show_table(["distance", "correlator"], zip(map(str, steps), cells, strict=True))
 
 
@@ -193,9 +221,7 @@ def spectrum(
     study, point = _one_point({}, shape=[[size] * dim], observables="ln_z", **options)
     problem = study.problem(point)
     found = torchtrg.spectrum(problem.input, problem.scheme, size, twist=angles)
-    conformal = ["scaling_dimensions", "spins", "momenta"] * (dim == 2)
-    names = ["energies", "charges", *conformal, "drift", "trusted"]
-    columns = {name: getattr(found, name)[:levels].tolist() for name in names}
+    columns = {name: getattr(found, name)[:levels].tolist() for name in found.columns}
     figures, notes = {}, list[str]()
     for name in ["mass_gap", "correlation_length", "gu_wen", *_OF_A_PLANE * (dim == 2)]:
         try:
@@ -207,7 +233,7 @@ def spectrum(
         say(json.dumps({"size": size} | listed | figures))
     else:
         say(f"{display.described(study, point)}\n")
-        display.show_levels(columns)
+        show_table(*found.written(levels))
         notes += ["The scaling dimensions and the central charge hold at a critical point."] * (
             dim == 2
         )
@@ -248,6 +274,13 @@ def make_study(
 ) -> Study:
     """Options override a study file, which overrides the command's `fallback`."""
     given = {name: value for name, value in given.items() if value is not None}
+    if (sides := given.pop("size", None)) is not None:
+        if "shape" in given:
+            raise ValueError("-L and --shape are both given; leave one of them out")
+        dim = given.pop("dim", 2)
+        given["shape"] = [side * dim for side in values.listed(sides, values.shape)]
+    elif given.pop("dim", None) is not None:
+        raise ValueError("--dim goes with -L; a shape has its dimensions, as in 16x16x16")
     for pair in extra:
         name, equals, value = pair.partition("=")
         if not equals:
@@ -286,12 +319,20 @@ def _one_point(fallback: Settings, **options: Any) -> tuple[Study, Point]:
     return study, next(iter(study))
 
 
+def _check_is_new(out: Path) -> None:
+    if out.exists():
+        raise ValueError(f"{out} exists; choose another name, or delete it first")
+    if not out.parent.is_dir():
+        raise ValueError(f"the folder {out.parent} does not exist; create it first")
+    check_results_name(out)
+
+
 def _each_with(results: Results, suffix: str) -> list[str]:
     return [column for name in results.observables for column in (name, f"{name}_{suffix}")]
 
 
-def _show_estimates(results: Results) -> None:
-    show_results(studies.estimate(results), _each_with(results, "uncertainty"))
+def _show_estimates(results: Results, by_temperature: bool = False) -> None:
+    show_results(studies.estimate(results), _each_with(results, "uncertainty"), by_temperature)
     _report_missing_bars(results)
 
 

@@ -61,7 +61,7 @@ def main(traceback: bool) -> None:
     """ln Z and its derivatives for lattice models, by the tensor renormalization group.
 
     MODEL is a name that `torchtrg models` lists, or for a scan several, like ising,potts; a
-    file.py[:Class] with your own model; a .npy, .npz or .pt file with a site tensor; or a study as
+    file.py[:Class] with your own model; a .npy, .npz, .pt or .pth file with a site tensor; or a study as
     a .toml file.
     """
 
@@ -96,8 +96,8 @@ estimate.params.append(JSON)
 
 
 @main.command()
-@click.argument("results", type=_FILE)
-@click.option("--x", help="A column, or temperature.  [default: the input with the most values]")
+@click.argument("results", type=_FILE, nargs=-1, required=True)
+@click.option("--x", help="A column, T or L.  [default: the input with the most values]")
 @click.option("--y", help="The observables to draw.  [default: all]")
 @click.option("--log", type=click.Choice(["x", "y", "xy"]), help="The axes to make logarithmic.")
 @click.option(
@@ -105,7 +105,7 @@ estimate.params.append(JSON)
 )
 @_SCHEME
 def plot() -> None:
-    """Draw a results file, with error bars and exact curves where they are known."""
+    """Draw results files, with error bars and exact curves where they are known."""
 
 
 @main.command(params=study_options())
@@ -127,7 +127,7 @@ def compare() -> None:
 @click.option(
     "--between", required=True, metavar="LOW:HIGH", help="An interval that holds the transition."
 )
-@click.option("--coupling", default="beta", show_default=True, help="The coupling to vary.")
+@click.option("--coupling", default="beta", show_default=True, help="The coupling to vary, or T.")
 @click.option("--dim", type=click.IntRange(min=2), default=2, show_default=True)
 @click.option("--width", type=float, default=1e-6, show_default=True, help="Of the final bracket.")
 def critical() -> None:
@@ -135,14 +135,15 @@ def critical() -> None:
 
 
 @main.command(params=study_options("observables", "method", "order", "truncator"))
-@click.option("--distances", required=True, help="Whole numbers, like 1,2,10 or 0:20:21.")
+@click.option("--distances", required=True, help="Whole numbers, like 1,2,10 or 1:10.")
+@click.option("--out", type=_FILE, help="Write them to a new .csv or .json file.")
 @click.option("--direction", type=int, default=0, show_default=True, help="Counted from 0.")
 def correlator() -> None:
     """Compute <s_0 s_r> within a layer of an infinite lattice."""
 
 
 @main.command(params=study_options("shape", "observables", "method", "order"))
-@click.option("--size", default=16, show_default=True, help="Of the slice; a power of two.")
+@click.option("--size", "-L", default=16, show_default=True, help="Of the slice; a power of two.")
 @click.option("--dim", type=click.IntRange(min=1), default=2, show_default=True)
 @click.option("--levels", type=click.IntRange(min=1), default=8, show_default=True)
 @click.option("--twist", help="The angle of the boundary, like pi; one a direction of space.")

@@ -4,7 +4,7 @@ import inspect
 import math
 import re
 import textwrap
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,21 +15,19 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from torchtrg.cli.messages import say
-from torchtrg.measure.accuracy.notation import with_bar
 from torchtrg.measure.quantities import QUANTITIES, available
 from torchtrg.runtime.leader import is_leader
 from torchtrg.studies.catalog import Source
-from torchtrg.studies.files.results import Results, Row, is_derived
+from torchtrg.studies.files.results import MOST_SHOWN, Results
 from torchtrg.studies.study import NO_TRUNCATOR, Point, Study
 from torchtrg.studies.values import shape_text
-
-_MOST_ROWS = 200
-_ROUGH = ("discarded", "gap")
 
 
 def described(study: Study, point: Point) -> str:
     """The model, lattice and scheme of a run, as they were understood."""
     arguments = study.arguments(point)
+    if study.by_temperature:
+        arguments = {"T": f"{1 / arguments['beta']:.12g}"} | arguments
     options = {"truncator": point["truncator"], "bond_dim": point["bond_dim"]}
     options |= {"method": point["method"]} | study.shared
     arguments["anisotropy"] = options.pop("anisotropy")
@@ -89,42 +87,14 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         Console(width=10_000).print(table)  # never cut digits off to fit a terminal
 
 
-def show_levels(columns: Mapping[str, Sequence[Any]]) -> None:
-    """The attributes of a spectrum, with a row for each level."""
-
-    def written(name: str, value: Any) -> str:
-        if name == "trusted":
-            return "yes" if value else "no"
-        return format(value, {"charges": "d", "spins": ".4g", "drift": ".1e"}.get(name, ".6f"))
-
-    rows = zip(*([written(name, x) for x in own] for name, own in columns.items()), strict=True)
-    show_table(["level", *columns], ([str(level), *row] for level, row in enumerate(rows)))
-
-
-def show_results(results: Results, columns: Sequence[str]) -> None:
+def show_results(results: Results, columns: Sequence[str], by_temperature: bool = False) -> None:
     """The inputs that vary, then the columns given."""
     if not results.rows:
         return
-    inputs = [n for n in results.inputs if len({row[n] for row in results.rows}) > 1]
-    header = [*inputs, *(name for name in columns if name not in inputs)]
-    show_table(header, ([shown(row, n) for n in header] for row in results.rows[:_MOST_ROWS]))
-    if len(results.rows) > _MOST_ROWS:
-        say(f"... and {len(results.rows) - _MOST_ROWS:,} more rows")
-
-
-def shown(row: Row, name: str) -> str:
-    """A value that has an error bar shows only the digits that mean something."""
-    if f"{name}_uncertainty" in row and row[name] is not None:
-        return with_bar(row[name], row[f"{name}_uncertainty"])
-    return cell(name, row[name])
-
-
-def cell(name: str, value: Any) -> str:
-    if not isinstance(value, float | complex):
-        return "-" if value is None else str(value)
-    if name == "seconds":
-        return f"{value:.2f}"
-    return f"{value:.2g}" if name in _ROUGH or is_derived(name) else f"{value:.12g}"
+    header, *rows = results.table(columns, by_temperature)
+    show_table(header, rows[:MOST_SHOWN])
+    if len(rows) > MOST_SHOWN:
+        say(f"... and {len(rows) - MOST_SHOWN:,} more rows")
 
 
 @contextmanager

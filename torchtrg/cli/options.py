@@ -32,7 +32,8 @@ _NUMERICS = {
     "--rtol": "Choose the scheme and raise D until the error bars are this small, relatively.",
     "--max-seconds": "The same, for at most this long a point.  [default: 600, with --rtol]",
     "--chi": "The same as -D, or as --environment-dim for a scheme that has one.",
-    "--scheme": f"{', '.join(SCHEMES)}, or a file.py[:Class].  [default: {GENERAL}]",
+    "--scheme": f"{', '.join(SCHEMES)}, a file.py[:Class], or auto for the best on this lattice.  "
+    f"[default: {GENERAL}]",
     "--truncator": f"For {GENERAL}: superq, superq_interlaced, isq, xie, hosvd, hosvd_interlaced, "
     "hooi, projective, oblique.  [default: superq]",
     "--observables": f"all, or any of {', '.join(QUANTITIES)}; and d_NAME and d2_NAME, the "
@@ -51,6 +52,10 @@ JSON = click.Option(["--json", "as_json"], is_flag=True, help="Print JSON instea
 _SET = click.Option(
     ["--set", "extra"], multiple=True, metavar="NAME=VALUE", help="Any other argument of the model."
 )
+_CUBES = [
+    click.Option(["--size", "-L"], help="In the place of --shape: the side of a square or cube."),
+    click.Option(["--dim"], type=click.IntRange(min=1), help="With -L.  [default: 2]"),
+]
 _SYMMETRY = click.Option(
     ["--symmetry/--no-symmetry"], default=None, help="Use charge blocks and mirrors.  [default: on]"
 )
@@ -88,4 +93,5 @@ def study_options(*without: str, target: bool = False) -> list[click.Parameter]:
         ]
 
     model = click.Argument(["model"])
-    return [model, *declared(_MODEL), _SET, *declared(_NUMERICS), _SYMMETRY, JSON]
+    cubes = [] if "shape" in without else _CUBES
+    return [model, *declared(_MODEL), _SET, *cubes, *declared(_NUMERICS), _SYMMETRY, JSON]

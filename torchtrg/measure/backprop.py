@@ -8,12 +8,19 @@ import torch
 from torch import Tensor
 
 from torchtrg import scheme_table
+from torchtrg.measure.forward_mode import by_forward_mode
 from torchtrg.measure.problem import Differentiated, Orders, Problem
+from torchtrg.tensors.autodiff import is_transformed
 
 
 def by_backprop(problem: Problem, orders: Orders) -> Differentiated:
     if not orders:
         return problem.run({}), {}
+    # Within `torch.func`, no tensor may be told to require a gradient.
+    if is_transformed(problem.zero()):
+        if not problem.scheme.derivative_order:
+            raise ValueError("torch.func cannot follow impurity tensors; use method='backprop'")
+        return by_forward_mode(problem, orders)
     keep = problem.is_tracked
     with torch.inference_mode(False), torch.enable_grad():
         shifts = {name: problem.zero().requires_grad_() for name in orders}

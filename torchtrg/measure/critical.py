@@ -1,7 +1,7 @@
 """`critical`: locating a phase transition, with an error bar."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,6 +17,7 @@ from torchtrg.measure.observables import observables
 from torchtrg.measure.problem import RUN_FAILURES
 from torchtrg.measure.slices.blocks import blocks, gu_wen_ratio, transfer_matrix, with_fewer_states
 from torchtrg.models import Model
+from torchtrg.notebook import progress_shown
 from torchtrg.schemes.protocol import BaseScheme, Progress, Run
 from torchtrg.schemes.protocol.diagnostics import of_cuts
 from torchtrg.tensors.site import Boundary
@@ -85,7 +86,7 @@ def critical(
         model: Its other couplings stay as they are.
         scheme: An instance such as `TRG(16)`.
         between: Two values of the coupling, one in each phase.
-        coupling: The name of the coupling to vary.
+        coupling: The name of the coupling to vary; or "T" or "temperature", for 1 / beta.
         width: The bisection ends once the bracket is this narrow.
         progress: Called with the steps done and the steps in all.
 
@@ -101,11 +102,34 @@ def critical(
         raise ValueError(
             f"give two different, finite ends and a positive width, not {between}, {width}"
         )
-    checks.known("coupling", coupling, getattr(model, "couplings", {}))
+    couplings = getattr(model, "couplings", {})
+    if is_temperature := means_temperature(coupling, couplings):
+        if low <= 0 <= high:
+            raise ValueError(f"a temperature of 0 has no beta, so {between} must not hold it")
+    else:
+        checks.known("coupling", coupling, couplings)
 
     def at(value: float) -> Model:
-        return model.with_couplings(**{coupling: value})
+        return model.with_couplings(**{"beta": 1 / value} if is_temperature else {coupling: value})
 
+    with progress_shown("critical", progress) as progress:
+        return _located(at, scheme, (low, high), coupling, width, progress)
+
+
+def means_temperature(name: str, couplings: Collection[str]) -> bool:
+    return name.lower() in ("t", "temperature") and name not in couplings and "beta" in couplings
+
+
+def _located(
+    at: bkt.ModelAt,
+    scheme: BaseScheme,
+    between: tuple[float, float],
+    coupling: str,
+    width: float,
+    progress: Progress | None,
+) -> Bracket:
+    low, high = between
+    model = at(low)
     moduli = {_checked_modulus(at(end), scheme) for end in (low, high)}
     is_pure = scheme.traits((math.inf,) * model.dim).pure_state
     is_continuous = model.dim == 2 and 0 in moduli
@@ -141,8 +165,8 @@ def critical(
     is_far_enough = abs(disordered - (high if low_phase else low)) > away / 2
     if is_far_enough and not (is_pure and model.dim > 2):
         general = scheme_table.class_of(scheme_table.GENERAL)(_CHECKING_BOND_DIM)
-        checking = general if is_pure else scheme
-        report(doubts := list(_of_critical_phase(at(disordered), checking, coupling)))
+        checking, where = general if is_pure else scheme, f"{coupling} = {disordered:.4g}"
+        report(doubts := list(_of_critical_phase(at(disordered), checking, where)))
         if any(each.code == "critical_phase" for each in doubts):
             return Bracket(low, high)
     bracket, shifts = Bracket(low, high), list[float]()
@@ -183,7 +207,7 @@ def _test_of_order(at: bkt.ModelAt, scheme: BaseScheme, is_pure: bool) -> Test:
 
 
 @torch.no_grad()
-def _of_critical_phase(model: Model, scheme: BaseScheme, coupling: str) -> Iterator[Diagnostic]:
+def _of_critical_phase(model: Model, scheme: BaseScheme, where: str) -> Iterator[Diagnostic]:
     """A little way off an ordinary transition, the correlation length is short."""
     for block in blocks(model, model.dim, scheme, _LONG):
         if gu_wen_ratio(transfer_matrix(block).data) < _DISORDERED:
@@ -191,7 +215,7 @@ def _of_critical_phase(model: Model, scheme: BaseScheme, coupling: str) -> Itera
     else:
         yield Diagnostic(
             "critical_phase",
-            f"at {coupling} = {model.couplings[coupling].item():.4g}, well off the bracket, "
+            f"at {where}, well off the bracket, "
             f"correlations still reach over {_LONG} sites: a whole phase is critical, as between "
             "two BKT transitions, and the bracket only shows where the truncation makes it order",
             "widen the interval to hold one of those transitions, and use a blocking scheme",

@@ -8,7 +8,7 @@ from types import MappingProxyType
 import torch
 from torch import Tensor
 
-from torchtrg import checks
+from torchtrg import checks, notebook
 from torchtrg.diagnostics import Diagnostic, collected, report, warn
 from torchtrg.linalg.rank import WIDE_GAP
 from torchtrg.measure import infinite
@@ -23,7 +23,9 @@ from torchtrg.measure.differences import by_differences, step_for
 from torchtrg.measure.methods import METHODS, by_what_fits
 from torchtrg.measure.problem import Method, Orders, Problem
 from torchtrg.measure.quantities import Derivatives, orders_for, quantity
+from torchtrg.models.shared.batches import at_each_point, is_batch, stacked
 from torchtrg.models.shared.inputs import ModelLike
+from torchtrg.runtime.compilation import never_compiled
 from torchtrg.runtime.precision import full_precision
 from torchtrg.schemes.protocol import (
     BaseScheme,
@@ -42,7 +44,11 @@ from torchtrg.schemes.protocol.scheme import failed_checks
 class Observables(dict[str, Tensor]):
     """The result of `observables`: a dictionary with a 0-d tensor for each name.
 
+    For a batch of couplings, each tensor has its shape, and the attributes are those of its last
+    point.
+
     Attributes:
+        points: The result at each point of a batch; otherwise empty.
         record: The steps of the run behind the values.
         solution: What another run can start from; None for a scheme that blocks.
         known_errors: What the run itself shows of an error, such as that of an extrapolation.
@@ -55,8 +61,15 @@ class Observables(dict[str, Tensor]):
     known_errors: Mapping[str, float] = MappingProxyType({})
     losses: Mapping[str, float] = MappingProxyType({})
     earlier: Mapping[str, Sequence[Sample]] = MappingProxyType({})
+    points: Sequence["Observables"] = ()
+
+    def _repr_html_(self) -> str:
+        rows = ([f"{x.item():.12g}" for x in own.values()] for own in self.points or [self])
+        note = "These have no error bars; `converge` gives them."
+        return notebook.table(list(self), rows, [note])
 
 
+@never_compiled
 def observables(
     model: ModelLike,
     scheme: BaseScheme,
@@ -97,9 +110,20 @@ def observables(
     if not isinstance(scheme, BaseScheme):
         raise TypeError(f"scheme must be an instance of a scheme's class, not {scheme!r}")
     start = next(iter(scheme.last_solution), None) if start is None else start
-    problem = Problem(model, scheme.with_options(), checked_shape(shape), progress, start)
-    found = measure_alone(problem, names, differentiate)
-    scheme.last_solution.append(found.solution)
+
+    def at(point: ModelLike, progress: Progress | None = None) -> Observables:
+        nonlocal start
+        problem = Problem(point, scheme.with_options(), checked_shape(shape), progress, start)
+        found = measure_alone(problem, names, differentiate)
+        scheme.last_solution.append(start := found.solution)
+        return found
+
+    with notebook.progress_shown("observables", progress) as progress:
+        if not is_batch(model):
+            return at(model, progress)
+        points = at_each_point(model, at, progress)
+    found = Observables({name: stacked(model, [own[name] for own in points]) for name in points[0]})
+    vars(found).update(vars(points[-1]), points=points)
     return found
 
 
@@ -116,6 +140,8 @@ def measure_alone(
 def measure(problem: Problem, names: Sequence[str] | None, differentiate: Method) -> Observables:
     """One run serves all observables, but for those that need other settings."""
     names = problem.listed(names)
+    if problem.couplings:
+        problem.model.check_is_one_point()
     _check_dependence(problem, orders_for(names, problem.couplings))
     infinite.check_names(problem, names)
     if differentiate is by_differences and "spontaneous_magnetization" in names:

@@ -10,6 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchtrg import notebook
 from torchtrg.diagnostics import report
 from torchtrg.measure.slices.blocks import check_size
 from torchtrg.measure.slices.levels import RESOLVED, Slice
@@ -22,6 +23,7 @@ from torchtrg.schemes.protocol.diagnostics import of_cuts
 _TRUSTED_DRIFT = 0.02
 # A measured spin is trusted this close to one that the ring allows; halfway to the next is 1/2.
 _TRUSTED_SPIN = 0.25
+_SHOWN_LEVELS = 12
 
 
 @dataclass(frozen=True)
@@ -158,6 +160,25 @@ class Spectrum:
         if self.dim != 2:
             return is_steady
         return is_steady & (self._slice.of_labels("distance") < _TRUSTED_SPIN)
+
+    def written(self, levels: int) -> tuple[list[str], list[list[str]]]:
+        """The header and the rows of a table of the lowest levels."""
+        columns = {name: getattr(self, name)[:levels].tolist() for name in self.columns}
+        columns["trusted"] = ["yes" if holds else "no" for holds in columns["trusted"]]
+        formats = {"charges": "d", "spins": ".4g", "drift": ".1e", "trusted": "s"}
+        cells = ([format(x, formats.get(n, ".6f")) for x in own] for n, own in columns.items())
+        rows = enumerate(zip(*cells, strict=True))
+        return ["level", *columns], [[str(level), *row] for level, row in rows]
+
+    @property
+    def columns(self) -> list[str]:
+        """The attributes that have an entry for each level, in this number of dimensions."""
+        conformal = ["scaling_dimensions", "spins", "momenta"] * (self.dim == 2)
+        return ["energies", "charges", *conformal, "drift", "trusted"]
+
+    def _repr_html_(self) -> str:
+        notes = [f"central charge {self.central_charge:.6f}"] if self.dim == 2 else []
+        return notebook.table(*self.written(_SHOWN_LEVELS), notes)
 
     def _check_plane(self, what: str) -> None:
         if self.dim != 2:

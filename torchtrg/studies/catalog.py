@@ -3,13 +3,16 @@
 import hashlib
 import inspect
 import io
+import numbers
 import os
 import re
 import runpy
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from types import CodeType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +54,7 @@ _OTHER_NAMES = {"xy": "o2", "o(2)": "o2", "phi^4": "phi4", "sixvertex": "six_ver
 _OTHER_NAMES |= {"o(3)": "o3", "heisenberg": "o3", "zngauge": "zn_gauge"}
 _OTHER_NAMES |= {"gaugehiggs": "gauge_higgs", "grossneveu": "gross_neveu"}
 _OTHER_NAMES |= {"complexphi4": "complex_phi4"}
-_TENSOR_FILES = (".npy", ".npz", ".pt")
+_TENSOR_FILES = (".npy", ".npz", ".pt", ".pth")
 _NOT_NUMBERS = ("dim", "anisotropy")
 
 
@@ -105,19 +108,25 @@ def is_file(model: str) -> bool:
 
 
 def find_sources(models: Any) -> list[Source]:
-    """Of one model, of a list, or of text like 'ising,potts'."""
+    """Of one model or class, of a list, or of text like 'ising,potts'."""
     if isinstance(models, str):
         is_one = Path(re.sub(r"(?<=\.py):\w+$", "", models)).is_file()  # its name may hold a comma
         models = [models] if is_one else models.split(",")
     given = models if isinstance(models, list | tuple) and models else [models]
-    found = {(s.name, s.digest): s for s in (find_source(os.fspath(model)) for model in given)}
+    found = {(s.name, s.digest): s for s in map(find_source, given)}
     if len({name for name, _ in found}) < len(found):
         raise ValueError("two models have one name, so their rows would be alike; rename a file")
     return list(found.values())
 
 
-def find_source(model: str) -> Source:
-    if not is_file(model):
+def find_source(model: str | os.PathLike[str] | type[models.Model]) -> Source:
+    if isinstance(model, type) and issubclass(model, models.Model):
+        if known := [name for name, factory in MODELS.items() if factory is model]:
+            return _of_class(known[0], None, model)
+        return _of_class(key(f"{model.__module__}:{model.__name__}"), _code_digest(model), model)
+    if not isinstance(model, str | os.PathLike):
+        raise ValueError(f"a study takes a model's name, file or class, not {model!r}")
+    if not is_file(model := os.fspath(model)):
         name = checks.known("model", _OTHER_NAMES.get(key(model), key(model)), MODELS)
         return _of_class(name, None, MODELS[name])
     path, member, digest = _located(model, "model")
@@ -141,14 +150,57 @@ def _located(text: str, noun: str) -> tuple[Path, str, str]:
     return path, member.strip(), hashlib.sha256(path.read_bytes()).hexdigest()[:16]
 
 
+def _code_digest(factory: type) -> str:
+    """Of the methods of a user's class, whose source a notebook does not keep."""
+
+    def parts(value: object) -> Iterator[str]:
+        code = getattr(getattr(value, "fget", value), "__code__", value)
+        if isinstance(code, CodeType):
+            yield repr((code.co_code, code.co_names))
+            yield from (part for constant in code.co_consts for part in parts(constant))
+        elif isinstance(code, numbers.Number | str | tuple):
+            yield repr(code)
+
+    own = (
+        kind for kind in factory.__mro__ if not kind.__module__.startswith(("torch", "builtins"))
+    )
+    members = (x for kind in own for n, x in vars(kind).items() if n != "__firstlineno__")
+    return hashlib.sha256("".join(p for x in members for p in parts(x)).encode()).hexdigest()[:16]
+
+
+def _with_anisotropy(factory: type[models.Model], factors: Any, arguments: dict[str, Any]) -> Any:
+    """A spin model that takes none: each link's weight is raised to the power of its factor."""
+    if not issubclass(factory, models.SpinModel):
+        raise ValueError(f"{factory.__name__} takes no anisotropy; leave it out")
+
+    def link_weight(self: models.SpinModel, direction: int) -> torch.Tensor:
+        weight = factory.link_weight(self, direction)
+        if weight.is_complex() or (weight < 0).any():
+            raise ValueError(
+                f"{factory.__name__} takes no anisotropy, and its weights have no real powers; "
+                "give its constructor that argument, and use it in link_weight"
+            )
+        return weight ** factors[direction]
+
+    members = {"link_weight": link_weight, "__module__": factory.__module__}
+    model = type(factory.__name__, (factory,), members)(**arguments)
+    if len(factors) != (count := len(model.anisotropy)):
+        raise ValueError(f"anisotropy needs one factor for each of the {count} directions")
+    return model
+
+
 def _of_class(name: str, digest: str | None, factory: type[models.Model]) -> Source:
     parameters = inspect.signature(factory).parameters
     named = [p for p in parameters.values() if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
     defaults = {p.name: p.default for p in named if p.name not in _NOT_NUMBERS}
-    takes_dim = "dim" in parameters or any(p.kind == p.VAR_KEYWORD for p in parameters.values())
+    takes_all = any(p.kind == p.VAR_KEYWORD for p in parameters.values())
 
     def build(values: dict[str, Any], dim: int, device: torch.device, dtype: torch.dtype) -> Any:
-        return factory(**values, **({"dim": dim} if takes_dim else {})).to(device, dtype)
+        arguments = values | ({"dim": dim} if takes_all or "dim" in parameters else {})
+        if "anisotropy" in values and not (takes_all or "anisotropy" in parameters):
+            factors = arguments.pop("anisotropy")
+            return _with_anisotropy(factory, factors, arguments).to(device, dtype)
+        return factory(**arguments).to(device, dtype)
 
     description = inspect.cleandoc(factory.__doc__ or "")
     return Source(name, digest, defaults, build, description, factory.own_observables)
@@ -158,7 +210,7 @@ def _class_in(path: Path, member: str, base: type, noun: str, bases: str) -> Any
     """The class that a user's file derives from `base`. This runs the file."""
     classes = {
         name: value
-        for name, value in runpy.run_path(str(path), run_name=path.stem).items()
+        for name, value in _names_in(path).items()
         if inspect.isclass(value) and issubclass(value, base) and value.__module__ == path.stem
     }
     if not classes:
@@ -170,10 +222,26 @@ def _class_in(path: Path, member: str, base: type, noun: str, bases: str) -> Any
     return classes[checks.known(f"{noun} class", member or min(classes), classes)]
 
 
+def _names_in(path: Path) -> dict[str, Any]:
+    """Run a user's file. An error in it shows their line, and none of ours."""
+    try:
+        return runpy.run_path(str(path), run_name=path.stem)
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        places = [(frame.lineno, frame.line) for frame in frames if frame.filename == str(path)]
+        cause = f"{type(error).__name__}: {error}"
+        if isinstance(error, SyntaxError) and error.filename == str(path):
+            places, cause = [(error.lineno, error.text)], f"{type(error).__name__}: {error.msg}"
+        if not places:
+            raise
+        number, line = places[-1]
+        raise ValueError(f"{path}, line {number}: {cause}, in `{(line or '').strip()}`") from error
+
+
 def _read_tensor(path: Path) -> tuple[torch.Tensor, Any, int]:
     """The tensor, its charges if any, and their modulus. No code in the file is run."""
     try:
-        if path.suffix.lower() == ".pt":
+        if path.suffix.lower() in (".pt", ".pth"):
             content = torch.load(path, map_location="cpu", weights_only=True)
         else:
             content = np.load(io.BytesIO(path.read_bytes()), allow_pickle=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -15,13 +15,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchtrg import checks
-from torchtrg.studies import labels, values
+from torchtrg.studies import values
 from torchtrg.studies.compare import reference_name
 from torchtrg.studies.exact_values import exact_value
-from torchtrg.studies.files.results import Results, Row, grouped, read_results
+from torchtrg.studies.figures.labels import label as label_of
+from torchtrg.studies.figures.labels import observable_label, title
+from torchtrg.studies.figures.labels import words as words_of
+from torchtrg.studies.figures.tables import Source, Table
+from torchtrg.studies.files.results import Results, Row, grouped
 from torchtrg.studies.files.suffixes import figure_paths
 from torchtrg.studies.text import key
-from torchtrg.studies.uncertainty import estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,52 +32,70 @@ if TYPE_CHECKING:
 
 MARKERS = "osD^vP<>X"
 _EXACT_POINTS = 100  # enough for an exact curve to look smooth
+_MOST_DIGITS = 24  # of the sizes, for each to get a tick of its own
 
 
 def plot(
-    results: Results | str | os.PathLike[str],
-    out: str | os.PathLike[str],
+    results: Source | Sequence[Source],
+    out: str | os.PathLike[str] | None = None,
     *,
     x: str | None = None,
     y: Sequence[str] | None = None,
     log: str = "",
-) -> list[Path]:
+    axes: Axes | Sequence[Axes] | None = None,
+    labels: Sequence[str] | None = None,
+) -> Figure | list[Path]:
     """Draw the observables `y` against the column `x`, with error bars and exact curves.
 
     The title states what all points share. A point whose row has a warning is crossed.
 
     Args:
-        results: A table, or the path of its file.
+        results: A table, or the path of its file; or a list of these.
         out: A file in the format that its ending names. Without one, it gets .png and .pdf.
-        x: An input, or "temperature". By default, the input with the most values.
+        x: An input; "T", the temperature; or "L", the side of the lattice. By default, the input
+            with the most values.
         y: By default, every observable.
         log: The axes to make logarithmic: "x", "y" or "xy". They show absolute values.
+        axes: Your own, one for each observable. They get no title.
+        labels: One for each table. They show where two tables hold the same points.
 
     Returns:
-        The paths of the files written.
+        The matplotlib figure; or, if `out` is given, the paths of the files written.
 
     Raises:
         ValueError: A column or the format is unknown, or no point has finished.
     """
-    figure_paths(out)
+    if out is not None:
+        figure_paths(out)
     checks.known("log", log.lower(), ["", "x", "y", "xy"])
-    results = results if isinstance(results, Results) else read_results(results)
-    if len(results.failed) == len(results.rows):
-        raise ValueError("the results hold no finished point to plot")
-    x = _abscissa(results, x)
-    column = x if x in results.inputs else "beta"
-    names = values.named("column", y or results.observables, results.observables)
-    rows = results.rows if x == "bond_dim" else estimate(results).rows
-    curves = _curves(rows, [name for name in results.inputs if name not in (column, "bond_dim")])
-    figure, panels = new_figure(len(names))
-    for name, axes in zip(names, panels, strict=True):
-        panel = _Panel(axes, x, name, log.lower())
-        for number, (label, curve) in enumerate(curves.items()):
+    table = Table.of(list(results) if isinstance(results, list | tuple) else [results], labels)
+    x = _abscissa(table, x)
+    column = x if x in table.inputs else "beta"
+    names = values.named("column", y or table.observables, table.observables)
+    rows = table.rows if x == "bond_dim" else table.estimates
+    inputs = [name for name in table.inputs if name not in (column, "bond_dim")]
+    size = _Size.of(rows)
+    curves = _curves(rows, inputs)
+    if x == "shape":
+        curves = dict(part for each in curves.items() for part in size.parted(*each))
+    figure, panels = new_figure(len(names)) if axes is None else _own_panels(axes, names)
+    for name, own in zip(names, panels, strict=True):
+        panel = _Panel(own, x, name, log.lower(), size)
+        for number, (label, curve) in enumerate(curves.items(), start=len(own.containers)):
             shown = [row for row in curve if row[name] is not None and row[column] is not None]
             panel.draw(shown, label, number)
         panel.finish(any(isinstance(row[column], complex) for row in rows))
-    _caption(figure, panels, labels.title(results.rows, results.inputs, column))
-    return save_figure(figure, out)
+    _caption(figure, panels, "" if axes is not None else title(table.rows, table.inputs, column))
+    return figure if out is None else save_figure(figure, out)
+
+
+def _own_panels(axes: Axes | Sequence[Axes], names: list[str]) -> tuple[Figure, list[Axes]]:
+    panels = list(np.ravel(np.array(axes, dtype=object)))
+    if len(panels) != len(names):
+        raise ValueError(
+            f"{len(panels)} axes cannot hold {', '.join(names)}; give one for each, or choose by y="
+        )
+    return panels[0].figure.figure, panels
 
 
 def plot_errors(results: Results, out: str | os.PathLike[str]) -> list[Path]:
@@ -88,19 +109,19 @@ def plot_errors(results: Results, out: str | os.PathLike[str]) -> list[Path]:
             shown.sort(key=itemgetter("bond_dim", x))
             xs, errors = [r[x] for r in shown], [max(r[f"{name}_error"], 1e-16) for r in shown]
             axes.plot(xs, errors, marker=MARKERS[number % len(MARKERS)], mfc="none", label=label)
-        upward = f"relative error of {labels.observable_label(name)}"
-        axes.set(xlabel=labels.label(x), ylabel=upward, yscale="log")
+        upward = f"relative error of {observable_label(name)}"
+        axes.set(xlabel=label_of(x), ylabel=upward, yscale="log")
         axes.set_title(f"against {reference_name(results, name)}", fontsize="medium")
         if place % 2:
             use_time_axis(axes)
         else:
             axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    _caption(figure, panels, labels.title(results.rows, results.inputs, "bond_dim"))
+    _caption(figure, panels, title(results.rows, results.inputs, "bond_dim"))
     return save_figure(figure, out)
 
 
 def new_figure(count: int, columns: int | None = None) -> tuple[Figure, list[Axes]]:
-    from matplotlib.figure import Figure  # slow to import, and most commands draw nothing
+    from torchtrg.studies.figures.figure import Figure  # slow to import, and seldom needed
 
     columns = columns or (2 if count == 4 else min(count, 3))
     rows = -(-count // columns)
@@ -133,13 +154,14 @@ class _Panel:
     x: str
     name: str
     log: str
+    size: _Size
 
     def draw(self, curve: list[Row], label: str, number: int) -> None:
         colour, marker = f"C{number % 10}", MARKERS[number % len(MARKERS)]
-        endless = [row for row in curve if self.x == "shape" and not self._sides(row)]
+        endless = [row for row in curve if self.x == "shape" and self.size(row) == math.inf]
         for row in endless:
             level = self._height(row[self.name].real)
-            words = f"{label} {labels.words(row, ['shape'])}"
+            words = f"{label} {words_of(row, ['shape'])}"
             self.axes.axhline(level, color=colour, lw=1, ls="--", label=words.strip())
         is_complex = any(isinstance(row.get(self.x), complex) for row in curve)
         position = partial(self._position, is_complex)
@@ -164,14 +186,14 @@ class _Panel:
             self.axes.plot(*zip(*exact, strict=True), color=colour, lw=1, alpha=0.6, label="exact")
 
     def finish(self, is_complex: bool) -> None:
-        if self.x == "shape":
-            across = "sites, along the finite sides"
-        else:
-            across = "Im " * is_complex + labels.label(self.x)
-        upward = labels.observable_label(self.name) + ", absolute" * ("y" in self.log)
+        across = "$L$" if self.x == "shape" else "Im " * is_complex + label_of(self.x)
+        upward = observable_label(self.name) + ", absolute" * ("y" in self.log)
         self.axes.set(xlabel=across, ylabel=upward)
         if "x" in self.log or self.x == "shape":
             self.axes.set_xscale("log")
+        if self.x == "shape" and 0 < len("".join(map(str, self.size.values))) <= _MOST_DIGITS:
+            self.axes.set_xticks(self.size.values, map(str, self.size.values))
+            self.axes.set_xticks([], minor=True)
         if "y" in self.log:
             self.axes.set_yscale("log", nonpositive="mask")
 
@@ -189,7 +211,7 @@ class _Panel:
 
     def _position(self, is_complex: bool, row: Row) -> float:
         if self.x == "shape":
-            return float(math.prod(self._sides(row)))
+            return self.size(row)
         value = row[self.x] if self.x in row else 1 / row["beta"] if row["beta"] else math.inf
         value = value.imag if is_complex else value.real
         return abs(value) if "x" in self.log else value
@@ -197,19 +219,50 @@ class _Panel:
     def _height(self, value: Any) -> Any:
         return abs(value) if "y" in self.log else value
 
+
+@dataclass(frozen=True)
+class _Size:
+    """L of a lattice: its side along the first direction in which the lattices differ."""
+
+    direction: int
+    values: list[float]
+
     @staticmethod
-    def _sides(row: Row) -> list[float]:
-        return [side for side in values.shape(row["shape"]) if side < math.inf]
+    def of(rows: list[Row]) -> _Size:
+        shapes = {values.shape(row["shape"]) for row in rows}
+        sides = [set(each) for each in zip(*shapes, strict=False)]
+        differing = (nu for nu, own in enumerate(sides) if len(own) > 1)
+        direction = next(
+            differing, next((nu for nu, s in enumerate(sides) if min(s) < math.inf), 0)
+        )
+        return _Size(direction, sorted(sides[direction] - {math.inf}))
+
+    def __call__(self, row: Row) -> float:
+        return values.shape(row["shape"])[self.direction]
+
+    def parted(self, label: str, curve: list[Row]) -> Iterator[tuple[str, list[Row]]]:
+        """Where two lattices have one L, each kind of lattice is a curve of its own."""
+        if len(set(map(self, curve))) == len(curve):
+            yield label, curve
+            return
+        kinds: dict[str, list[Row]] = {}
+        for row in curve:
+            sides = ("L" if n == self(row) else str(n) for n in values.shape(row["shape"]))
+            kinds.setdefault(" \u00d7 ".join(sides).replace("inf", "\u221e"), []).append(row)
+        yield from ((f"{label} {kind}".strip(), own) for kind, own in kinds.items())
 
 
-def _abscissa(results: Results, x: str | None) -> str:
-    rows = results.rows
-    numeric = [n for n in results.inputs if n == "shape" or not isinstance(rows[0][n], str)]
+def _abscissa(table: Table, x: str | None) -> str:
+    rows = table.rows
+    numeric = [
+        n for n in table.inputs if n == "shape" or not any(isinstance(r[n], str) for r in rows)
+    ]
     if not x:
         varied = [n for n in numeric if n != "bond_dim" and _count(rows, n) > 1] or ["bond_dim"]
-        return max(varied, key=lambda name: _count(rows, name))
+        x = max(varied, key=lambda name: _count(rows, name))
+        return "temperature" if x == "beta" and table.by_temperature else x
     known = {key(name): name for name in [*numeric, *["temperature"] * ("beta" in numeric)]}
-    others = {"t": "temperature", "d": "bond_dim", "chi": "bond_dim"}
+    others = {"t": "temperature", "d": "bond_dim", "chi": "bond_dim", "l": "shape", "size": "shape"}
     return known.get(key(x)) or known[checks.known("column", others.get(key(x), key(x)), known)]
 
 
@@ -218,7 +271,7 @@ def _curves(rows: list[Row], inputs: list[str]) -> dict[str, list[Row]]:
     varying = [name for name in inputs if len({row[name] for row in rows}) > 1]
     named: dict[str, list[Row]] = {}
     for curve in grouped(rows, varying):
-        words = labels.words(curve[0], varying)
+        words = words_of(curve[0], varying)
         while words in named:  # couplings that differ beyond the digits shown
             words += " "
         named[words] = curve
@@ -230,9 +283,10 @@ def _count(rows: list[Row], name: str) -> int:
     return len({row[name] for row in rows} - {None})
 
 
-def _caption(figure: Figure, panels: list[Axes], title: str) -> None:
+def _caption(figure: Figure, panels: list[Axes], heading: str) -> None:
     """The title, and one legend for all panels."""
-    figure.suptitle(title, fontsize="medium")
+    if heading:
+        figure.suptitle(heading, fontsize="medium")
     entries: dict[str, Any] = {}
     for axes in panels:
         for handle, words in zip(*axes.get_legend_handles_labels(), strict=True):

@@ -13,6 +13,7 @@ from torchtrg import checks
 from torchtrg.diagnostics import report
 from torchtrg.measure.forward_mode import Passes
 from torchtrg.measure.problem import RUN_FAILURES
+from torchtrg.notebook import progress_shown
 from torchtrg.schemes.protocol import Progress, Solution
 from torchtrg.studies.evaluate import evaluate, failed_row
 from torchtrg.studies.files.checkpoint import Checkpoint
@@ -61,6 +62,7 @@ def scan(
     path = path and path.resolve()
     with joined(study.device) as ranks, ExitStack() as stack:
         file = ResultsFile(study, path, recompute)
+        progress = stack.enter_context(progress_shown("scan", progress))
 
         def pending() -> list[int]:
             stack.enter_context(file.opened())

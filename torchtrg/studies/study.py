@@ -7,20 +7,23 @@ import itertools
 import math
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from torchtrg import checks, scheme_table
-from torchtrg.diagnostics import warn_caller
+from torchtrg.diagnostics import collected, warn_caller
 from torchtrg.measure.accuracy.target import Target
+from torchtrg.measure.critical import means_temperature
 from torchtrg.measure.infinite import check_names
 from torchtrg.measure.methods import METHODS
 from torchtrg.measure.problem import Problem
 from torchtrg.measure.quantities import QUANTITIES, derivative_names, orders_for, quantity
+from torchtrg.models.shared.inputs import ModelLike
 from torchtrg.scheme_table import Builder, Choice
 from torchtrg.schemes.protocol import BaseScheme, Shape
-from torchtrg.schemes.protocol.scheme import adjusted, at_size, options_of
+from torchtrg.schemes.protocol.scheme import adjusted, at_size, first_state, options_of
 from torchtrg.studies import catalog, values
 from torchtrg.studies.catalog import DTYPES, NO_TRUNCATOR
 from torchtrg.studies.study_file import read_study_file
@@ -64,13 +67,14 @@ class Study:
         Study("clock,o2", q=[5, 6, 8], temperature="0.5:1.5:11", shape="32x32")
 
     Args:
-        model: The name of a built-in model, a Python file with a model of your own, or a .npy, .npz
-            or .pt file with a site tensor; or a list of these. Each takes the arguments and the
-            observables that it has.
+        model: The name of a built-in model, a class of your own or a Python file with one, or a
+            .npy, .npz, .pt or .pth file with a site tensor; or a list of these. Each takes the
+            arguments and the observables that it has.
         **settings: Named as the options of `torchtrg scan`. A list may be a Python list or text
             like "a,b,c". A model's argument and `bond_dim` may also be a range "start:stop:count",
             or "start:stop:count:log". With `rtol` or `max_seconds`, each point is a run of
-            `converge`. `scheme` may also be a class of your own, or a Python file with one.
+            `converge`. `scheme` may also be a class of your own, or a Python file with one; or
+            "auto", for the one that `converge` would try first.
 
     Raises:
         ValueError: A setting is unknown, missing or malformed, or would fail at every point.
@@ -79,7 +83,9 @@ class Study:
         UserWarning: None of the schemes uses an option that is given.
     """
 
-    def __init__(self, model: str | os.PathLike[str] | Sequence[Any], **settings: Any) -> None:
+    def __init__(
+        self, model: str | os.PathLike[str] | type | Sequence[Any], **settings: Any
+    ) -> None:
         self.sources = catalog.find_sources(model)
         self.source = self.sources[0]
         arguments = list(dict.fromkeys(name for s in self.sources for name in s.defaults))
@@ -89,8 +95,11 @@ class Study:
             raise ValueError(f"{self.source.name} needs a value for shape")
 
         self.target = _target(given)
-        names_scheme = given["scheme"] or given["truncator"]
-        self.chooses_scheme = self.target is not None and not names_scheme
+        is_auto = isinstance(given["scheme"], str) and key(given["scheme"]) == "auto"
+        given["scheme"] = None if is_auto else given["scheme"]
+        self.names_scheme = bool(given["scheme"] or given["truncator"])
+        self.chooses_scheme = self.target is not None and not self.names_scheme
+        self.by_temperature = any(_is_temperature(name, settings, arguments) for name in settings)
         self.dtype = checks.known("dtype", key(given["dtype"]), DTYPES)
         self.device = catalog.find_device(str(given["device"]))
         self.symmetry = values.boolean("symmetry", given["symmetry"])
@@ -106,6 +115,8 @@ class Study:
                 self.axes[name] = list(dict.fromkeys(union))
         self.axes["shape"] = values.shapes(given["shape"])
         self.methods = values.named("method", given["method"], ["auto", *METHODS])
+        if not (self.names_scheme or self.chooses_scheme) and (is_auto or _needs_another(given)):
+            given["scheme"], self.names_scheme = self.best_scheme(), True
         self._take_schemes(given)
         values.check_count(len(self))
 
@@ -157,6 +168,19 @@ class Study:
             shared["scheme"] = None if self.chooses_scheme else list(self.algorithms[0])
         return {"arguments": arguments, "source": digests} | shared | self.options
 
+    def best_scheme(self) -> str:
+        """The name of the first that `converge` would try, and that takes all lattices and models."""
+        shapes = self.axes["shape"]
+        leads = (type(choice.lead(2)) for choice in scheme_table.preferred(shapes[0]))
+        for found in map(catalog.find_scheme, leads):
+            with suppress(ValueError), collected():
+                for source, shape in itertools.product(self.sources, shapes):
+                    point = {name: axis[0] for name, axis in self._axes_of[source.name].items()}
+                    size = found.kind(2).traits(shape).sizes.first
+                    first_state(found.kind(size), self._model(source, point, len(shape)), shape)
+                return found.name
+        return scheme_table.GENERAL
+
     def choices(self, point: Point) -> list[Choice]:
         """The schemes that a run to the study's accuracy may take, as `converge` wants them."""
 
@@ -191,12 +215,14 @@ class Study:
         return [name for name in self.observables if _can_have(problem, name)]
 
     def problem(self, point: Point, *, distributed: bool = False) -> Problem:
-        arguments, source = self.arguments(point), self.source_of(point)
-        if self.anisotropy is not None:
-            arguments["anisotropy"] = self.anisotropy
-        model = source.build(arguments, len(point["shape"]), self.device, DTYPES[self.dtype])
+        model = self._model(self.source_of(point), self.arguments(point), len(point["shape"]))
         scheme = adjusted(self.scheme(point), distributed=distributed)
         return Problem(model, scheme, point["shape"])
+
+    def _model(self, source: catalog.Source, arguments: dict[str, Any], dim: int) -> ModelLike:
+        if self.anisotropy is not None:
+            arguments = arguments | {"anisotropy": self.anisotropy}
+        return source.build(arguments, dim, self.device, DTYPES[self.dtype])
 
     def _take_schemes(self, given: dict[str, Any]) -> None:
         """Set the schemes, their truncators, their bond dimensions and their own options."""
@@ -286,6 +312,15 @@ def _by_known_names(settings: dict[str, Any], arguments: list[str]) -> dict[str,
             raise ValueError("beta and the temperature are both given; leave one of them out")
         given[name] = value
     return given
+
+
+def _is_temperature(name: str, settings: dict[str, Any], arguments: list[str]) -> bool:
+    return settings[name] is not None and means_temperature(key(name), list(map(key, arguments)))
+
+
+def _needs_another(given: dict[str, Any]) -> bool:
+    """Whether an observable is asked for that the default scheme cannot give."""
+    return "correlation_length" in values.listed(given["observables"] or "", key)
 
 
 def _with_size_as_bond_dim(given: dict[str, Any]) -> dict[str, Any]:

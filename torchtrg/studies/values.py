@@ -74,6 +74,16 @@ def numbers_or_ranges(given: Any) -> list[Number]:
     return list(dict.fromkeys(value for group in groups for value in group))
 
 
+def whole_ranges(text: str) -> list[Number]:
+    """`numbers_or_ranges`, where 'start:stop' is every whole number from one to the other."""
+
+    def with_count(match: re.Match[str]) -> str:
+        return f"{match[0]}:{abs(int(match[2]) - int(match[1])) + 1}"
+
+    items = (re.sub(r"^\s*(\d+)\s*:\s*(\d+)\s*$", with_count, item) for item in text.split(","))
+    return numbers_or_ranges(",".join(items))
+
+
 def wholes_or_ranges(name: str, given: Any) -> list[int]:
     """The same for whole numbers. Those of a logarithmic range are rounded."""
 

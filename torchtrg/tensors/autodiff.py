@@ -220,5 +220,6 @@ class _OffGraph(torch.autograd.Function):
     @staticmethod
     def vmap(*_: Any) -> None:
         raise RuntimeError(
-            "vmap cannot batch a run, whose iterations depend on the data; use a loop"
+            "vmap cannot batch a run, whose iterations depend on the data; couplings broadcast "
+            "by themselves, so pass the whole tensor to the model"
         )

@@ -204,6 +204,7 @@ def with_charges(
     data = site.factors[0].data
     nested = len(charges) > 0 and np.ndim(charges[0]) > 0
     lists = [np.asarray(states) for states in (charges if nested else [charges] * site.dim)]
+    lists = [s.astype(int) if s.dtype.kind == "f" and not (s % 1).any() else s for s in lists]
     if list(map(len, lists)) != site.sizes or any(s.dtype.kind not in "iu" for s in lists):
         raise ValueError(
             f"give an integer charge for each state of the links, of sizes {site.sizes}"

@@ -9,8 +9,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchtrg import checks, scheme_table
-from torchtrg.diagnostics import Diagnostic, report
+from torchtrg import checks, notebook, scheme_table
+from torchtrg.diagnostics import Diagnostic, collected, report
 from torchtrg.measure.accuracy import difference
 from torchtrg.measure.accuracy.history import History
 from torchtrg.measure.accuracy.notation import with_bar
@@ -18,13 +18,17 @@ from torchtrg.measure.accuracy.runner import Runner
 from torchtrg.measure.accuracy.target import Target
 from torchtrg.measure.accuracy.trials import Trial
 from torchtrg.measure.methods import by_what_fits
+from torchtrg.measure.observables import measure
 from torchtrg.measure.problem import Method, Problem
 from torchtrg.models import Model
+from torchtrg.models.shared.batches import at_each_point, is_batch, stacked
 from torchtrg.models.shared.inputs import ModelLike
 from torchtrg.runtime import deadline
+from torchtrg.runtime.compilation import never_compiled
 from torchtrg.scheme_table import Builder, Choice
-from torchtrg.schemes.protocol import BaseScheme, Progress, checked_shape
+from torchtrg.schemes.protocol import BaseScheme, Progress, Shape, Solution, checked_shape
 from torchtrg.schemes.protocol.scheme import at_size
+from torchtrg.tensors.autodiff import variation
 
 # A run may outlast `max_seconds` by a tenth, since one given up just before its end is lost.
 _GRACE = 1.1
@@ -33,7 +37,11 @@ _GRACE = 1.1
 class Convergence(dict[str, Tensor]):
     """The result of `converge`: a dictionary with a 0-d tensor for each name. It prints as a table.
 
+    For a batch of couplings, each value and uncertainty has its shape. The other attributes are
+    those of the first point that has not converged, or else of the last.
+
     Attributes:
+        points: The result at each point of a batch; otherwise empty.
         uncertainty: For each name, a 0-d tensor. The true value is within that distance in about
             19 of 20 cases. It is infinite if an approximation could not be measured, or if no
             second method could be compared.
@@ -65,20 +73,35 @@ class Convergence(dict[str, Tensor]):
     other_runs: list[Trial]
     stop: str
     diagnostics: tuple[Diagnostic, ...]
+    points: Sequence["Convergence"] = ()
 
-    def __str__(self) -> str:
-        width = max(map(len, self), default=0)
-        lines = [
-            f"{name:{width}}  {with_bar(value.item(), self.uncertainty[name].item())}"
-            for name, value in self.items()
-        ]
-        lines += [f"by {self.best}, checked by {self.checked_by}"] if self.checked_by else []
-        if self.infinite_lattice is not None:
-            lines.append(f"with the infinite lattice by {self.infinite_lattice.best}")
-        lines += [f"for the model as cut by {self.fixed_cut}"] if self.fixed_cut else []
-        return "\n".join(lines)
+    def __repr__(self) -> str:
+        if self.points:
+            rows = [list(self), *(point.written() for point in self.points)]
+        else:
+            rows = list(map(list, zip(self, self.written(), strict=True)))
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        return "\n".join([*lines, *self._notes()])
+
+    def _repr_html_(self) -> str:
+        rows = (point.written() for point in self.points or [self])
+        return notebook.table(list(self), rows, [*self._notes(), *map(str, self.diagnostics)])
+
+    def written(self) -> list[str]:
+        """Each value of one point with its bar, as in "-1.106079(2)"."""
+        return [with_bar(x.item(), self.uncertainty[name].item()) for name, x in self.items()]
+
+    def _notes(self) -> Iterator[str]:
+        if self.checked_by and not self.points:
+            yield f"by {self.best}, checked by {self.checked_by}"
+        if self.infinite_lattice is not None and not self.points:
+            yield f"with the infinite lattice by {self.infinite_lattice.best}"
+        if self.fixed_cut:
+            yield f"for the model as cut by {self.fixed_cut}"
 
 
+@never_compiled
 def converge(
     model: ModelLike,
     shape: Sequence[float],
@@ -93,8 +116,9 @@ def converge(
 
     It raises the bond dimension until every bar is short enough, or the time is over. It also
     varies the other approximations, and compares a second method. Ctrl-C ends it with the best so
-    far. The values carry no gradient; for one, pass `.best.model` and `.best.scheme` to
-    `observables`.
+    far. The values of one point carry no gradient; for one, pass `.best.model` and `.best.scheme`
+    to `observables`. A batch of couplings that requires a gradient gets it in that way. The limits
+    hold for each of its points.
 
     Args:
         model: A model, or a site tensor.
@@ -120,8 +144,38 @@ def converge(
     choices = scheme_table.preferred(shape)
     if scheme is not None:
         choices = [scheme_table.with_check(_builder(scheme), shape)]
-    problem = Problem(model, choices[0].lead(2), shape, progress)
-    return to_target(target, problem, problem.listed(names), choices, by_what_fits)
+    start: Solution | None = None
+
+    def at(point: ModelLike, progress: Progress | None = None) -> Convergence:
+        nonlocal start
+        problem = Problem(point, choices[0].lead(2), shape, progress, start)
+        found = to_target(target, problem, problem.listed(names), choices, by_what_fits)
+        start = found.runs[0].values.solution
+        return found
+
+    with notebook.progress_shown("converge", progress) as progress:
+        if not is_batch(model):
+            return at(model, progress)
+        points = at_each_point(model, lambda point: _in_graph(at(point), shape), progress)
+    found = Convergence({n: stacked(model, [own[n] for own in points]) for n in points[0]})
+    vars(found).update(
+        vars(next((p for p in points if not p.converged), points[-1])), points=points
+    )
+    found.uncertainty = {n: stacked(model, [p.uncertainty[n] for p in points]) for n in found}
+    return found
+
+
+def _in_graph(found: Convergence, shape: Shape) -> Convergence:
+    """A point of a batch, whose values get the derivatives of its best run."""
+    if found.stop == "interrupted":
+        raise KeyboardInterrupt
+    best = found.best
+    assert best.model is not None
+    if (problem := Problem(best.model, best.scheme, shape, start=best.values.solution)).is_tracked:
+        with collected():
+            tracked = measure(problem, list(found), by_what_fits)
+        found.update({name: found[name] + variation(x) for name, x in tracked.items()})
+    return found
 
 
 @torch.no_grad()

@@ -26,7 +26,7 @@ from torchtrg.measure.slices.blocks import (
 )
 from torchtrg.measure.slices.rings import Ring, Sectors, Vacuum, by_modulus, in_sectors
 from torchtrg.models import Model
-from torchtrg.models.shared.inputs import ModelLike, site_of
+from torchtrg.models.shared.inputs import ModelLike, on_lattice, site_of
 from torchtrg.schemes.protocol import BaseScheme, Record, Snapshot
 from torchtrg.schemes.protocol.twists import checked_twist
 from torchtrg.tensors.site import Boundary, Site
@@ -59,7 +59,7 @@ class Slice:
     @staticmethod
     @torch.no_grad()
     def of(model: ModelLike, scheme: BaseScheme, size: int, twist: Any = None) -> Slice:
-        model = model.on_lattice((size,) * model.dim) if isinstance(model, Model) else model
+        model = on_lattice(model, (size,) * model.dim) if isinstance(model, Model) else model
         site = site_of(model, scheme.bond_dim, scheme.derivative_order)
         if site.boundary is Boundary.NO_FLUX:
             raise ValueError(

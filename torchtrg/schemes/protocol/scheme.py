@@ -11,15 +11,18 @@ import inspect
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 from torch import Tensor, nn
 
 from torchtrg import checks
 from torchtrg.diagnostics import Diagnostic, report, warn_caller
+from torchtrg.models.shared.batches import at_each_point, is_batch, stacked
 from torchtrg.models.shared.inputs import ModelLike, on_lattice, site_of, sites_per_cell
+from torchtrg.notebook import progress_shown
 from torchtrg.runtime import processes
+from torchtrg.runtime.compilation import never_compiled
 from torchtrg.runtime.context import Choices, Context
 from torchtrg.runtime.precision import full_precision
 from torchtrg.schemes.protocol import diagnostics
@@ -135,8 +138,11 @@ class BaseScheme(nn.Module):
 
     # Using a scheme
 
+    @never_compiled
     def forward(self, model: ModelLike, shape: Sequence[float], *, twist: Twist = None) -> Tensor:
         """ln Z per site, as a 0-d tensor in the graph of the couplings. Call it as `scheme(...)`.
+
+        A batch of couplings gives a tensor of its shape. Each point starts from the one before.
 
         Args:
             model: A model; or a site tensor, with axes (backward 1, forward 1, ..., forward d).
@@ -151,8 +157,13 @@ class BaseScheme(nn.Module):
         Warns:
             AccuracyWarning: A check of the result failed.
         """
-        return self.run(model, shape, twist=twist).ln_z
+        if not is_batch(model):
+            return self.run(model, shape, twist=twist).ln_z
+        run = partial(self.following().run, shape=shape, twist=twist)
+        with progress_shown(type(self).__name__, None) as progress:
+            return stacked(model, [each.ln_z for each in at_each_point(model, run, progress)])
 
+    @never_compiled
     def run(
         self,
         model: ModelLike,
@@ -172,7 +183,8 @@ class BaseScheme(nn.Module):
         Raises:
             TypeError: `start` is not a `Solution`.
         """
-        last = last_of(self.flow(model, shape, twist=twist, start=start), progress)
+        with progress_shown(type(self).__name__, progress) as progress:
+            last = last_of(self.flow(model, shape, twist=twist, start=start), progress)
         return Run(last.ln_z, last.record, self.solution(last.state))
 
     def flow(

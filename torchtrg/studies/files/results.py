@@ -5,14 +5,18 @@ from __future__ import annotations
 import csv
 import io
 import json
+import math
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from importlib import import_module
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from torchtrg import checks
+from torchtrg import checks, notebook
+from torchtrg.measure.accuracy.notation import with_bar
 from torchtrg.measure.quantities import QUANTITIES
 from torchtrg.schemes.protocol import BaseScheme
 from torchtrg.studies import values
@@ -32,6 +36,7 @@ _NAMES = ("scheme", "truncator", "method", "status")
 _TEXTS = ("model", "checked_by", "message", "settings", "versions")
 _REQUIRED = ("model", "shape", *NUMERICS, *(name for name in TRAILER if name != "loss"))
 _EMPTY = "column {} is empty; fill it in, or delete the row to have it computed again"
+MOST_SHOWN = 200
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
@@ -40,7 +45,7 @@ class Results:
     """A table with one row for each point.
 
     Attributes:
-        rows: Dictionaries of plain Python values; `pandas.DataFrame(results.rows)` takes them.
+        rows: Dictionaries of plain Python values.
         schemes: The classes of your own schemes, by their names in the rows. `estimate` takes their
             error models from these.
     """
@@ -75,6 +80,45 @@ class Results:
         """The rows of the points that could not be computed; their `message` says why."""
         return [row for row in self.rows if row.get("status") == "failed"]
 
+    @property
+    def by_temperature(self) -> bool:
+        """Whether the values of beta look like the inverses of typed temperatures."""
+        betas = sorted(
+            {row["beta"] for row in self.rows if isinstance(row.get("beta"), float | int)}
+        )
+        return all(betas) and _looks_typed([1 / beta for beta in betas]) and not _looks_typed(betas)
+
+    def spelled(self, column: str) -> str:
+        """A file's columns are read in lower case; this is the name as the model has it."""
+        names = re.findall(r"[^\s=/]+", str(self.rows[0]["settings"])) if self.rows else []
+        return next((name for name in names if key(name) == key(column)), column)
+
+    def to_pandas(self) -> Any:
+        """The rows as a `pandas.DataFrame`. An ImportError if pandas is not installed."""
+        try:
+            return import_module("pandas").DataFrame(self.rows)
+        except ModuleNotFoundError as error:
+            raise ImportError("to_pandas needs pandas; `pip install pandas` gets it") from error
+
+    def table(self, columns: Sequence[str], by_temperature: bool = False) -> list[list[str]]:
+        """As text, below a header: the inputs that vary, and then these columns."""
+        inputs = [n for n in self.inputs if len({row[n] for row in self.rows}) > 1]
+        names = [*inputs, *(name for name in columns if name not in inputs)]
+        is_turned = by_temperature or self.by_temperature
+
+        def shown(row: Row, name: str) -> str:
+            is_inverted = name == "beta" and is_turned and row[name]
+            return cell(name, 1 / row[name]) if is_inverted else written(row, name)
+
+        header = ["T" if name == "beta" and is_turned else name for name in names]
+        return [header, *([shown(row, name) for name in names] for row in self.rows)]
+
+    def _repr_html_(self) -> str:
+        has_messages = any(row["message"] for row in self.rows)
+        header, *rows = self.table([*self.observables, *["message"] * has_messages])
+        more = [f"... and {len(rows) - MOST_SHOWN:,} more rows"] * (len(rows) > MOST_SHOWN)
+        return notebook.table(header, rows[:MOST_SHOWN], more)
+
     def unified(self) -> Results:
         """The same rows, where those of one point agree exactly in the columns that name it.
 
@@ -99,6 +143,28 @@ class Results:
         rows = (json.dumps(row, default=_cell, allow_nan=False) for row in self.rows)
         number = max((row["format"] for row in self.rows), default=1)
         return f'{{"format": {number}, "rows": [\n' + ",\n".join(rows) + "\n]}\n"
+
+
+def _looks_typed(numbers: list[float]) -> bool:
+    """Whether they all have few digits, or are evenly spaced."""
+    steps = [second - first for first, second in pairwise(numbers)]
+    is_even = len(steps) > 1 and all(math.isclose(step, steps[0]) for step in steps)
+    return is_even or all(math.isclose(float(f"{x:.6g}"), x, rel_tol=1e-13) for x in numbers)
+
+
+def written(row: Row, name: str) -> str:
+    """A cell for people to read. With an error bar, it shows only the digits that mean something."""
+    if f"{name}_uncertainty" in row and row[name] is not None:
+        return with_bar(row[name], row[f"{name}_uncertainty"])
+    return cell(name, row[name])
+
+
+def cell(name: str, value: Any) -> str:
+    if not isinstance(value, float | complex):
+        return "-" if value is None else str(value)
+    if name == "seconds":
+        return f"{value:.2f}"
+    return f"{value:.2g}" if name in ("discarded", "gap") or is_derived(name) else f"{value:.12g}"
 
 
 def _best_first(cell: Any) -> tuple[int, str]:
