@@ -61,8 +61,8 @@ def main(traceback: bool) -> None:
     """ln Z and its derivatives for lattice models, by the tensor renormalization group.
 
     MODEL is a name that `torchtrg models` lists, or for a scan several, like ising,potts; a
-    file.py[:Class] with your own model; a .npy, .npz, .pt or .pth file with a site tensor; or a study as
-    a .toml file.
+    file.py[:Class] with your own model; a .npy, .npz, .pt or .pth file with a site tensor; or a
+    study as a .toml file.
     """
 
 

@@ -68,7 +68,9 @@ def plot(
     if out is not None:
         figure_paths(out)
     checks.known("log", log.lower(), ["", "x", "y", "xy"])
-    table = Table.of(list(results) if isinstance(results, list | tuple) else [results], labels)
+    table = Table.of(
+        [results] if isinstance(results, Results | str | os.PathLike) else results, labels
+    )
     x = _abscissa(table, x)
     column = x if x in table.inputs else "beta"
     names = values.named("column", y or table.observables, table.observables)

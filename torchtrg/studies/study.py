@@ -169,7 +169,7 @@ class Study:
         return {"arguments": arguments, "source": digests} | shared | self.options
 
     def best_scheme(self) -> str:
-        """The name of the first that `converge` would try, and that takes all lattices and models."""
+        """The first that `converge` would try, of those that take all lattices and models."""
         shapes = self.axes["shape"]
         leads = (type(choice.lead(2)) for choice in scheme_table.preferred(shapes[0]))
         for found in map(catalog.find_scheme, leads):

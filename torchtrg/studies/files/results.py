@@ -153,7 +153,7 @@ def _looks_typed(numbers: list[float]) -> bool:
 
 
 def written(row: Row, name: str) -> str:
-    """A cell for people to read. With an error bar, it shows only the digits that mean something."""
+    """A cell for people to read. With an error bar, it has only the digits that mean something."""
     if f"{name}_uncertainty" in row and row[name] is not None:
         return with_bar(row[name], row[f"{name}_uncertainty"])
     return cell(name, row[name])
