@@ -48,7 +48,7 @@ def test_models_that_look_at_their_couplings_take_a_batch(build):
 
 
 def test_neighbours_start_from_each_other():
-    found = observables(Ising([0.4, 0.4001]), CTMRG(8), PLANE, ["ln_z"])
+    found = observables(Ising([0.4, 0.4001]), CTMRG(24), PLANE, ["ln_z"])
     first, second = (sum(step.sweeps for step in point.record) for point in found.points)
     assert second < first and found["ln_z"][1].item() == close(onsager(0.4001), rel=1e-7)
 

@@ -228,10 +228,18 @@ def _of_frames(
     second = {name: order for name, order in orders.items() if order == 2}
     if max(orders.values(), default=0) > 2:
         yield from of_high_derivatives(record)
-    elif second and values.has_narrow_crossing(record) and problem.scheme.min_gap < CLEAR_GAP:
+    elif second and (other := _with_other_kinks(problem, record)):
         with torch.no_grad(), collected():
-            wide, _ = _derivatives(_at_gaps(problem, CLEAR_GAP), second, differentiate)
-        yield from values.of_crossings(problem, wide, found)
+            again, _ = _derivatives(other, second, differentiate)
+        yield from values.of_crossings(problem, again, found)
+
+
+def _with_other_kinks(problem: Problem, record: Record) -> Problem | None:
+    """None unless the run may lie on a kink of ln Z."""
+    if options := problem.traits.with_other_kinks:
+        return problem.with_options(**options)
+    is_narrow = values.has_narrow_crossing(record) and problem.scheme.min_gap < CLEAR_GAP
+    return _at_gaps(problem, CLEAR_GAP) if is_narrow else None
 
 
 def _values(at: Derivatives, names: list[str]) -> dict[str, Tensor]:

@@ -121,14 +121,14 @@ def differ(problem: Problem, value: Tensor, other: Tensor) -> bool:
     return not abs(value.item() - other.item()) <= tolerance * abs(other.item()) + noise
 
 
-def of_crossings(problem: Problem, wide: Derivatives, found: Found) -> Iterator[Diagnostic]:
-    """Second derivatives that change when the cuts move to wide gaps, as they did for `wide`."""
+def of_crossings(problem: Problem, again: Derivatives, found: Found) -> Iterator[Diagnostic]:
+    """Second derivatives that differ in a run whose ln Z has its kinks elsewhere."""
     for name in (name for name in found if _derivative_behind(name)[1] == 2):
-        if differ(problem, found[name], other := quantity(name).formula(wide)):
+        if differ(problem, found[name], other := quantity(name).formula(again)):
             yield Diagnostic(
                 "crossing",
-                f"{name} is {found[name].item():.6g}, but {other.item():.6g} if every cut moves to "
-                "a wider gap: two states nearly cross at a cut, which bends ln Z",
+                f"{name} is {found[name].item():.6g}, but {other.item():.6g} with slightly other "
+                "cuts: the truncation bends ln Z here, as where two states nearly cross at a cut",
                 "try a neighbouring bond dimension",
             )
 

@@ -28,7 +28,6 @@ _BLOCK_WIDTH = 2
 # In 70 runs of 14 models, those that lost less had ln Z within 7e-4, and the others were off by
 # 4e-4 to 5e-3.
 _TOLERATED_LOSS = 0.0025
-_SPARED_SWEEPS = 2  # one with the penalty, and one without
 
 
 class LoopTNR(DiagonalScheme):
@@ -55,7 +54,7 @@ class LoopTNR(DiagonalScheme):
 
     Args:
         bond_dim: As for `BaseScheme`.
-        sweeps: How often each step fits each half. With a `min_gap`, two fewer, if any are left.
+        sweeps: How often each step fits each half.
         **options: Those of `BaseScheme`.
 
     Raises:
@@ -77,6 +76,8 @@ class LoopTNR(DiagonalScheme):
             sizes=Sizes(first=4, stride=1.4, cost=4, gain=5),
             error_model=of_loop_tnr,
             tolerated_loss=_TOLERATED_LOSS,
+            # One sweep with the penalty, and one without; fewer where that leaves any.
+            with_other_kinks={"sweeps": self.sweeps - 2 if self.sweeps > 2 else self.sweeps + 2},
         )
 
     def entries(self, sizes: list[int], shape: tuple[int, ...], limits: list[int]) -> Entries:
@@ -100,7 +101,7 @@ class LoopTNR(DiagonalScheme):
         """The state holds the block, and the pair of tensors behind it unless the block fits."""
         pair, cuts = (state.tensors[SITE],) * 2, list[Cut]()
         if "even" in state.tensors:
-            pair, cuts = self._fitted(state.tensors["even"], state.tensors["odd"], tools)
+            pair, cuts = _coarser(state.tensors["even"], state.tensors["odd"], self.sweeps, tools)
         block, block_cuts = _block(*pair, tools)
         sides = turned_sides(state)
         # The run goes on from the block if that fits, and it ends on the last four.
@@ -116,21 +117,6 @@ class LoopTNR(DiagonalScheme):
         factor = torch.vdot(state.tensors[SITE].data.flatten(), block.data.flatten())
         tensors = state.tensors | {"even": even.like(even.data / factor), "odd": odd}
         return replace(state, tensors=tensors)
-
-    def _fitted(
-        self, even: Charged, odd: Charged, tools: Tools
-    ) -> tuple[tuple[Charged, Charged], list[Cut]]:
-        """`_coarser`, set up so that the check of crossings finds the kinks that a fit makes.
-
-        At rare couplings a fit bends ln Z as sharply as a crossing does, and nothing in the run
-        shows it. So every fit is recorded as a crossing. `observables` then repeats a second
-        derivative with a `min_gap`, and that run makes fewer sweeps, which has its kinks elsewhere.
-        """
-        if self.sweeps <= _SPARED_SWEEPS:
-            return _coarser(even, odd, self.sweeps, tools)
-        sweeps = self.sweeps - _SPARED_SWEEPS if self.min_gap else self.sweeps
-        pair, cuts = _coarser(even, odd, sweeps, tools)
-        return pair, [*cuts, Cut(0, crossing=1.0, crossing_gap=0.0)]
 
 
 def _coarser(

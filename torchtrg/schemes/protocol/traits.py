@@ -1,6 +1,6 @@
 """What a scheme says of itself, so that the layers above need not know which one it is."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any
@@ -55,6 +55,8 @@ class Traits:
         tolerated_loss: The mean share of the weight that cuts may drop before a run is flagged.
         noise: How far ln Z jitters from run to run, if that exceeds round-off. It sets the step
             of finite differences.
+        with_other_kinks: If ln Z can have kinks that the record does not show: the options of a run
+            that has them elsewhere. Every second derivative is compared with that run's.
         takes_site_tensors: Whether it takes a bare tensor, as the helicity modulus needs.
         pure_state: Whether a run ends in one ordered state, and does not sum over them all.
         frozen_frames: Whether `derivative_order=0` gives the derivatives of the impurity method.
@@ -75,6 +77,7 @@ class Traits:
     exact_without_loss: bool = True
     tolerated_loss: float = 0.05
     noise: float = 0.0
+    with_other_kinks: Mapping[str, Any] | None = None
     takes_site_tensors: bool = True
     pure_state: bool = False
     frozen_frames: bool = False
