@@ -23,7 +23,7 @@ CELLS = [
 @pytest.mark.parametrize("cell", CELLS, ids=str)
 def test_a_cells_tables_are_those_of_the_general_cell(cell):
     general = UnitCell(6, 6)
-    among = general.among(cell)
+    among = general.indices_in(cell)
     assert [cell.following[view] for view in cell.preceding] == list(range(len(cell)))
     for name in ("turned", "unturned", "left", "above", "following", "preceding", "facing"):
         table = getattr(cell, name)

@@ -146,6 +146,11 @@ def test_the_velocity_is_corrected_for(model, velocity):
     assert_levels(found, ISING[:5], rel=0.01)
 
 
+def test_a_velocity_is_found_where_no_neutral_level_is_resolved():
+    model = Ising(1, anisotropy=[math.asinh(1 / math.sinh(0.4)) / 2, 0.2]).to(torch.float32)
+    assert spectrum(model, TRG(16), 32).velocity.item() == close(1 / math.sinh(0.4), rel=0.01)
+
+
 def test_only_levels_that_are_right_are_trusted():
     good, drifted = (spectrum(Ising(BETA_C), TRG(16), size) for size in (64, 2**14))
     assert good.trusted[:3].all() and not good.trusted[12:].any() and not drifted.trusted[1:].any()
@@ -184,7 +189,7 @@ def test_a_gap_that_cannot_be_resolved_is_an_error():
     [
         (lambda: spectrum(Ising(0.2, dim=3), HOTRG(4), 2).central_charge, "two dimensions only"),
         (lambda: spectrum(Ising(0.2, dim=3), HOTRG(4), 2).momenta, "two dimensions only"),
-        (lambda: spectrum(Ising(0.2, dim=3), HOTRG(4), 2, twist=math.pi), "each of the 2"),
+        (lambda: spectrum(Ising(0.2, dim=3), HOTRG(4), 2, twist=math.pi), "needs 2 angles"),
         (lambda: spectrum(Ising(0.2), HOTRG(4), 2, twist=1.0), "multiples of 2 pi / 2"),
         (lambda: spectrum(Ising(0.2, h=0.1), HOTRG(4), 2, twist=math.pi), "conserved charges"),
         (lambda: entanglement_entropy(Ising(0.2), HOTRG(4), 6), "power of two"),

@@ -156,7 +156,7 @@ def compare(as_json: bool, figure: Path, recompute: bool, **options: Any) -> Non
 def critical(
     as_json: bool, between: str, coupling: str, dim: int, width: float, **options: Any
 ) -> None:
-    ends = [values.number(end).real for end in between.replace(",", ":").split(":")]
+    ends = [values.real(end) for end in between.replace(",", ":").split(":")]
     if len(ends) != 2:
         raise ValueError(f"--between takes LOW:HIGH, not {between!r}")
     coupling = coupling.lower() if coupling.lower() in ("beta", "mu", "h") else coupling
@@ -217,7 +217,7 @@ def spectrum(
 ) -> None:
     if figure is not None:
         figure_paths(figure)
-    angles = None if twist is None else [values.number(a).real for a in twist.split(",")]
+    angles = None if twist is None else [values.real(a) for a in twist.split(",")]
     study, point = _one_point({}, shape=[[size] * dim], observables="ln_z", **options)
     problem = study.problem(point)
     found = torchtrg.spectrum(problem.input, problem.scheme, size, twist=angles)

@@ -83,7 +83,10 @@ class Environment:
 
     def on(self, cell: UnitCell) -> Environment:
         """The same environment, on a cell with no more symmetry. It is a copy."""
-        views, tensors = tuple(cell.among(self.cell)), (getattr(self, name) for name in _TENSORS)
+        views, tensors = (
+            tuple(cell.indices_in(self.cell)),
+            (getattr(self, name) for name in _TENSORS),
+        )
         return Environment(cell, *(x[vector(views, torch.int64, x.device)] for x in tensors))
 
     def enlarged(self, plane: Plane) -> Corner:

@@ -75,7 +75,7 @@ def first_environments(tensor: Tensor, given: UnitCell) -> list[Environment]:
         return drawn.to(tensor.device)
 
     short, size = _short_cells(tensor), len(tensor)
-    long = [cell for cell in given.divisors() if cell.is_long]
+    long = [cell for cell in given.divisors() if cell.has_long_period]
     found: list[tuple[_Value, UnitCell, Tensor]] = []
     counts = dict.fromkeys(short, _STARTS) | dict.fromkeys(long, _STARTS_ON_LONG_CELLS)
     # On the smallest cell, enough to find the one among equal states that a field prefers.
@@ -92,7 +92,7 @@ def first_environments(tensor: Tensor, given: UnitCell) -> list[Environment]:
     phases = []
     if found:  # one that stands only because its cell forbids the order is no phase
         common = UnitCell(math.lcm(2, given.width), math.lcm(2, given.height))
-        spread = torch.stack([messages[common.among(cell)] for _, cell, messages in found], 2)
+        spread = torch.stack([messages[common.indices_in(cell)] for _, cell, messages in found], 2)
         _, values = _propagated(tensor, common, spread + _NOISE * noise(*spread.shape))
         stable = [n for n, value in values.items() if value.equals(found[n][0], _NOISE**2)]
         phases = [found[place][1:] for place in stable[:_MOST_PHASES]]
@@ -103,7 +103,7 @@ def first_environments(tensor: Tensor, given: UnitCell) -> list[Environment]:
     symmetric = in_phase(_symmetric(tensor, cell), ordered[..., None])[..., 0]
     phases.append((cell, symmetric + _SYMMETRY_BREAKING * ordered))
     # Under frustration it can also order too late, or not at all.
-    if long and not cell.is_long:
+    if long and not cell.has_long_period:
         phases.append((given, _modulated(tensor, given, noise(len(given), size, 1))))
     return [Environment.of_boundary(cell, boundary[:, None]) for cell, boundary in phases]
 

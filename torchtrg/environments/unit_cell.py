@@ -106,24 +106,24 @@ class UnitCell:
         rows, columns, turns = map(range, (self.height, self.width, self.turns))
         return [(x, y, turn) for y in rows for x in columns for turn in turns]
 
-    def among(self, other: UnitCell) -> list[int]:
+    def indices_in(self, other: UnitCell) -> list[int]:
         """Which view of a cell with more symmetry each of these is."""
         return [other.number(view) for view in self.views]
 
     def with_all_turns(self) -> UnitCell:
         return replace(self, turns=4)
 
-    def translated(self, other: UnitCell) -> list[list[int]]:
+    def translation_tables(self, other: UnitCell) -> list[list[int]]:
         """A table for each of the two translations under which the other cell repeats."""
         steps = (other.width, 0), (other.shift, other.height)
         return [[self.number((x + a, y + b, turn)) for x, y, turn in self.views] for a, b in steps]
 
     def holds(self, other: UnitCell) -> bool:
         """Whether every pattern on the other cell repeats with this one."""
-        return not any(table[0] for table in other.translated(self))
+        return not any(table[0] for table in other.translation_tables(self))
 
     @property
-    def is_long(self) -> bool:
+    def has_long_period(self) -> bool:
         """Whether it has a period above two."""
         return not UnitCell(2, 2).holds(self)
 

@@ -30,12 +30,14 @@ from torchtrg.tensors.legs import reduced
 # The crossing is sought on the first of these rings, and followed to the second. Beyond that the
 # truncation moves it by more than the size does.
 _SEARCHED, _WIDEST = 8, 32
+# The share of the coupling over which the distance of the two levels is linear in any case.
+_LINEAR = 0.005
 # Z_N has a critical phase from this N on.
 _FEWEST_STATES = 5
 # Two spin waves have 4 times the energy of one in a Gaussian theory, 3 times for O(3), and the
 # same for Potts. This is how far from 4 it may be; five clock states give 3.4 on the first ring.
 _GAUSSIAN = 0.75
-# The error over the drift with the size, and over that with the bond dimension. Set on the
+# The bar is these factors times the drift with the size and with the bond dimension. Set on the
 # benchmark `transitions`.
 _OF_THE_SIZE, _OF_THE_TRUNCATION = 2, 1.5
 Roots = NDArray[np.float64]
@@ -79,7 +81,7 @@ class Crossing(NamedTuple):
 
 
 def crossings_of(modulus: int) -> list[Crossing]:
-    """Those that a plane with charges of this modulus can have."""
+    """The crossings that a plane with charges of this modulus can have."""
     if modulus >= _FEWEST_STATES:
         return [Crossing(), Crossing(is_dual=True)]
     return [] if modulus else [Crossing(), Crossing(vortices=2)]
@@ -106,7 +108,7 @@ def transition(
     ((crossing, place),) = found.items()
     # The narrowest ring shows how far the crossing moves with the size, and the mismatch is linear
     # over that distance.
-    step = (between[1] - between[0]) / 200
+    step = _LINEAR * max(abs(place), _LINEAR * (between[1] - between[0]))
     narrow = _roots(at, scheme, crossing, place, step, _SEARCHED)
     step = max(step, 2 * abs(narrow[0] - place))
     roots, coarser = _roots(at, scheme, crossing, place, step, _WIDEST, reports=True), []
@@ -122,15 +124,14 @@ def _located(
     at: ModelAt, scheme: BaseScheme, crossings: list[Crossing], between: tuple[float, float]
 ) -> Iterator[tuple[Crossing, float]]:
     ring = cache(lambda coupling: Slice.of(at(coupling), scheme, _SEARCHED))
-    for end in between:
-        _check_is_neutral(ring(end))
     for crossing in crossings:
 
         def mismatch(coupling: float, crossing: Crossing = crossing) -> float:
             return crossing.mismatch(ring(coupling))
 
         if mismatch(between[0]) * mismatch(between[1]) < 0:
-            place = brentq(mismatch, *between, xtol=1e-4 * (between[1] - between[0]))
+            place = brentq(mismatch, *between, xtol=1e-7 * (between[1] - between[0]), rtol=1e-4)
+            _check_is_neutral(ring(place))
             if crossing.is_gaussian(ring(place)):
                 yield crossing, place
 
@@ -181,7 +182,8 @@ def _best_estimate(roots: Roots, coarser: list[tuple[Roots, float]]) -> Estimate
     changes = [weight * abs(best - _extrapolated(other)) for other, weight in coarser]
     # Truncation hurts more with each doubling, also where two runs agree by chance.
     truncation = np.maximum.accumulate(np.max(changes, 0)) if changes else math.inf
-    bars = np.nan_to_num(_OF_THE_SIZE * with_size + _OF_THE_TRUNCATION * truncation, nan=math.inf)
+    bars = _OF_THE_SIZE * with_size + _OF_THE_TRUNCATION * truncation
+    bars[np.isnan(bars)] = math.inf
     return Estimate(float(best[bars.argmin()]), float(bars.min()))
 
 

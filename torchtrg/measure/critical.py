@@ -35,10 +35,10 @@ _AWAY, _LONG = 0.03, 1024
 _CHECKING_BOND_DIM = 12
 # A magnetization that counts as order. More would move the bracket; less, a slow run could fake.
 _MAGNETIZED = 0.05
-# A smaller size's transition is sought within so many times `_AWAY`, and found to this factor.
-_FARTHEST, _ROUGHLY = 8, 1.3
-# The error over the shift of the transition from one bond dimension to the next. Set on the
-# benchmark `transitions`.
+# The transition of a smaller bond dimension is sought in the interval, and within this share of the
+# coupling. Its distance is found to within the second factor.
+_FARTHEST, _ROUGHLY = 0.25, 1.3
+# The error bar is this factor times that distance. Set on the benchmark `transitions`.
 _OF_THE_SHIFT = 2
 Test = Callable[[float], bool]
 
@@ -51,8 +51,8 @@ class Bracket:
         low: The lower end of the bisection, which holds the transition of the truncated flow. For
             a BKT transition, that of the error bar.
         high: The upper end.
-        uncertainty: The error bar, which counts the truncation too. It is infinite if no smaller
-            bond dimension finds the transition.
+        uncertainty: The error bar, which counts the truncation too. It is infinite in a critical
+            phase, and if the next smaller bond dimension does not find the transition.
         is_bkt: Whether it is a Berezinskii-Kosterlitz-Thouless transition.
     """
 
@@ -78,17 +78,17 @@ def critical(
 ) -> Bracket:
     """Locate a phase transition, with an error bar that smaller bond dimensions give.
 
-    Where a symmetry breaks, it bisects on the number of ground states; or, with a scheme for
-    infinite lattices, on the spontaneous magnetization. A BKT transition of a plane with a U(1) or
-    Z_N charge, N > 4, it finds by a crossing of levels, which needs a blocking scheme.
+    Where a symmetry breaks, it bisects on whether there are several ground states; or, with a
+    scheme for infinite lattices, on the spontaneous magnetization. A BKT transition of a plane with
+    a U(1) or Z_N charge, N > 4, it finds by a crossing of levels, which needs a blocking scheme.
 
     Args:
         model: Its other couplings stay as they are.
         scheme: An instance such as `TRG(16)`.
         between: Two values of the coupling, one in each phase.
         coupling: The name of the coupling to vary; or "T" or "temperature", for 1 / beta.
-        width: The bisection ends once the bracket is this narrow.
-        progress: Called with the steps done and the steps in all.
+        width: The bisection ends once the bracket is this narrow. A BKT transition needs none.
+        progress: Called with the steps done and the steps in all, of the main search.
 
     Raises:
         ValueError: Both ends lie in one phase, or two BKT transitions lie between them; or the
@@ -151,6 +151,7 @@ def _located(
     if is_ordered(high) == low_phase:
         phase = "ordered" if low_phase else "disordered"
         hint = ", or for a staggered order use a blocking scheme" * is_pure
+        hint += ". A transition between two such phases shows only in a scan of an observable"
         raise ValueError(
             f"{coupling} = {low:g} and {high:g} are both {phase}; widen the interval{hint}"
         )
@@ -173,21 +174,24 @@ def _located(
     with suppress(*RUN_FAILURES), collected():
         for smaller, weight in with_fewer_states(scheme, model.dim):
             test = _test_of_order(at, smaller, is_pure)
-            shifts.append(weight * _shift(test, low_phase, bracket, _FARTHEST * away))
-    shift = max(filter(math.isfinite, shifts), default=math.inf)
+            shifts.append(weight * _shift(test, low_phase, bracket, between))
+    shift = max([*(shifts[:1] or [math.inf]), *filter(math.isfinite, shifts)])
     return _checked(replace(bracket, uncertainty=(high - low) / 2 + _OF_THE_SHIFT * shift))
 
 
-def _shift(is_ordered: Test, low_phase: bool, found: Bracket, farthest: float) -> float:
-    """How far from the bracket another test has the transition, at most; infinite if beyond."""
+def _shift(
+    is_ordered: Test, low_phase: bool, found: Bracket, between: tuple[float, float]
+) -> float:
+    """How far from the bracket another test has the transition, at most; infinite if not near."""
     way = 1 if is_ordered(found.value) == low_phase else -1
 
     def is_beyond(distance: float) -> bool:
         return (is_ordered(found.value + way * distance) == low_phase) != (way > 0)
 
-    near, far = min((found.high - found.low) / 2, farthest), farthest
-    if not is_beyond(far):
-        return math.inf
+    reaches = sorted([abs(between[way > 0] - found.value), _FARTHEST * abs(found.value)])
+    if (far := next(filter(is_beyond, reaches), math.inf)) == math.inf:
+        return far
+    near = (found.high - found.low) / 2
     while far > _ROUGHLY * near > 0:
         middle = math.sqrt(near * far)
         near, far = (near, middle) if is_beyond(middle) else (middle, far)
@@ -196,7 +200,7 @@ def _shift(is_ordered: Test, low_phase: bool, found: Bracket, farthest: float) -
 
 def _checked(found: Bracket) -> Bracket:
     if found.uncertainty == math.inf:
-        cause = "no smaller bond dimension finds this transition, so nothing shows its error"
+        cause = "a smaller bond dimension does not find this transition, so nothing shows its error"
         warn("no_error_bar", cause, "raise the bond dimension")
     return found
 

@@ -28,8 +28,9 @@ def entanglement_entropy(
 
     The density matrix is |R><L|, with the leading right and left eigenvectors of the transfer
     matrix, traced over the other half. The cut runs through the links in time. At a critical point
-    the entropy grows as (c / 6) (1 + 1 / order) ln(size). An ordered phase is in its symmetric
-    state, which adds the logarithm of the number of ground states. Fermions are antiperiodic.
+    the entropy grows as (c / 6) (1 + 1 / order) ln(size). Where the model's symmetry permutes
+    several ground states, it is that of their symmetric sum, which adds the logarithm of their
+    number. Fermions are antiperiodic.
 
     Args:
         model: A model or a site tensor, in two dimensions.
@@ -41,7 +42,7 @@ def entanglement_entropy(
 
     Raises:
         ValueError: `size` or `order` is out of its range, or the model is not in two dimensions.
-        ArithmeticError: No charge parts the ground state from another.
+        ArithmeticError: The ground state is degenerate within one sector of charge.
 
     Warns:
         AccuracyWarning: The cuts lose too much, or the density matrix is not positive.

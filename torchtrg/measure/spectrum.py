@@ -95,12 +95,15 @@ class Spectrum:
 
     @property
     def momenta(self) -> Tensor:
-        """Those along the slice, within (-pi, pi]. A ValueError unless in two dimensions."""
+        """The momenta along the slice, within (-pi, pi]. A ValueError unless in two dimensions."""
         return self.spins * (2 * math.pi / self.size)
 
     @property
     def mass_gap(self) -> Tensor:
-        """From the lowest level to the next. An ArithmeticError if that is not resolved."""
+        """From the lowest level to the next, at this twist. An ArithmeticError if not resolved.
+
+        In an ordered phase it is the tunnelling between the ground states, and not a mass.
+        """
         if len(self.eigenvalues) < 2 or self.eigenvalues[1].abs() < self.record.discarded:
             raise ArithmeticError(
                 f"a slice of size {self.size} is so much wider than the correlation length that "
@@ -129,27 +132,27 @@ class Spectrum:
 
     @property
     def scaling_dimensions(self) -> Tensor:
-        """Those of a critical point, of any `velocity`. A ValueError unless in two dimensions."""
+        """Energy * size / (2 pi `velocity`). A ValueError unless in two dimensions."""
         self._check_plane("scaling dimensions")
         return self.energies * self.size / (2 * math.pi * self.velocity)
 
     @property
     def central_charge(self) -> Tensor:
-        """That of a critical point, of any `velocity`. A ValueError unless in two dimensions."""
+        """From the vacuum's energy at this size and at half. A ValueError unless in a plane."""
         self._check_plane("a central charge")
         return self._slice.casimir / self.velocity
 
     @cached_property
     def narrower(self) -> Spectrum | None:
-        """That of half the size, from the same run; None at a size of 2."""
+        """The spectrum at half the size, from the same run; None at a size of 2."""
         return Spectrum.of(self._slice.narrower) if self._slice.narrower else None
 
     @property
     def drift(self) -> Tensor:
-        """The share by which each level moves with a smaller bond dimension, plus that with size.
+        """Each level's relative change with a smaller bond dimension, plus that from half the size.
 
-        The second is the change from half the size: of the energy or of the scaling dimension,
-        whichever is less. The drift is infinite for a level that those runs do not resolve.
+        The second is the change of its energy or of its scaling dimension, whichever is less. So a
+        mass is steady too. The drift is infinite for a level that those runs do not resolve.
         """
         return self._slice.drift.to(self._slice.like)
 

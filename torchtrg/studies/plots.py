@@ -51,7 +51,7 @@ def plot(
 
     Args:
         results: A table, or the path of its file; or a list of these.
-        out: A file in the format that its ending names. Without one, it gets .png and .pdf.
+        out: A file, whose ending names the format. A name without an ending gets .png and .pdf.
         x: An input; "T", the temperature; or "L", the side of the lattice. By default, the input
             with the most values.
         y: By default, every observable.

@@ -68,6 +68,12 @@ def number(given: Any) -> Number:
     return value if value.imag else value.real + 0.0
 
 
+def real(given: Any) -> float:
+    if isinstance(found := number(given), complex):
+        raise ValueError(f"{given!r} must be a real number")
+    return found
+
+
 def numbers_or_ranges(given: Any) -> list[Number]:
     """Like `listed`, where an item may be 'start:stop:count' or 'start:stop:count:log'."""
     groups = listed(given, lambda item: _expanded(item) if ":" in str(item) else (number(item),))

@@ -152,18 +152,19 @@ class Slice:
         lattice, such as the triangular one, where it turns the eigenvalues of levels with a spin.
         """
         turned = self.ring.turned().eigenvalues(self.ring.vacuum_twist)
-        along, across = (x[Vacuum.of(x).charge].tolist() for x in (self._untwisted, turned))
-        floor = RESOLVED * torch.finfo(self.like.dtype).eps
-        for ours, theirs in zip(along, across, strict=False):
-            if min(ratios := (abs(ours / along[0]), abs(theirs / across[0]))) < floor:
-                break
-            first, second = (-math.log(ratio) / math.pi for ratio in ratios)
-            if first * second > _GROUND_STATE**2:
-                stretch = math.sqrt(first / second)
-                shear = _shear(
-                    self._untwisted if stretch < 1 else turned, min(stretch, 1 / stretch)
-                )
-                return stretch * math.sqrt(1 - shear**2)
+        both, floor = (self._untwisted, turned), RESOLVED * torch.finfo(self.like.dtype).eps
+        # A chemical potential moves the charged levels, so they serve only if no other is resolved.
+        neutral = [x[Vacuum.of(x).charge].abs().tolist() for x in both]
+        every = [sorted(torch.cat([*x.values()]).abs().tolist(), reverse=True) for x in both]
+        for along, across in (neutral, every):
+            for ours, theirs in zip(along, across, strict=False):
+                if min(ratios := (ours / along[0], theirs / across[0])) < floor:
+                    break
+                first, second = (-math.log(ratio) / math.pi for ratio in ratios)
+                if first * second > _GROUND_STATE**2:
+                    stretch = math.sqrt(first / second)
+                    shear = _shear(both[stretch > 1], min(stretch, 1 / stretch))
+                    return stretch * math.sqrt(1 - shear**2)
         return 1.0  # far from a critical point
 
     # What other runs say
@@ -175,16 +176,17 @@ class Slice:
 
     @cached_property
     def drift(self) -> Tensor:
-        energies, coarser, narrower = (
-            {} if other is None else other.energies
-            for other in (self, self._with_fewer_states(), self.narrower)
-        )
+        others = self._with_fewer_states(), self.narrower
+        coarser, narrower = ({} if other is None else other.energies for other in others)
+        velocities = [other.velocity for other in others if other and self.site.dim == 2]
+        of_velocity = sum(abs(other / self.velocity - 1) for other in velocities)
         least, found = _GROUND_STATE * 2 * math.pi / self.size, {}
-        for charge, own in energies.items():
+        for charge, own in self.energies.items():
             # The charge of the vacuum can grow with the size.
             there = charge + (self.narrower or self).vacuum.charge - self.vacuum.charge
             other, half = _padded(coarser.get(charge), own), _padded(narrower.get(there), own)
-            with_size = torch.minimum((own - half).abs(), (own - half / 2).abs())
+            as_dimension = (own - half / 2).abs() + of_velocity * own.abs()
+            with_size = torch.minimum((own - half).abs(), as_dimension)
             found[charge] = ((own - other).abs() + with_size) / own.abs().clamp(min=least)
         return self.in_order(found)
 
@@ -258,7 +260,5 @@ def _in_space(twist: Any, site: Site) -> Tensor | None:
     if len(angles) == site.dim and angles[-1] == 0:  # as a scheme takes it
         angles.pop()
     if len(angles) != site.dim - 1:
-        raise ValueError(
-            f"twist needs one angle for each of the {site.dim - 1} directions of space"
-        )
+        raise ValueError(f"twist needs {site.dim - 1} angles here, one for each direction of space")
     return checked_twist([*angles, 0.0], site, ()) if any(angles) else None

@@ -2,8 +2,8 @@
 
 A translation is a row of tensors too, and so takes the frames that the transfer matrix took
 (Hauru, Evenbly, Ho, Gaiotto and Vidal, Phys. Rev. B 94, 115125). Two translations are needed. That
-by an eighth of the ring parts levels of nearly equal energy, and gives the spin modulo 8. That by
-one site tells which of those spins it is.
+by an eighth of the ring separates levels of nearly equal energy, and gives the spin modulo 8. That
+by one site tells which of those spins it is.
 """
 
 import cmath
@@ -25,7 +25,7 @@ from torchtrg.tensors.autodiff import in_double
 from torchtrg.tensors.legs import Charged
 
 # Into how many parts the longer translation cuts the ring. With fewer, the spins 2 and -2 would be
-# one. With more, neighbouring spins would differ by too little to part their levels.
+# one. With more, neighbouring spins would differ by too little to separate their levels.
 _PARTS = 8
 Frames = Sequence[tuple[Charged, Charged]]
 """For each doubling in space, the earlier and the later leg's frame, as (left, right, new)."""
@@ -35,7 +35,8 @@ class Label(NamedTuple):
     """A level's spin, which is its momentum in units of 2 pi / size.
 
     Attributes:
-        distance: From the spin as measured, to this nearest one that the ring allows.
+        distance: From the spin as measured, to this nearest one that the ring allows; or, if
+            that is more, between the scaling dimensions of the level and of its label.
         eigenvalue: Over that of the vacuum.
     """
 
@@ -122,5 +123,6 @@ def _matched(labels: list[Label], wanted: list[complex]) -> list[Label]:
     if labels := [label for label in labels if label.eigenvalue]:
         ratios = np.divide.outer(np.array(wanted, complex), [each.eigenvalue for each in labels])
         for row, column in zip(*linear_sum_assignment(abs(np.log(ratios)) ** 2), strict=True):
-            found[row] = labels[column]
+            apart = abs(cmath.log(ratios[row, column])) / math.pi
+            found[row] = labels[column]._replace(distance=max(labels[column].distance, apart))
     return found

@@ -147,7 +147,7 @@ class CTMRG(FixedPointScheme):
         tensors = {SITE: tensor}
         if site.is_liquid or len(site.factors) == 1:  # its entries are weights of configurations
             # A liquid has no order of period two, but a field can give it a longer one.
-            is_alone = site.is_liquid and not self._unit_cell.is_long
+            is_alone = site.is_liquid and not self._unit_cell.has_long_period
             tensors[_ONLY_FREE if is_alone else _FREE] = tensor.new_ones(len(tensor))
         return tensors, log_scale, record
 

@@ -61,7 +61,7 @@ class CTMRGSolver:
             # the free one only sums over the ordered states. So it is followed only if it is ahead.
             is_ahead = not found or self._trial(free) > max(map(self._trial, found)) + _AHEAD
             found = [free] * is_ahead + found
-        return self._without_misfits(found) if cell.is_long else found
+        return self._without_misfits(found) if cell.has_long_period else found
 
     def _without_misfits(self, starts: list[Iterate]) -> list[Iterate]:
         """Without those that cannot settle in the best order, once another start has.
@@ -167,7 +167,9 @@ def _is_misfit(iterate: Iterate, best: Iterate) -> bool:
 def _fits(iterate: Iterate, cell: UnitCell) -> bool:
     """Whether its local averages repeat with this cell, as far as they have converged."""
     averages = iterate.averages.flatten(0, 1)
-    gaps = (distance(pick(averages, t), averages) for t in _cell_of(iterate).translated(cell))
+    gaps = (
+        distance(pick(averages, t), averages) for t in _cell_of(iterate).translation_tables(cell)
+    )
     return max(gaps) < SAME_PHASE + iterate.entry.residual
 
 

@@ -32,11 +32,18 @@ class Table:
     @staticmethod
     def of(sources: Sequence[Source], labels: Sequence[str] | None) -> Table:
         each = [s if isinstance(s, Results) else read_results(s) for s in sources]
-        if not each or any(len(results.failed) == len(results.rows) for results in each):
-            raise ValueError("the results hold no finished point to plot")
         own = (str(n) if isinstance(s, Results) else Path(s).stem for n, s in enumerate(sources, 1))
         if len(labels := list(labels or own)) != len(each):
             raise ValueError(f"give one label for each of the {len(each)} tables")
+        if len(set(labels)) < len(labels):
+            labels = [f"{label} ({number})" for number, label in enumerate(labels, 1)]
+        pairs = zip(labels, each, strict=True)
+        empty = [
+            f" {label}" for label, results in pairs if len(results.failed) == len(results.rows)
+        ]
+        if empty or not each:
+            which = empty[0] if len(each) > 1 else ""
+            raise ValueError(f"the results{which} hold no finished point to plot")
         names = {key(n): results.spelled(n) for results in each for n in results.columns}
 
         def joined(tables: Sequence[Results]) -> list[Row]:
