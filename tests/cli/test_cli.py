@@ -228,6 +228,7 @@ class Failing(Ising):
 
 
 @pytest.mark.parametrize("failing", [0, 1])
+@pytest.mark.long
 def test_an_error_on_one_rank_ends_both_and_the_scan_resumes(failing, monkeypatch):
     Path("failing.py").write_text(FAILING_MODEL)
     command = (

@@ -48,9 +48,9 @@ def test_models_that_look_at_their_couplings_take_a_batch(build):
 
 
 def test_neighbours_start_from_each_other():
-    found = observables(Ising([0.4, 0.4001]), CTMRG(24), PLANE, ["ln_z"])
-    first, second = (sum(step.sweeps for step in point.record) for point in found.points)
-    assert second < first and found["ln_z"][1].item() == close(onsager(0.4001), rel=1e-7)
+    first, again, other = observables(Ising([0.3, 0.3, 0.35]), CTMRG(8), PLANE, ["ln_z"]).points
+    assert again.solution.search is first.solution.search
+    assert other["ln_z"].item() == close(onsager(0.35), rel=1e-8)
 
 
 def test_converge_gives_a_bar_for_each_point_and_keeps_the_graph():

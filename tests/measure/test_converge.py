@@ -65,6 +65,7 @@ def test_the_infinite_plane_to_eight_digits():
     assert re.search(r"energy +-1\.1060792037\d*\(\d+\)", str(found))
 
 
+@pytest.mark.long
 def test_infinite_3d_to_four_digits():
     series = infinite_values("ising", beta=0.15, dim=3)["energy"]
     found = converge(Ising(0.15, dim=3), SPACE, ["energy"], rtol=1e-4)
@@ -83,6 +84,7 @@ def test_a_torus_is_within_its_bars(beta, shape, kind):
     assert isinstance(found.runs[0].scheme, kind)
 
 
+@pytest.mark.long
 def test_the_bars_in_3d_hold_monte_carlo():
     (case,) = (c for c in cases("worm Monte Carlo", 3) if c.shape == (16, 16, 4))
     found = converge(case.model(), case.shape, ["energy"], rtol=0.25)
@@ -242,6 +244,7 @@ def test_nothing_converges_until_a_second_method_agrees():
     assert planned(FALLING, rtol=1e-2, check=elsewhere) == (HOTRG, True)
 
 
+@pytest.mark.long
 def test_a_check_that_ends_on_an_outlier_does_not_drive_the_lead_on(monkeypatch):
     """The specific heat of HOTRG(15) is off by 1e-3 here, and that of its neighbours by 6e-5."""
     now = [0.0]

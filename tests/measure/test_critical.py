@@ -27,7 +27,10 @@ def test_onsager_at_the_transition_and_as_the_limit_of_kaufman():
 
 @pytest.mark.parametrize(
     ("model", "scheme", "exact", "tolerance"),
-    [(Ising(0.4), TRG(20), BETA_C, 1e-5), (Potts(1.0, q=3), TRG(12), math.log(1 + 3**0.5), 5e-3)],
+    [
+        pytest.param(Ising(0.4), TRG(20), BETA_C, 1e-5, marks=pytest.mark.long),
+        (Potts(1.0, q=3), TRG(12), math.log(1 + 3**0.5), 5e-3),
+    ],
 )
 def test_a_transition_is_bracketed(model, scheme, exact, tolerance):
     between = exact - 3 * tolerance, exact + 4 * tolerance

@@ -4,10 +4,14 @@ from math import inf
 
 import pytest
 
-from torchtrg import ATRG, CTMRG, converge, scheme_table
+from torchtrg import ATRG, CTMRG, HOTRG, TRG, converge, scheme_table
 from torchtrg.measure.accuracy import difference
+from torchtrg.measure.accuracy.converge import to_target
+from torchtrg.measure.accuracy.target import Target
+from torchtrg.measure.backprop import by_backprop
 from torchtrg.measure.problem import Problem
-from torchtrg.models import Clock, Ising
+from torchtrg.models import Clock, Ising, Potts
+from torchtrg.scheme_table import Choice
 
 
 def test_the_error_of_blocking_cancels():
@@ -37,3 +41,18 @@ def test_two_coarse_runs_that_agree_are_not_certified():
     """Alone they give -1.49(7). The true value is from Monte Carlo."""
     found = converge(Clock(0.5, 0.1, dim=3, q=6), (12, 12, 12), ["energy"], rtol=0.05)
     assert abs(found["energy"] + 1.6027) < found.uncertainty["energy"]
+
+
+@pytest.mark.allows("rtol_not_met", "no_error_bar", "multiplet")
+def test_an_effect_that_blocking_has_cut_away_earns_no_bar():
+    """On uncoupled rings, ATRG gives the value of the infinite chain at every size."""
+    model = Potts(1.603, q=3, dim=3, anisotropy=[1, 0, 0])
+    found = converge(model, (8, 8, 8), ["specific_heat"], rtol=0.1, max_seconds=4)
+    assert abs(found["specific_heat"] - 0.6233837856) <= found.uncertainty["specific_heat"]
+
+
+def test_a_first_run_that_fails_is_followed_by_a_larger_one():
+    choice = Choice(TRG, HOTRG, spare_check=HOTRG)
+    problem = Problem(Potts(30.0, q=8), TRG(2), (4, 4))  # eight ground states do not fit into six
+    found = to_target(Target(0.1, 60), problem, ["ln_z"], [choice], by_backprop)
+    assert found.converged and found.runs[0].bond_dim > 6

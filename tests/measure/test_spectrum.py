@@ -146,7 +146,7 @@ def test_the_velocity_is_corrected_for(model, velocity):
     assert_levels(found, ISING[:5], rel=0.01)
 
 
-def test_a_velocity_is_found_where_no_neutral_level_is_resolved():
+def test_a_high_velocity_is_found_although_the_higher_levels_are_lost():
     model = Ising(1, anisotropy=[math.asinh(1 / math.sinh(0.4)) / 2, 0.2]).to(torch.float32)
     assert spectrum(model, TRG(16), 32).velocity.item() == close(1 / math.sinh(0.4), rel=0.01)
 

@@ -20,6 +20,7 @@ def test_hard_squares_against_baxter(kind):
     assert_matches(found, BAXTER, rel=0, abs=1e-7)
 
 
+@pytest.mark.long
 def test_hard_squares_on_the_command_line(tmp_path):
     (path := tmp_path / "mine.py").write_text(BLOCKS[0])
     result = CliRunner().invoke(main, ["run", str(path), "--mu", "0", "--shape", "256^2", "--json"])

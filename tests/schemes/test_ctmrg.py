@@ -174,6 +174,7 @@ def test_no_random_model_is_silently_wrong():
     assert [str(o) for o in outcomes if o.is_silently_wrong or o.flag] == []
 
 
+@pytest.mark.long
 def test_the_stable_side_of_a_first_order_transition_from_either_neighbour():
     """Baxter's energies of the ten-state Potts model are -0.9682 and -1.6643 at the transition."""
     transition, scheme = math.log(1 + math.sqrt(10)), CTMRG(24).following()
@@ -256,6 +257,7 @@ def test_a_slab_against_blocking_and_its_correlator_against_its_energy():
     assert correlator(model, CTMRG(16), shape, [1]).item() == close(slope[0] / 0.15, rel=1e-8)
 
 
+@pytest.mark.long
 def test_critical_finds_the_onset_of_the_magnetization():
     assert critical(Ising(0.4), CTMRG(8), (0.42, 0.46), width=3e-3).value == close(BETA_C, abs=2e-3)
 

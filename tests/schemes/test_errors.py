@@ -41,7 +41,7 @@ CASES = {
     "exponent must": lambda: TRG(4, exponent=2),
     "beta must be finite": lambda: Ising(math.nan),
     "mu must be finite": lambda: O2(1.0, torch.tensor(math.inf))(),
-    "one number": lambda: Ising(torch.ones(2)),
+    "do not broadcast": lambda: Ising(torch.ones(2), h=torch.ones(3)),
     "one factor for each": lambda: Ising(0.4, anisotropy=[1.0]),
     "pass the model itself": lambda: Ising(800.0)(),
     "lower mu": lambda: O2(50.0, 8.0)(),

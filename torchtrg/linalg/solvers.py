@@ -124,21 +124,24 @@ def eigenvalues(matrix: Tensor) -> Tensor:
 
 def complex_eigenvalues(matrix: Tensor) -> Tensor:
     """The eigenvalues of any square matrix, in no order."""
-    try:
-        return _with_cpu_retry(lambda m: [torch.linalg.eigvals(_finite(m))], matrix)[0]
-    except torch.linalg.LinAlgError:  # LAPACK can stall on entries that are far below round-off
-        floor = torch.finfo(matrix.dtype).eps ** 2 * matrix.abs().max()
-        return torch.linalg.eigvals(_finite((matrix * (matrix.abs() > floor)).cpu())).to(
-            matrix.device
-        )
+    return _of_any_matrix(lambda m: [torch.linalg.eigvals(_finite(m))], matrix)[0]
 
 
 def eig(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues of any square matrix, in no order, and its right eigenvectors."""
-    floor = torch.finfo(matrix.dtype).eps ** 2 * matrix.abs().max()  # as above
-    cleaned = matrix * (matrix.abs() > floor)
-    values, vectors = _with_cpu_retry(lambda m: torch.linalg.eig(_finite(m)), cleaned)
+    values, vectors = _of_any_matrix(lambda m: torch.linalg.eig(_finite(m)), matrix)
     return values, vectors
+
+
+def _of_any_matrix(solve: Solve, matrix: Tensor) -> list[Tensor]:
+    """LAPACK can stall on entries far below round-off. A blur of that size covers them."""
+    try:
+        return _with_cpu_retry(solve, matrix)
+    except torch.linalg.LinAlgError:
+        host, size = matrix.cpu(), matrix.shape[-1]
+        blur = _sines(size**2, host.dtype, _HOST).square().view(size, size)
+        blurred = host + torch.finfo(host.dtype).eps * host.abs().amax((-2, -1), True) * blur
+        return [part.to(matrix.device) for part in solve(blurred)]
 
 
 def _finite(matrix: Tensor) -> Tensor:

@@ -97,7 +97,7 @@ class History:
                 return history.swapped()
         is_unsound = history.is_refuted and check.finished[-1].diagnostics
         # After a contraction that has cut nothing, all that can differ is the arithmetic.
-        is_useless = not history.can_compare and (check.is_stuck or lead.is_exact)
+        is_useless = (check.is_stuck or lead.is_exact) and not history.can_compare
         if self.spare_check and (is_unsound or is_useless):
             spare = Trials.of(self.spare_check, self.problem.shape)
             return replace(history, check=spare, may_swap=False, spare_check=None)

@@ -21,7 +21,7 @@ from torchtrg.models.shared.inputs import ModelLike
 from torchtrg.runtime import memory
 from torchtrg.scheme_table import Builder
 from torchtrg.schemes.protocol import BaseScheme, Shape, Traits
-from torchtrg.schemes.protocol.error_models import Estimate, Sample
+from torchtrg.schemes.protocol.error_models import STILL, Estimate, Sample
 
 # A run is tried if it should take up to this many times the time that is left, since costs are
 # hard to foresee. More wastes time on runs that time out. Set on the benchmark `deadlines`.
@@ -191,7 +191,10 @@ class Trials:
             runs = [run for run in self.finished if name in run.effects and run.is_valid(name)]
             if len(runs) >= difference.FEWEST_RUNS:
                 value, effects = runs[-1].values[name].item(), [run.effects[name] for run in runs]
-                found[name] = difference.corrected(value, effects, infinite)
+                own = difference.corrected(value, effects, infinite)
+                # Blocking that shows neither an effect nor an error may have cut the effect away.
+                if own.bar - infinite.bar >= STILL * (runs[-1].sample(name, self.traits).loss or 0):
+                    found[name] = own
         return found
 
     @cached_property

@@ -29,6 +29,7 @@ from torchtrg.models import Model
 from torchtrg.models.shared.inputs import ModelLike, on_lattice, site_of
 from torchtrg.schemes.protocol import BaseScheme, Record, Snapshot
 from torchtrg.schemes.protocol.twists import checked_twist
+from torchtrg.tensors.legs import reduced
 from torchtrg.tensors.site import Boundary, Site
 
 RESOLVED = 1e4
@@ -153,18 +154,15 @@ class Slice:
         """
         turned = self.ring.turned().eigenvalues(self.ring.vacuum_twist)
         both, floor = (self._untwisted, turned), RESOLVED * torch.finfo(self.like.dtype).eps
-        # A chemical potential moves the charged levels, so they serve only if no other is resolved.
-        neutral = [x[Vacuum.of(x).charge].abs().tolist() for x in both]
-        every = [sorted(torch.cat([*x.values()]).abs().tolist(), reverse=True) for x in both]
-        for along, across in (neutral, every):
-            for ours, theirs in zip(along, across, strict=False):
-                if min(ratios := (ours / along[0], theirs / across[0])) < floor:
-                    break
-                first, second = (-math.log(ratio) / math.pi for ratio in ratios)
-                if first * second > _GROUND_STATE**2:
-                    stretch = math.sqrt(first / second)
-                    shear = _shear(both[stretch > 1], min(stretch, 1 / stretch))
-                    return stretch * math.sqrt(1 - shear**2)
+        modulus = self.ring.block.legs[0].modulus
+        for ratios in zip(*(_balanced(levels, modulus) for levels in both), strict=False):
+            if min(ratios) < floor:
+                break
+            first, second = (-math.log(ratio) / math.pi for ratio in ratios)
+            if first * second > _GROUND_STATE**2:  # the lowest level is the most exact
+                stretch = math.sqrt(first / second)
+                shear = _shear(both[stretch > 1], min(stretch, 1 / stretch))
+                return stretch * math.sqrt(1 - shear**2)
         return 1.0  # far from a critical point
 
     # What other runs say
@@ -231,6 +229,19 @@ class Slice:
     def _of_one_block(self, twist: Tensor | None) -> Sectors:
         sectors = in_sectors(transfer_matrix(self.blocks[-1], twist))
         return {charge: by_modulus(matrix) for charge, matrix in sectors.items()}
+
+
+def _balanced(eigenvalues: Sectors, modulus: int) -> list[float]:
+    """The moduli over the vacuum's, falling. Each is averaged with that of the opposite charge.
+
+    That cancels a chemical potential.
+    """
+    vacuum, found = Vacuum.of(eigenvalues), []
+    for charge, values in eigenvalues.items():
+        opposite = eigenvalues.get(reduced(2 * vacuum.charge - charge, modulus), values[:0])
+        pairs = zip(values.tolist(), opposite.tolist(), strict=False)
+        found += [math.sqrt(abs(one * other)) for one, other in pairs]
+    return sorted((each / abs(vacuum.eigenvalue.item()) for each in found), reverse=True)
 
 
 def _shear(eigenvalues: Sectors, stretch: float) -> float:
