@@ -187,7 +187,7 @@ def two_ranks(arguments):
     return [launch(arguments, RANK=str(rank), **shared) for rank in range(2)]
 
 
-@pytest.mark.parametrize("share", ["points", "slices"])
+@pytest.mark.parametrize("share", [pytest.param("points", marks=pytest.mark.long), "slices"])
 def test_two_ranks_match_one_process_and_survive_the_loss_of_one(share):
     command = (
         "scan o2 --beta 0.7:1:8 --mu 0.3 --shape 4x4 --bond-dim 6 --set n_max=2 --slice-bytes 8192 "

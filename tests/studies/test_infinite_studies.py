@@ -117,7 +117,7 @@ def test_options_go_to_the_schemes_that_take_them():
         with pytest.raises(ValueError, match="cell must be"):
             Study("ising", beta=0.2, shape="inf^2", scheme="ctmrg", cell=cell)
     with pytest.raises(ValueError, match="correlation_length needs CTMRG"):
-        Study("ising", beta=0.2, shape="inf^2", observables="correlation_length")
+        Study("ising", beta=0.2, shape="inf^2", scheme="hotrg", observables="correlation_length")
     with pytest.raises(ValueError, match=r"not \(inf, 4\); use HOTRG"):
         Study("ising", beta=0.2, shape="infx4", scheme="trg")
 
