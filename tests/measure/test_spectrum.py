@@ -229,3 +229,21 @@ def test_the_entropy_of_an_ordered_phase_counts_its_ground_states():
 def test_an_entropy_of_negative_weights_is_flagged():
     with flagged("negative_weights"):
         entanglement_entropy(Ising(0.3 + 0.1j), HOTRG(4), 4)
+
+
+@pytest.mark.allows("heavy_cuts")
+def test_an_order_that_does_not_fit_the_ring_is_flagged():
+    found = spectrum(Ising(-10, lattice="triangular"), TRG(16), 16)
+    with flagged("frustrated_ring"):
+        assert found.central_charge < 0
+    assert not found.trusted[found.energies > 0.01].any()
+
+
+def test_degenerate_levels_whose_momenta_differ_by_pi_keep_them():
+    found = spectrum(SixVertex(c=2**0.5), TRG(24), 32, twist=math.pi)
+    assert sorted(found.spins[:2].tolist()) == [0, 16]
+
+
+def test_a_false_level_on_a_wide_ring_is_no_mass():
+    with flagged("drift"):
+        _ = spectrum(Ising(0.3), TRG(16), 128).mass_gap

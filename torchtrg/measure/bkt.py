@@ -117,7 +117,8 @@ def transition(
             if progress is not None:
                 progress(done, 3)
             coarser.append((_roots(at, smaller, crossing, place, step, _WIDEST), weight))
-    return _best_estimate(roots, coarser)
+    value, bar = _best_estimate(roots, coarser)
+    return Estimate(value, bar + step * _LINEAR)  # the error of a straight line over that step
 
 
 def _located(
@@ -143,9 +144,9 @@ def _check_is_neutral(own: Slice) -> None:
     particle, hole = (_levels(own, charge, 0)[0] for charge in (1, -1))
     if not _modulus(own) and abs(particle - hole) > torch.finfo(own.like.dtype).eps ** (1 / 3):
         raise ValueError(
-            "opposite charges have different energies, as with a chemical potential, so the gap "
-            "closes at an onset of density and not at a BKT transition; that onset is where mu "
-            "equals the `mass_gap` of the spectrum at mu = 0"
+            "opposite charges have different energies, as at a chemical potential or in a "
+            "polarised phase, so the gap closes at an onset of density and not at a BKT "
+            "transition; locate that in a scan of an observable"
         )
 
 

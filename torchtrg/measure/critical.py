@@ -151,7 +151,7 @@ def _located(
     if is_ordered(high) == low_phase:
         phase = "ordered" if low_phase else "disordered"
         hint = ", or for a staggered order use a blocking scheme" * is_pure
-        hint += ". A transition between two such phases shows only in a scan of an observable"
+        hint += ". One between two orders, or into a period that is no power of two, needs a scan"
         raise ValueError(
             f"{coupling} = {low:g} and {high:g} are both {phase}; widen the interval{hint}"
         )

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchtrg import notebook
-from torchtrg.diagnostics import report
+from torchtrg.diagnostics import report, warn
 from torchtrg.measure.slices.blocks import check_size
 from torchtrg.measure.slices.levels import RESOLVED, Slice
 from torchtrg.models.shared.inputs import ModelLike
@@ -23,6 +23,8 @@ from torchtrg.schemes.protocol.diagnostics import of_cuts
 _TRUSTED_DRIFT = 0.02
 # A measured spin is trusted this close to one that the ring allows; halfway to the next is 1/2.
 _TRUSTED_SPIN = 0.25
+# A gap is flagged if fewer states move it by this share. False levels move by a fifth or more.
+_DOUBTFUL_GAP = 0.1
 _SHOWN_LEVELS = 12
 
 
@@ -109,17 +111,27 @@ class Spectrum:
                 f"a slice of size {self.size} is so much wider than the correlation length that "
                 "the first excited state is not resolved; use a smaller size or more states"
             )
-        return self.energies[1] - self.energies[0]
+        gap, coarser = self.energies[1] - self.energies[0], self._slice.coarser
+        if coarser and len(others := Spectrum.of(coarser).energies) > 1:
+            other, least = float(others[1] - others[0]), 1 / self.size
+            if abs(other - float(gap)) > _DOUBTFUL_GAP * max(float(gap), least):
+                warn(
+                    "drift",
+                    f"the mass gap is {float(gap):.4g}, but {other:.4g} with fewer states: on a "
+                    "slice far wider than the correlation length, truncation makes false levels",
+                    "use a smaller size, or raise the bond dimension",
+                )
+        return gap
 
     @property
     def correlation_length(self) -> Tensor:
         """1 / `mass_gap`. An ArithmeticError if the ground state is degenerate."""
-        if self.mass_gap * self.duration < RESOLVED * torch.finfo(self.gu_wen.dtype).eps:
+        if (gap := self.mass_gap) * self.duration < RESOLVED * torch.finfo(self.gu_wen.dtype).eps:
             raise ArithmeticError(
                 "the ground state is degenerate, as in an ordered phase; take the correlation "
                 "length from the first of `energies` above the ground states"
             )
-        return 1 / self.mass_gap
+        return 1 / gap
 
     @property
     def velocity(self) -> Tensor:
@@ -128,6 +140,14 @@ class Spectrum:
         A ValueError unless in two dimensions.
         """
         self._check_plane("a velocity")
+        if self._slice.is_frustrated:
+            warn(
+                "frustrated_ring",
+                f"the period of the order, or of the density, does not fit {self.size} sites, so "
+                "the lowest state is not the vacuum, and the velocity, the scaling dimensions and "
+                "the central charge are not the theory's",
+                "use `energies`, or a site tensor that holds one whole period",
+            )
         return self._slice.like.new_tensor(self._slice.velocity)
 
     @property

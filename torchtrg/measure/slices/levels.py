@@ -41,6 +41,9 @@ _GROUND_STATE = 0.05
 # lowest field. Higher levels have phases that only the truncation gave them.
 _FIRST_WITH_A_SPIN = 1.5
 
+# A central charge below this is no noise of the truncation: a twist of Z_3 gives -0.8.
+_FRUSTRATED = -0.1
+
 
 @dataclass(frozen=True)
 class Slice:
@@ -136,14 +139,17 @@ class Slice:
 
     @cached_property
     def casimir(self) -> Tensor:
-        """The central charge times the velocity.
+        """The central charge times the velocity."""
+        return self.ring.casimir().to(self.like)
 
-        ln(eigenvalue) = sites * z + (pi c v / 6) duration / width, so that z and the norm cancel
-        between one block and two.
-        """
-        narrow = Vacuum.of(replace(self.ring, count=1).eigenvalues(self.ring.vacuum_twist))
-        logs = narrow.eigenvalue.abs().log(), self.vacuum.eigenvalue.abs().log()
-        return (4 / math.pi * (2 * logs[0] - logs[1])).to(self.like)
+    @cached_property
+    def is_frustrated(self) -> bool:
+        """Whether a ring along space or time holds a wall, or a twist, that the order forces in."""
+        return self.size > 2 and any(r.casimir() < _FRUSTRATED for r in (self.ring, self._turned))
+
+    @cached_property
+    def _turned(self) -> Ring:
+        return self.ring.turned()
 
     @cached_property
     def velocity(self) -> float:
@@ -152,7 +158,7 @@ class Slice:
         A level's energy along time over that along space is |tau|^2. Re tau is not 0 on a sheared
         lattice, such as the triangular one, where it turns the eigenvalues of levels with a spin.
         """
-        turned = self.ring.turned().eigenvalues(self.ring.vacuum_twist)
+        turned = self._turned.eigenvalues(self.ring.vacuum_twist)
         both, floor = (self._untwisted, turned), RESOLVED * torch.finfo(self.like.dtype).eps
         modulus = self.ring.block.legs[0].modulus
         for ratios in zip(*(_balanced(levels, modulus) for levels in both), strict=False):
@@ -174,10 +180,11 @@ class Slice:
 
     @cached_property
     def drift(self) -> Tensor:
-        others = self._with_fewer_states(), self.narrower
+        others = self.coarser, self.narrower
         coarser, narrower = ({} if other is None else other.energies for other in others)
         velocities = [other.velocity for other in others if other and self.site.dim == 2]
         of_velocity = sum(abs(other / self.velocity - 1) for other in velocities)
+        of_velocity += 1.0 if self.site.dim == 2 and self.is_frustrated else 0.0
         least, found = _GROUND_STATE * 2 * math.pi / self.size, {}
         for charge, own in self.energies.items():
             # The charge of the vacuum can grow with the size.
@@ -197,7 +204,9 @@ class Slice:
         ring = replace(self.ring, block=site_tensor(last))
         return momenta.labelled(ring, last.traits.time_frames(last.state), self._angle, self.levels)
 
-    def _with_fewer_states(self) -> Slice | None:
+    @cached_property
+    def coarser(self) -> Slice | None:
+        """The slice at the next smaller bond dimension, if that gives one."""
         if not self.record.discarded:
             return self
         with suppress(*RUN_FAILURES), collected():

@@ -27,6 +27,7 @@ from torchtrg.tensors.legs import Charged
 # Into how many parts the longer translation cuts the ring. With fewer, the spins 2 and -2 would be
 # one. With more, neighbouring spins would differ by too little to separate their levels.
 _PARTS = 8
+_OF_ONE_SITE = 0.3  # its weight beside the identity; any that keeps their sum invertible will do
 Frames = Sequence[tuple[Charged, Charged]]
 """For each doubling in space, the earlier and the later leg's frame, as (left, right, new)."""
 
@@ -97,7 +98,10 @@ def _joint_eigenvalues(operators: Sequence[Tensor], count: int) -> list[list[com
     lowest = eigenpairs(operators[0])[1][:, :count]
     basis = solvers.orthonormal_basis(lowest.to(torch.complex128))
     small = [basis.mH @ each.to(basis.dtype) @ basis for each in operators]
-    _, states = solvers.eig(small[2] @ small[0])
+    # Only the translation by one site separates two levels whose momenta differ by pi.
+    one = torch.eye(len(basis.T), dtype=basis.dtype, device=basis.device)
+    by_one = one + _OF_ONE_SITE * small[1] / solvers.singular_values(small[1])[0]
+    _, states = solvers.eig(by_one @ small[2] @ small[0])
     return torch.stack([(states.conj() * (each @ states)).sum(0) for each in small], 1).tolist()
 
 

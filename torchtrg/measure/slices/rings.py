@@ -71,6 +71,16 @@ class Ring:
             return Charged(twisted.data.diagonal().sum(-1), block.legs[2:])
         return contract([(twisted, "xuab"), (block, "uxcd")], "acbd", Context(0)).fused([2, 2])
 
+    def casimir(self) -> Tensor:
+        """The central charge times the velocity.
+
+        ln(eigenvalue) = sites * z + (pi c v / 6) duration / width, so that z and the norm cancel
+        between one block and two.
+        """
+        rings = Ring(self.block, self.is_fermionic, count=1), self
+        narrow, wide = (Vacuum.of(ring.eigenvalues(self.vacuum_twist)).eigenvalue for ring in rings)
+        return 4 / math.pi * (2 * narrow.abs().log() - wide.abs().log())
+
     def turned(self) -> "Ring":
         """With space and time exchanged."""
         return Ring(self.block.permute([2, 3, 0, 1]), self.is_fermionic, self.count)
