@@ -12,6 +12,7 @@ from torchtrg.measure.backprop import by_backprop
 from torchtrg.measure.problem import Problem
 from torchtrg.models import Clock, Ising, Potts
 from torchtrg.scheme_table import Choice
+from torchtrg.schemes.protocol.error_models import Estimate
 
 
 def test_the_error_of_blocking_cancels():
@@ -56,3 +57,9 @@ def test_a_first_run_that_fails_is_followed_by_a_larger_one():
     problem = Problem(Potts(30.0, q=8), TRG(2), (4, 4))  # eight ground states do not fit into six
     found = to_target(Target(0.1, 60), problem, ["ln_z"], [choice], by_backprop)
     assert found.converged and found.runs[0].bond_dim > 6
+
+
+def test_an_error_as_large_as_the_value_is_not_taken_to_cancel():
+    """The density of O(2) at beta = 0.44 and mu = 0.2 on eight layers is 0.0063, by Monte Carlo."""
+    value, bar = difference.corrected(0.007, [4e-4] * 3, Estimate(4e-4, 1e-4))
+    assert value < 1e-3 and abs(value - 0.0063) < bar

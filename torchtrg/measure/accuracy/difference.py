@@ -58,5 +58,8 @@ def corrected(value: complex, effects: Sequence[complex], infinite: Estimate) ->
     *_, first, second, last = effects
     drift = max(abs(last - second), abs(last - first) / 2)
     error = infinite.value + last - value
-    bar = drift + _UNCANCELLED * abs(error) + _LEFT_OUT * abs(last)
+    # An error as large as the value comes from an onset that blocking has misplaced. That is a
+    # matter of long distances, which a finite lattice does not share.
+    uncancelled = max(_UNCANCELLED, abs(error) / max(abs(value + error), abs(error), 1e-300))
+    bar = drift + uncancelled * abs(error) + _LEFT_OUT * abs(last)
     return Estimate(value + error, bar + infinite.bar)
