@@ -231,10 +231,11 @@ class History:
 
     @property
     def has_wrong_fixed_point(self) -> bool:
-        """Whether the lead finds none at two sizes in a row, or one that the check refutes."""
+        """Whether the lead finds none at two sizes in a row, or the check refutes the second."""
         last_two = self.lead.finished[-2:]
-        finds_none = len(last_two) == 2 and not any(run.is_valid("ln_z") for run in last_two)
-        return self.lead.traits.pure_state and (finds_none or self.is_refuted)
+        if len(last_two) < 2 or not self.lead.traits.pure_state:
+            return False
+        return not any(run.is_valid("ln_z") for run in last_two) or self.is_refuted
 
     @property
     def failure(self) -> Exception | None:

@@ -193,7 +193,8 @@ class Trials:
                 value, effects = runs[-1].values[name].item(), [run.effects[name] for run in runs]
                 own = difference.corrected(value, effects, infinite)
                 # Blocking that shows neither an effect nor an error may have cut the effect away.
-                if own.bar - infinite.bar >= STILL * (runs[-1].sample(name, self.traits).loss or 0):
+                still = STILL * (runs[-1].sample(name, self.traits).loss or 0)
+                if own.bar >= infinite.bar + still:
                     found[name] = own
         return found
 
