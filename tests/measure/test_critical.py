@@ -45,6 +45,13 @@ def test_the_bar_holds_the_shift_that_the_truncation_gives_a_transition():
     assert found.high - found.low < abs(found.value - 0.221655) < found.uncertainty < 0.03
 
 
+@pytest.mark.allows("heavy_cut", "heavy_cuts")
+def test_trained_frames_give_a_transition_no_bar():
+    with flagged("no_error_bar"):
+        found = critical(Ising(0.4), HOTRG(6, Trainable()), (0.3, 0.6), width=0.01)
+    assert found.uncertainty == math.inf
+
+
 def test_a_transition_that_no_smaller_size_finds_has_no_bar():
     with flagged("no_error_bar"):
         assert critical(Ising(0.4), HOTRG(2), (0.3, 0.6), width=0.01).uncertainty == math.inf

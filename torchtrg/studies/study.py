@@ -18,7 +18,7 @@ from torchtrg.measure.accuracy.target import Target
 from torchtrg.measure.critical import means_temperature
 from torchtrg.measure.infinite import check_names
 from torchtrg.measure.methods import METHODS
-from torchtrg.measure.problem import Problem
+from torchtrg.measure.problem import RUN_FAILURES, Problem
 from torchtrg.measure.quantities import QUANTITIES, derivative_names, orders_for, quantity
 from torchtrg.models.shared.inputs import ModelLike
 from torchtrg.scheme_table import Builder, Choice
@@ -173,7 +173,7 @@ class Study:
         shapes = self.axes["shape"]
         leads = (type(choice.lead(2)) for choice in scheme_table.preferred(shapes[0]))
         for found in map(catalog.find_scheme, leads):
-            with suppress(ValueError), collected():
+            with suppress(*RUN_FAILURES), collected():
                 for source, shape in itertools.product(self.sources, shapes):
                     point = {name: axis[0] for name, axis in self._axes_of[source.name].items()}
                     size = found.kind(2).traits(shape).sizes.first

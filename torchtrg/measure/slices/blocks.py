@@ -52,6 +52,8 @@ def with_fewer_states(scheme: BaseScheme, dim: int) -> Iterator[tuple[BaseScheme
     Each comes with the weight of its change. The second only guards against a first that agrees by
     chance, and so counts as much less as its error is usually larger.
     """
+    if list(scheme.parameters()):  # trained frames belong to one size
+        return
     sizes, size = scheme.traits((math.inf,) * dim).sizes, scheme.bond_dim
     for weight in (1, sizes.stride**-sizes.gain):
         if size := max(min(round(size / sizes.stride), size - 1), 0):
