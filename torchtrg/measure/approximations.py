@@ -39,7 +39,7 @@ _SAFETY = 2
 _HARMLESS_LINK_LOSS, _LINK_ERROR = 1e-4, 3e-2
 
 # The loss that the links of a first run may have, over the accuracy that is asked for. With more,
-# they would often have to be refined. Set on `scripts/check_error_bars.py`.
+# they would often have to be refined. Set by hand, like the rest.
 _FIRST_LINK_LOSS = 1e-4
 
 

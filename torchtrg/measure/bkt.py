@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.optimize import brentq
 
 from torchtrg.diagnostics import collected, report
 from torchtrg.measure.problem import RUN_FAILURES
@@ -37,8 +36,8 @@ _FEWEST_STATES = 5
 # Two spin waves have 4 times the energy of one in a Gaussian theory, 3 times for O(3), and the
 # same for Potts. This is how far from 4 it may be; five clock states give 3.4 on the first ring.
 _GAUSSIAN = 0.75
-# The bar is these factors times the drift with the size and with the bond dimension. Set on the
-# benchmark `transitions`.
+# The bar is these factors times the drift with the size and with the bond dimension. Set by hand,
+# and checked by the benchmark `transitions`.
 _OF_THE_SIZE, _OF_THE_TRUNCATION = 2, 1.5
 Roots = NDArray[np.float64]
 ModelAt = Callable[[float], Model]
@@ -63,7 +62,7 @@ class Crossing(NamedTuple):
         # t and 1 - t vortices, which the same term mixes, and so they give that of half a vortex.
         modulus = _modulus(own) or 2
         t = modulus // 2 / modulus
-        low, high = self._vortices(own, t)[:2]
+        low, high = self._vortices(own, t)
         whole = (low + high) / (t**2 + (1 - t) ** 2)
         mixing = math.sqrt(max((high - low) ** 2 - (whole * (1 - 2 * t)) ** 2, 0))
         return self._waves(own, 2)[0] - (whole / 4 - mixing / 2)
@@ -124,6 +123,8 @@ def transition(
 def _located(
     at: ModelAt, scheme: BaseScheme, crossings: list[Crossing], between: tuple[float, float]
 ) -> Iterator[tuple[Crossing, float]]:
+    from scipy.optimize import brentq  # slow to import, and most runs need none of it
+
     ring = cache(lambda coupling: Slice.of(at(coupling), scheme, _SEARCHED))
     for crossing in crossings:
 

@@ -38,7 +38,7 @@ _MAGNETIZED = 0.05
 # The transition of a smaller bond dimension is sought in the interval, and within this share of the
 # coupling. Its distance is found to within the second factor.
 _FARTHEST, _ROUGHLY = 0.25, 1.3
-# The error bar is this factor times that distance. Set on the benchmark `transitions`.
+# The error bar is this factor times that distance. Set by hand, like the rest.
 _OF_THE_SHIFT = 2
 Test = Callable[[float], bool]
 

@@ -16,7 +16,7 @@ from torchtrg.schemes.protocol import BaseScheme
 from torchtrg.schemes.protocol.diagnostics import of_cuts
 from torchtrg.tensors.legs import fuse
 
-# The share of the weight that may be negative or complex. Truncation leaves a hundredth of this.
+# The share of the weight that may be negative or complex. Set by hand.
 _MOST_NEGATIVE = 1e-3
 
 

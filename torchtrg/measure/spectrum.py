@@ -23,7 +23,7 @@ from torchtrg.schemes.protocol.diagnostics import of_cuts
 _TRUSTED_DRIFT = 0.02
 # A measured spin is trusted this close to one that the ring allows; halfway to the next is 1/2.
 _TRUSTED_SPIN = 0.25
-# A gap is flagged if fewer states move it by this share. False levels move by a fifth or more.
+# A gap is flagged if fewer states move it by this share. Set by hand, on the Ising model.
 _DOUBTFUL_GAP = 0.1
 _SHOWN_LEVELS = 12
 

@@ -35,7 +35,7 @@ from torchtrg.tensors.site import Boundary, Site
 RESOLVED = 1e4
 """An eigenvalue must exceed round-off by this factor, and so have four digits."""
 # A level below this scaling dimension counts as one more ground state: its drift is taken beside
-# this, and it gives no velocity. The least dimension that a built-in model has above it is 1/15.
+# this, and it gives no velocity. Set by hand, below the 1/8 of Ising's spin.
 _GROUND_STATE = 0.05
 # The lowest level with a spin lies below this dimension: it is a current, or the derivative of the
 # lowest field. Higher levels have phases that only the truncation gave them.

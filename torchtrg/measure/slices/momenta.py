@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from torchtrg.contraction import contract
@@ -123,6 +122,8 @@ def _in_zone(spin: float, size: int) -> float:
 
 def _matched(labels: list[Label], wanted: list[complex]) -> list[Label]:
     """For each wanted eigenvalue, the label with the nearest one. None is used twice."""
+    from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
+
     found = [Label(math.nan, math.inf, value) for value in wanted]
     if labels := [label for label in labels if label.eigenvalue]:
         ratios = np.divide.outer(np.array(wanted, complex), [each.eigenvalue for each in labels])

@@ -14,7 +14,7 @@ from torchtrg.linalg import solvers
 from torchtrg.runtime.context import Context
 from torchtrg.tensors.autodiff import in_double
 from torchtrg.tensors.constants import uploaded
-from torchtrg.tensors.legs import Charged, Leg, reduced
+from torchtrg.tensors.legs import Charged, Leg
 
 Sectors = Mapping[int, Tensor]
 """A matrix, or its eigenvalues by falling modulus, for each charge that flows forward in time."""
@@ -104,7 +104,7 @@ def states_of(leg: Leg) -> dict[int, list[int]]:
     """The states of a backward leg with each charge."""
     found: dict[int, list[int]] = {}
     for state, charge in enumerate(leg.charges):
-        found.setdefault(reduced(charge, leg.modulus), []).append(state)
+        found.setdefault(charge, []).append(state)
     return found
 
 
