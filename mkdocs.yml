@@ -6,23 +6,39 @@ theme:
   highlightjs: false
 nav:
   - index.md
-  - models.md
-  - fields.md
-  - schemes.md
-  - infinite.md
-  - clusters.md
-  - truncators.md
-  - observables.md
-  - accuracy.md
-  - checks.md
-  - studies.md
-  - devices.md
-  - silver_blaze.md
-  - critical.md
-  - extending.md
-  - performance.md
-  - reference.md
-  - architecture.md
+  - Start:
+      - tutorial.md
+      - ideas.md
+  - How to:
+      - models.md
+      - observables.md
+      - accuracy.md
+      - checks.md
+      - studies.md
+      - schemes.md
+      - infinite.md
+      - truncators.md
+      - devices.md
+      - extending.md
+  - Worked examples:
+      - scaling.md
+      - critical.md
+      - silver_blaze.md
+      - fields.md
+  - Reference:
+      - limits.md
+      - performance.md
+      - reference.md
+      - reference/models.md
+      - reference/schemes.md
+      - reference/checks.md
+      - reference/error_bars.md
+      - reference/command_line.md
+      - reference/files.md
+      - reference/runtime.md
+  - Development:
+      - contributing.md
+      - architecture.md
 validation:
   omitted_files: warn
   anchors: warn

@@ -12,6 +12,8 @@ from typing import cast
 import click
 from benchmarks.large import SLAB
 from benchmarks.tools import TEMPERATURES, system, timed
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from torchtrg import (
     HOOI,
@@ -30,7 +32,8 @@ from torchtrg import (
 from torchtrg.exact import BETA_C, kaufman
 from torchtrg.models import O2, Model
 from torchtrg.runtime.context import Context
-from torchtrg.studies.plots import MARKERS, new_figure, save_figure, use_time_axis
+from torchtrg.studies.figures.layout import new_figure, save_figure, use_time_axis
+from torchtrg.studies.figures.panel import MARKERS
 
 SWEEPS = 3
 TRUNCATORS = [
@@ -98,20 +101,25 @@ def main(device: str, out: str) -> None:
             figures = f"{losses[-1]:.3e} | {error:.2e} | {seconds:.1f}"
             print(f"| {case.title} | {bond_dim} | {name} | {figures} |", flush=True)
         label = f"relative error of {case.observable.replace('ln_z', 'ln Z')}"
-        local.set(
-            title=case.title,
-            xlabel="$D$",
-            ylabel="local error",
-            yscale="log",
-            xticks=case.bond_dims,
-        )
-        result.set(
-            title=case.title, xlabel="$D$", ylabel=label, yscale="log", xticks=case.bond_dims
-        )
-        cost.set(title=case.title, xlabel="seconds", ylabel=label, yscale="log")
+        local.set(title=case.title, xlabel="$D$", ylabel="local error", xticks=case.bond_dims)
+        result.set(title=case.title, xlabel="$D$", ylabel=label, xticks=case.bond_dims)
+        cost.set(title=case.title, xlabel="seconds", ylabel=label)
         use_time_axis(cost)
+        for axes in (local, result, cost):
+            scale_errors(axes)
+    figure.set_size_inches(10.5, 10.5)
     panels[0].legend(frameon=False, fontsize="small")
     save_figure(figure, out)
+
+
+def scale_errors(axes: Axes) -> None:
+    """Logarithmic only over more than a decade, so that every tick has a short label."""
+    if axes.dataLim.ymax > 20 * axes.dataLim.ymin:
+        axes.set_yscale("log")
+        axes.yaxis.set_minor_locator(NullLocator())
+    else:
+        axes.yaxis.set_major_locator(MaxNLocator(5))
+        axes.yaxis.set_major_formatter("{x:g}")
 
 
 def local_error(case: System, scheme: HOTRG) -> float:

@@ -9,8 +9,8 @@ import click
 import numpy as np
 
 from torchtrg.studies import Study, scan
+from torchtrg.studies.figures.layout import new_figure, save_figure
 from torchtrg.studies.files.results import Row
-from torchtrg.studies.plots import new_figure, save_figure
 
 MASS, SIDE = 0.5, 32
 FERMIONS = {"mass": MASS, "mu": "0:1:11", "g2": "0,0.5", "shape": f"{SIDE}^2", "bond_dim": 32}

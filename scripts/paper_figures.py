@@ -9,7 +9,8 @@ import numpy as np
 import torch
 
 from torchtrg import HOOI, HOSVD, ISQ, SuperQ, Xie
-from torchtrg.studies.plots import MARKERS, new_figure, save_figure
+from torchtrg.studies.figures.layout import new_figure, save_figure
+from torchtrg.studies.figures.panel import MARKERS
 
 SHAPES = [(10, 10, 100, 100), (30, 30, 30, 30)]
 DRAWS = {"uniform": torch.rand, "normal": torch.randn}

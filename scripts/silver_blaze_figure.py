@@ -10,14 +10,14 @@ import click
 from matplotlib.axes import Axes
 
 from torchtrg.studies import Study, scan
-from torchtrg.studies.plots import new_figure, save_figure
+from torchtrg.studies.figures.layout import new_figure, save_figure
 
 DATA = Path(__file__).parent.parent / "tests" / "data"
 O2 = {"model": "o2", "beta": 0.44, "mu": "0.1:0.7:7", "observables": "energy,density"}
 PHI4 = {"model": "complex_phi4", "eta": 9, "mu": "1:1.3:7", "observables": "d_eta,density"}
 STUDIES: dict[str, dict[str, Any]] = {
     "slabs": O2 | {"shape": "infxinfx2,infxinfx4", "scheme": "ctmrg", "bond_dim": 20},
-    "thick": O2 | {"shape": "infxinfx8", "max_seconds": 60},
+    "thick": O2 | {"shape": "infxinfx8", "scheme": "atrg", "bond_dim": 24},
     "cold": O2 | {"shape": "inf^3", "scheme": "boundary_peps", "bond_dim": 3},
     "phi4": PHI4 | {"shape": "inf^4", "scheme": "cluster_expansion", "bond_dim": 5},
 }
@@ -30,10 +30,8 @@ def monte_carlo(name: str) -> Rows:
 
 
 def draw(axes: Axes, curve: Rows, points: Rows, colour: str, label: str) -> None:
-    """The density with its bars, if it has any."""
     mu, density = ([row[name] for row in curve] for name in ("mu", "density"))
-    bars = [row.get("density_uncertainty") or 0 for row in curve]
-    axes.errorbar(mu, density, bars, fmt=f"{colour}.-", lw=1, label=label)
+    axes.plot(mu, density, f"{colour}.-", lw=1, label=label)
     if flagged := [(row["mu"], row["density"]) for row in curve if row["message"]]:
         axes.plot(*zip(*flagged, strict=True), "kx", label="flagged")
     for point in points:

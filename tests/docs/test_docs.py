@@ -2,48 +2,54 @@
 
 import configparser
 import re
-import shlex
 from collections import Counter
 
+import nbclient
+import nbformat
 import pytest
-from click.testing import CliRunner
 from helpers import ROOT
 from manual import BLOCKS
 
 import torchtrg
+from scripts.manual_pages import TUTORIAL, run_examples, tutorial_notebook
 from torchtrg import models, studies
-from torchtrg.cli import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
-    """Blocks marked python or console are run; a first line `# name.ext` makes a block a file."""
     monkeypatch.chdir(tmp_path)
-    text, namespace = page.read_text(encoding="utf-8"), {}
-    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
-        if named := re.match(r"# (\w+\.\w+)\n", block):
-            (tmp_path / named[1]).write_text(block)
-        if language == "python":
-            exec(block, namespace)
-        for command in (
-            re.findall(r"^\$ torchtrg (.*)", block, re.M) if language == "console" else ()
-        ):
-            result = CliRunner().invoke(main, shlex.split(command), catch_exceptions=False)
-            assert result.exit_code == 0, result.output
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+    # The tutorial's Python runs in the next test, as a notebook.
+    run_examples(page, ["console"] if page == TUTORIAL else ["python", "console"])
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
 
 
+def test_the_notebook_is_the_tutorial_and_shows_its_tables_and_its_figure(tmp_path):
+    notebook = nbformat.read(TUTORIAL.with_suffix(".ipynb"), as_version=4)
+    assert notebook == tutorial_notebook(), "run scripts/manual_figures.py"
+    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert [output.text for output in outputs if output.get("name") == "stderr"] == []
+    shown = [output.data for output in outputs if output.output_type == "execute_result"]
+    assert re.search(r"<table.*-1\.13\d+\(\d+\)", shown[0]["text/html"], re.S)
+    assert "image/png" in shown[-1]
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {torchtrg.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
 def test_the_reference_names_everything_public():
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    reference = (DOCS / "reference.md").read_text(encoding="utf-8")
     listed = {line.rpartition(".")[2] for line in re.findall(r"^::: .*", reference, re.M)}
     assert {*torchtrg.__all__, *models.__all__, *studies.__all__} <= listed
 
 
 def test_the_reference_gives_every_name_a_short_path():
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    reference = (DOCS / "reference.md").read_text(encoding="utf-8")
     for path in re.findall(r"^::: (.*)", reference, re.M):
         assert re.fullmatch(r"torchtrg(\.models|\.studies|\.exact)?\.\w+", path)
 
@@ -51,7 +57,7 @@ def test_the_reference_gives_every_name_a_short_path():
 def test_the_manual_lists_the_code_of_every_diagnostic():
     files = [*(ROOT / "torchtrg").rglob("*.py"), *(ROOT / "models").rglob("*.py")]
     source = "".join(path.read_text(encoding="utf-8") for path in files)
-    page = (ROOT / "docs" / "checks.md").read_text(encoding="utf-8")
+    page = (DOCS / "reference" / "checks.md").read_text(encoding="utf-8")
     listed = re.findall(r"`(\w+)`", "".join(re.findall(r"^\| `[^|]*", page, re.M)))
     assert set(re.findall(r'\b(?:Diagnostic|warn)\(\s*"(\w+)",', source)) == set(listed)
 

@@ -23,10 +23,11 @@ from torchtrg.selftest import machine, outcomes, speeds
 from torchtrg.studies import Results, Study, catalog, values
 from torchtrg.studies.compare import reference_name
 from torchtrg.studies.evaluate import Interrupted, evaluate
+from torchtrg.studies.figures.layout import save_figure
 from torchtrg.studies.files.results import Row, cell, is_json, to_csv, written
 from torchtrg.studies.files.suffixes import check_results_name, figure_paths
 from torchtrg.studies.files.versions import outdated_rows
-from torchtrg.studies.plots import plot_errors, save_figure
+from torchtrg.studies.plots import plot_errors
 from torchtrg.studies.ranks import joined
 from torchtrg.studies.study import NO_TRUNCATOR, Point
 from torchtrg.studies.study_file import read_study_file

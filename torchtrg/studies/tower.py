@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 from torch import Tensor
 
 from torchtrg.measure.spectrum import Spectrum
-from torchtrg.studies.plots import MARKERS, new_figure
+from torchtrg.studies.figures.layout import new_figure
+from torchtrg.studies.figures.panel import MARKERS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

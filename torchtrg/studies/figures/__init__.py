@@ -1,1 +1,1 @@
-"""What `plots` draws with: its tables, its words and its figure."""
+"""What `plots` draws with: its tables, its words, its panels and its figure."""

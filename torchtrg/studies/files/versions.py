@@ -39,7 +39,7 @@ def _is_strip(row: Cells) -> bool:
     return is_strip(stand_in(values.shape(row["shape"])))
 
 
-# Add a line whenever a release corrects results, and a row to the table in docs/studies.md.
+# Add a line whenever a release corrects results, and a row to the table in docs/reference/files.md.
 CORRECTIONS = (
     Correction(
         (0, 2),
