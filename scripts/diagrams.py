@@ -98,11 +98,13 @@ def truncation() -> Figure:
     figure = Figure(figsize=(5.2, 2.8), layout="constrained")
     axes = figure.add_subplot(yscale="log", xlabel="state", ylabel="singular value")
     for beta, label in ((BETA_C, "Ising, critical"), (0.2, r"Ising, $\beta = 0.2$")):
+        # After five steps, the links are full.
         (step,) = islice(HOTRG(16).flow(Ising(beta), (64, 64)), 5, 6)
         doubled = torch.einsum("abci,deif->adbecf", step.tensor, step.tensor)
         values = torch.linalg.svdvals(doubled.flatten(0, 1).flatten(1))[:30]
         axes.plot(range(1, len(values) + 1), values / values[0], "o", ms=4, label=label)
-    axes.axvspan(12.5, 31, color="0.9", zorder=0, label="dropped at $D = 12$")
+    axes.axvspan(12.5, 31, color="0.9", zorder=0)
+    axes.text(13, 3e-6, "dropped at $D = 12$", fontsize="small")
     axes.set_xlim(0, 31)
     axes.legend(frameon=False, fontsize="small", loc="upper right")
     return figure
@@ -111,6 +113,7 @@ def truncation() -> Figure:
 def symmetry() -> Figure:
     figure = Figure(figsize=(5.6, 2.9), layout="constrained")
     entries = O2(1.0, n_max=1)().permute(0, 2, 1, 3).reshape(9, 9).numpy() != 0
+    # Rows of one charge have their first entry in the same column.
     by_charge = np.argsort(entries.argmax(axis=1), kind="stable")
     matrices = entries, entries[np.ix_(by_charge, by_charge)]
     titles = "an O(2) tensor as a matrix", "sorted by charge"

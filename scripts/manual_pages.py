@@ -33,7 +33,7 @@ def run_examples(page: Path, languages: Collection[str]) -> None:
             exec(block, namespace)
         for command in re.findall(r"^\$ torchtrg (.*)", block, re.M):
             result = CliRunner().invoke(main, shlex.split(command), catch_exceptions=False)
-            assert result.exit_code == 0, result.output
+            assert result.exit_code == 0, f"{page.name}: {command}\n{result.output}"
 
 
 def tutorial_notebook() -> Any:

@@ -16,7 +16,7 @@ from torch.nn.utils import parametrize
 
 from torchtrg import checks
 from torchtrg.models.shared.spins import Spins
-from torchtrg.tensors.autodiff import bare_list, in_double
+from torchtrg.tensors.autodiff import bare_list, in_double, refuse_vmap
 from torchtrg.tensors.site import Site
 
 Coupling = complex | Tensor | np.ndarray | Sequence[complex]
@@ -71,6 +71,8 @@ class Model(nn.Module):
     cut_arguments: ClassVar[tuple[str, ...]] = ()
     # A factor on the default number of states of a link whose spectrum has no end.
     link_scale: float = 1.0
+    # The couplings that are no longer those which the constructor saw.
+    replaced: frozenset[str] = frozenset()
 
     def __init__(
         self, *, dim: int = 2, anisotropy: Anisotropy | None = None, **couplings: Coupling
@@ -88,7 +90,7 @@ class Model(nn.Module):
         for name, value in couplings.items():
             _register(self, name, _coupling(name, value, dtype, device))
         if not isinstance(anisotropy, Tensor):
-            anisotropy = torch.stack([_coupling("anisotropy", j, dtype, device) for j in parts])
+            anisotropy = _coupling("anisotropy", parts or torch.empty(0), dtype, device)
         if anisotropy.shape != (count,):
             raise ValueError(f"anisotropy needs one factor for each of the {count} directions")
         _register(self, "anisotropy", anisotropy)
@@ -109,15 +111,11 @@ class Model(nn.Module):
         shape = self.batch_shape
         whole = {name: value.expand(shape) for name, value in self.couplings.items()}
         points = ({name: x[index] for name, x in whole.items()} for index in np.ndindex(shape))
-        return [self.map_inputs(point.get) for point in points]
+        return [self._with_replaced(point) for point in points]
 
     def check_is_one_point(self) -> None:
         """Raise unless each coupling is a single number."""
-        if any(torch.func.debug_unwrap(x).ndim > x.ndim for x in self.named_inputs().values()):
-            raise RuntimeError(
-                "vmap cannot batch a run, whose shapes depend on the data; couplings broadcast by "
-                "themselves, so pass the whole tensor, as in scheme(Ising(betas), shape)"
-            )
+        refuse_vmap(*self.named_inputs().values())
         if self.batch_shape:
             raise ValueError(
                 f"this model is a batch of the shape {self.batch_shape}, which only `scheme(...)`, "
@@ -157,7 +155,12 @@ class Model(nn.Module):
             checks.known("coupling", name, self._names)
         new = {name: _coupling(name, v, dtype, device) for name, v in values.items()}
         _check_broadcast(self.couplings | new)
-        return self.map_inputs(new.get)
+        return self._with_replaced(new)
+
+    def _with_replaced(self, values: Mapping[str, Tensor]) -> Self:
+        other = self.map_inputs(values.get)
+        other.replaced = self.replaced.union(values)
+        return other
 
     def extra_repr(self) -> str:
         """The couplings, and every other argument of the constructor that says something."""
@@ -292,6 +295,10 @@ class Model(nn.Module):
         """False if the weights are known to ignore this coupling."""
         return True
 
+    def fingerprint(self) -> float | None:
+        """For a user's model, a number that changes with its weights; otherwise None."""
+        return None
+
     def __getstate__(self) -> dict[str, Any]:
         """A copy gets tables of its own, so that replacing its couplings leaves ours alone."""
         tables = {"_parameters": dict(self._parameters), "_buffers": dict(self._buffers)}
@@ -368,7 +375,10 @@ def _coupling(name: str, value: object, dtype: torch.dtype, device: torch.device
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if isinstance(value, list | tuple | range) and value:
-        return torch.stack([_coupling(name, part, dtype, device) for part in value])
+        parts = [_coupling(name, part, dtype, device) for part in value]
+        if len(shapes := {tuple(part.shape) for part in parts}) > 1:
+            raise ValueError(f"the entries of {name} must have one shape, not {sorted(shapes)}")
+        return torch.stack(parts)
     if not isinstance(value, numbers.Complex):
         raise TypeError(f"{name} must be a number, or a tensor or list of them, not {value!r}")
     if not math.isfinite(abs(value)):

@@ -29,6 +29,15 @@ def on_lattice(model: ModelLike, shape: Sequence[float]) -> ModelLike:
     return model.on_lattice(shape)
 
 
+def tensors_of(model: ModelLike) -> list[Tensor]:
+    """Those that a derivative of a result can be taken in."""
+    if isinstance(model, nn.Module):
+        return [*model.parameters(), *model.buffers()]
+    if isinstance(model, Site):
+        return [factor.data for factor in model.factors]
+    return [model] if isinstance(model, Tensor) else []
+
+
 def sites_per_cell(model: ModelLike) -> int:
     """`Model.sites_per_cell` for any input."""
     return model.sites_per_cell if isinstance(model, Model) else 1

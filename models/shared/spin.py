@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -181,10 +182,14 @@ class SpinModel(WeightedModel):
     def _checked_symmetry(self, count: int) -> list[int]:
         """The permutation that `symmetry` declares, or the identity."""
         given = self.symmetry()
-        states = list(range(count)) if given is None else [int(state) for state in given]
-        if sorted(states) != list(range(count)):
-            raise ValueError(f"symmetry must return a permutation of range({count}), not {states}")
-        return states
+        states = list(range(count)) if given is None else list(given)
+        is_flat = all(np.ndim(state) == 0 for state in states)
+        if not is_flat or sorted(map(int, states)) != list(range(count)):
+            raise ValueError(
+                f"symmetry must return a permutation of range({count}), not {states}; of several "
+                "symmetries, give the one with the longest cycle"
+            )
+        return list(map(int, states))
 
     def _checked_spin(self, count: int) -> Tensor | None:
         """`spin_values` as a constant matrix (state, component)."""

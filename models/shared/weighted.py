@@ -13,7 +13,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchtrg.models.shared import bounds
+from torchtrg.models.shared import bounds, user_checks
 from torchtrg.models.shared.base import UNBOUNDED, Interval, Model
 from torchtrg.tensors.autodiff import in_double, is_tracked, is_transformed, off_graph
 
@@ -59,10 +59,25 @@ class WeightedModel(Model):
         return 0.0
 
     def on_lattice(self, shape: Sequence[float]) -> Self:
-        if not type(self).__module__.startswith("torchtrg."):
+        if self._is_users:
             with suppress(RuntimeError):  # if the weights fail, the build itself explains why
-                _check_repeats(self.held_constant())
+                user_checks.check_repeats(self, self.held_constant().weight_tensors)
+                user_checks.check_anisotropy(self)
+            user_checks.check_constructor(self)
         return self
+
+    def fingerprint(self) -> float | None:
+        if not self._is_users:
+            return None
+        # A coupling that is zero would hide what it multiplies, so all of them move first.
+        model = self.held_constant().map_inputs(lambda _, value: value + _STEP)
+        with suppress(RuntimeError, ValueError, ArithmeticError):
+            return float(sum(_small_lattices(model).values()))
+        return None
+
+    @property
+    def _is_users(self) -> bool:
+        return not type(self).__module__.startswith("torchtrg.")
 
     def sampled_weights(self) -> list[list[Tensor]]:
         """The weights in double precision, at one or two values of the couplings.
@@ -111,16 +126,6 @@ class WeightedModel(Model):
         same = all(a.equal(b) for a, b in pairs) and model.log_offset() == moved.log_offset()
         # Weights that are 0 or 1 to all digits, deep in a ground state, still have a graph.
         return not same or _has_graph(model, name)
-
-
-def _check_repeats(model: WeightedModel) -> None:
-    """A run asks for the weights many times, and would mix different draws."""
-    if not all(map(torch.equal, model.weight_tensors(), model.weight_tensors())):
-        raise ValueError(
-            f"the weights of {type(model).__name__} differ from one call to the next, as if they "
-            "were random; draw them once, in __init__. All sites share them, so that gives no "
-            "disorder"
-        )
 
 
 def check_graph(model: WeightedModel, name: str) -> None:

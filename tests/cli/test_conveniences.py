@@ -89,3 +89,13 @@ def test_the_default_stays_and_names_a_far_better_scheme():
     result = torchtrg("run ising --beta 0.2 -D 4 --shape inf^2 --observables ln_z --json")
     assert json.loads(result.stdout)["scheme"] == "hotrg" and "ctmrg" in result.stderr
     assert not torchtrg("run ising --beta 0.2 -D 4 --shape 2x2 --observables ln_z").stderr
+
+
+def test_a_lattice_is_no_side():
+    assert "--shape" in torchtrg("run ising -T 2 -L 4x8", status=1).stderr
+
+
+def test_options_replace_what_they_exclude_in_a_study_file():
+    Path("study.toml").write_text('model = "ising"\nT = 3\nshape = "2x2"\nD = 4\n')
+    found = row("run study.toml --beta 0.3 -h pi --rtol 1e-3")
+    assert (found["beta"], found["h"], found["converged"]) == (0.3, math.pi, True)

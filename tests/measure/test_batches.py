@@ -6,7 +6,17 @@ import pytest
 import torch
 from helpers import PLANE, close, flagged, leaf
 
-from torchtrg import CTMRG, HOTRG, TRG, converge, critical, observables, spectrum
+from torchtrg import (
+    CTMRG,
+    HOTRG,
+    TRG,
+    converge,
+    correlator,
+    critical,
+    entanglement_entropy,
+    observables,
+    spectrum,
+)
 from torchtrg.exact import BETA_C, kaufman, onsager
 from torchtrg.models import O2, ComplexPhi4, Ising, Phi4, Potts, SixVertex
 
@@ -116,3 +126,36 @@ def test_a_run_is_not_compiled():
 def test_critical_takes_the_temperature():
     found = critical(Ising(1.0), TRG(6), (2, 2.5), coupling="T", width=0.01)
     assert abs(found.value - 1 / BETA_C) < found.uncertainty < 0.1
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda m: observables(m, CTMRG(8), PLANE, ["correlation_length"]).popitem()[1],
+        lambda m: observables(m, HOTRG(4), (2, 2), "energy", method="finite_difference")["energy"],
+        lambda m: correlator(m, CTMRG(4), PLANE, [2])[0],
+        lambda m: spectrum(m, HOTRG(4), 2).energies[1],
+        lambda m: spectrum(m, HOTRG(8), 4).central_charge,
+        lambda m: entanglement_entropy(m, HOTRG(4), 2),
+    ],
+)
+def test_torch_func_refuses_what_has_no_derivative(function):
+    with pytest.raises(RuntimeError, match="carries no derivatives"):
+        torch.func.grad(lambda beta: function(Ising(beta)))(torch.tensor(0.3).double())
+
+
+def test_torch_func_differentiates_converge():
+    beta = torch.tensor(0.3).double()
+    slope = torch.func.grad(lambda b: converge(Ising(b), (2, 2), ["energy"])["energy"])(beta)
+    assert slope == close(-torch.func.hessian(lambda b: kaufman(b, (2, 2)))(beta), rel=1e-10)
+
+
+def test_vmap_over_site_tensors_names_the_remedy():
+    with pytest.raises(RuntimeError, match="vmap cannot batch"):
+        torch.vmap(lambda tensor: HOTRG(4)(tensor, (2, 2)))(Ising([0.2, 0.3])())
+
+
+def test_the_table_of_a_batch_names_its_points():
+    grid = Ising([[0.2], [0.3]], h=[0, 0.1])
+    assert "<td>0.3</td><td>0.1</td>" in observables(grid, HOTRG(4), (2, 2), "ln_z")._repr_html_()
+    assert repr(converge(grid, (2, 2), ["ln_z"])).split()[:5] == ["beta", "h", "ln_z", "0.2", "0"]

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 from helpers import BETA_C, close
@@ -136,3 +137,26 @@ def test_random_weights_are_named_as_the_cause():
     for names in (["ln_z"], ["energy"]):
         with pytest.raises(ValueError, match="random"):
             observables(Glass(beta=0.3), HOTRG(4), (2, 2), names)
+
+
+def test_a_figure_says_what_was_typed_and_what_is_drawn():
+    (axes,) = plot(ising(temperature="2.25,3", shape="2x2,4x4"), x="L", log="y").axes
+    assert axes.get_legend_handles_labels()[1][-2:] == ["$T$ = 2.25", "$T$ = 3"]
+    assert axes.get_ylabel().endswith("absolute")
+    (axes,) = plot(ising(beta="0.2,0.3", observables="ln_z"), log="y").axes
+    assert "absolute" not in axes.get_ylabel()
+    (axes,) = plot(ising(beta=[0.2 + 0.1j, 0.3 + 0.1j])).axes
+    assert axes.get_xlabel().startswith("Re ") and abscissas(axes)[0] == [0.2, 0.3]
+
+
+def test_two_plots_on_one_axes_keep_their_labels():
+    axes = Figure().add_subplot()
+    for label, h in (("weak", 0.1), ("strong", 1)):
+        plot(ising(beta="0.2,0.3", h=h), axes=axes, labels=[label])
+    assert [text.get_text() for text in axes.get_legend().texts] == ["weak", "strong"]
+
+
+def test_sides_from_numpy_are_one_lattice():
+    sides = np.array([4, 4])
+    for shape in (sides, tuple(sides), [sides]):
+        assert Study("ising", beta=0.3, shape=shape).axes["shape"] == [(4, 4)]

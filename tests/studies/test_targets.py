@@ -124,3 +124,14 @@ def test_run_names_the_second_method_and_a_cut_that_the_user_fixed():
         "run o2 --beta 1 --set n_max=1 --shape 2x2 --observables energy --rtol 1e-4"
     ).stdout
     assert "HOTRG(" in shown and "as cut by n_max=1" in shown
+
+
+def test_more_time_computes_again_only_what_has_not_converged():
+    settings = {"beta": 0.3, "shape": "2x2,8x8", "observables": "energy", "rtol": 1e-3}
+    first = scan(Study("ising", max_seconds=50, **settings), "more.csv")
+    first.rows[1]["converged"] = False
+    first.save("more.csv")
+    kept, again = scan(Study("ising", max_seconds=60, **settings), "more.csv").rows
+    assert kept["seconds"] == first.rows[0]["seconds"] and again["converged"]
+    with pytest.raises(ValueError, match=r"it has max_seconds=60\.0, not max_seconds=50\.0\)"):
+        scan(Study("ising", max_seconds=50, **settings), "more.csv")

@@ -38,12 +38,20 @@ Settings = dict[str, Any]
 _SOME_FAILED = 3
 _MOST_MESSAGES = 10
 _OF_A_PLANE = ["velocity", "central_charge"]
+_TARGET, _SIZE = {"rtol", "max_seconds"}, {"bond_dim", "d", "chi"}
+# Options, and the settings of a study file that they take the place of.
+_EXCLUDED = [
+    ({"beta", "temperature"}, {"beta", "temperature", "t"}),
+    (_TARGET, _SIZE),
+    ({"bond_dim"}, _TARGET | _SIZE),
+]
 
 
 def run(as_json: bool, record: bool, **options: Any) -> None:
-    has_target = options["rtol"] or options["max_seconds"]
-    fallback = {} if has_target else {"method": "backprop"}
-    study, point = _one_point(fallback, one_lattice=True, **options)
+    model, settings = _merged({}, one_lattice=True, **options)
+    if not settings.keys() & _TARGET:  # a single run saves no checkpoint
+        settings.setdefault("method", "backprop")
+    study, point = _only_point(Study(model, **settings))
     if not as_json:
         say(f"{display.described(study, point)}\n")
     _name_a_better_scheme(study)
@@ -68,7 +76,7 @@ def _show_run(study: Study, row: Row, run: Observables, *, as_json: bool, record
         chosen = [n for n in study.inputs if n not in study.identifying and row[n] != NO_TRUNCATOR]
         figures = [*chosen, "checked_by", "converged"] if chosen else ["discarded"]
         names = [*study.observables, *figures, "seconds"]
-        show_table(["per site", "value"], ([name, written(row, name)] for name in names))
+        show_table(["name", "value"], ([name, written(row, name)] for name in names))
         if record:
             say(f"\n{run.record}")
         if study.target is not None and (cut := _fixed_cut(study)):
@@ -79,7 +87,7 @@ def _show_run(study: Study, row: Row, run: Observables, *, as_json: bool, record
 
 def _name_a_better_scheme(study: Study) -> None:
     """Blocking is the default, but a scheme for infinite lattices has far more digits there."""
-    if study.names_scheme or study.target is not None:
+    if study.scheme_is_fixed or study.target is not None:
         return
     shape = study.axes["shape"][0]
     if scheme_table.preferred(shape)[0].lead(2).traits(shape).pure_state:
@@ -95,7 +103,7 @@ def _fixed_cut(study: Study) -> str:
 
 def scan(as_json: bool, share: str, recompute: bool, **options: Any) -> None:
     study = make_study({}, **options)
-    is_turned = study.by_temperature
+    by_temperature = study.by_temperature
     _name_a_better_scheme(study)
     with progress_bar("scanning") as progress:
         results = studies.scan(study, share=share, recompute=recompute, progress=progress)
@@ -103,12 +111,14 @@ def scan(as_json: bool, share: str, recompute: bool, **options: Any) -> None:
         say(results.to_json())
     elif study.target is not None:
         show_results(
-            results, [*results.observables, "scheme", "bond_dim", "converged", "seconds"], is_turned
+            results,
+            [*results.observables, "scheme", "bond_dim", "converged", "seconds"],
+            by_temperature,
         )
     elif len(study.bond_dims) > 1:
-        _show_estimates(results, is_turned)
+        _show_estimates(results, by_temperature)
     else:
-        show_results(results, [*results.observables, "discarded", "seconds"], is_turned)
+        show_results(results, [*results.observables, "discarded", "seconds"], by_temperature)
     _report_trouble(results)
 
 
@@ -131,16 +141,18 @@ def plot(
 ) -> None:
     found = [studies.read_results(path, scheme=scheme) for path in results]
     paths = figure_paths(out := out or results[0].with_suffix(""))
-    studies.plot(found, out, log=log or "", labels=[path.stem for path in results], **axes)
+    labels = [path.stem for path in results] if len(results) > 1 else None
+    studies.plot(found, out, log=log or "", labels=labels, **axes)
     say("\n".join(map(str, paths)))
 
 
 def compare(as_json: bool, figure: Path, recompute: bool, **options: Any) -> None:
     figure_paths(figure)
     fallback = {"method": "backprop", "observables": "ln_z"}
-    usual = make_study(fallback, **options).bond_dims[0]
+    model, settings = _merged(fallback, **options)
+    usual = Study(model, **settings).bond_dims[0]
     sizes = sorted({math.ceil(usual * quarter / 4) for quarter in (1, 2, 3, 4)})
-    study = make_study(fallback | {"bond_dim": sizes}, **options)
+    study = Study(model, **{"bond_dim": sizes} | settings)
     with progress_bar("comparing") as progress:
         results = studies.compare(study, recompute=recompute, progress=progress)
     if as_json:
@@ -228,16 +240,15 @@ def spectrum(
         try:
             figures[name] = getattr(found, name).item()
         except ArithmeticError as error:
-            notes += [f"There is no {name}: {error}."] * (not notes)
+            notes = notes or [f"There is no {name}: {error}."]  # the others fail for that reason
     if as_json:
         listed = {name: list(map(_for_json, column)) for name, column in columns.items()}
         say(json.dumps({"size": size} | listed | figures))
     else:
         say(f"{display.described(study, point)}\n")
         show_table(*found.written(levels))
-        notes += ["The scaling dimensions and the central charge hold at a critical point."] * (
-            dim == 2
-        )
+        if dim == 2:
+            notes.append("The scaling dimensions and the central charge hold at a critical point.")
         say("\n".join(["", *(f"{name} = {x:.6f}" for name, x in figures.items()), *notes]))
     if figure is not None:
         paths = save_figure(studies.plot_spectrum(found, levels), figure)
@@ -270,15 +281,22 @@ def selftest(device: str) -> None:
     say(f"\nAll checks passed on {place}.")
 
 
-def make_study(
+def make_study(fallback: Settings, **options: Any) -> Study:
+    model, settings = _merged(fallback, **options)
+    return Study(model, **settings)
+
+
+def _merged(
     fallback: Settings, model: str, extra: tuple[str, ...], one_lattice: bool = False, **given: Any
-) -> Study:
-    """Options override a study file, which overrides the command's `fallback`."""
+) -> tuple[str, Settings]:
+    """The model and its settings. Options override a study file, which overrides `fallback`."""
     given = {name: value for name, value in given.items() if value is not None}
     if (sides := given.pop("size", None)) is not None:
         if "shape" in given:
             raise ValueError("-L and --shape are both given; leave one of them out")
         dim = given.pop("dim", 2)
+        if any(len(side) > 1 for side in values.listed(sides, values.shape)):
+            raise ValueError(f"-L takes one side, not {sides}; give a whole lattice as --shape")
         given["shape"] = [side * dim for side in values.listed(sides, values.shape)]
     elif given.pop("dim", None) is not None:
         raise ValueError("--dim goes with -L; a shape has its dimensions, as in 16x16x16")
@@ -294,8 +312,9 @@ def make_study(
     if model.lower().endswith(".toml"):
         settings = fallback | read_study_file(Path(model))
         model = settings.pop("model")
-    if given.keys() & {"beta", "temperature"}:
-        settings = {n: v for n, v in settings.items() if n not in ("beta", "temperature")}
+    for options, excluded in _EXCLUDED:
+        if given.keys() & options:
+            settings = {n: v for n, v in settings.items() if key(n) not in excluded}
     if "chi" in given:
         entry = scheme_table.SCHEMES.get(key(given.get("scheme", settings.get("scheme"))))
         meant = entry.chi if entry else "bond_dim"
@@ -308,12 +327,16 @@ def make_study(
         elif len(chains := values.shapes(text)) > 1:
             lattice = text.replace(",", "x")
             say(f"Note: {text} is {len(chains)} chains; for one lattice write {lattice}", err=True)
-    return Study(model, **settings | given)
+    return model, settings | given
 
 
 def _one_point(fallback: Settings, **options: Any) -> tuple[Study, Point]:
     """`make_study`, for a command that computes a single point; and that point."""
-    if len(study := make_study(fallback, **options)) > 1:
+    return _only_point(make_study(fallback, **options))
+
+
+def _only_point(study: Study) -> tuple[Study, Point]:
+    if len(study) > 1:
         raise ValueError(
             f"these values make {len(study)} points; give one of each, or use `torchtrg scan`"
         )

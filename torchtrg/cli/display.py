@@ -42,7 +42,7 @@ def described(study: Study, point: Point) -> str:
         options["rtol"] = options["rtol"] or None
     if study.chooses_scheme:
         del options["truncator"], options["order"]
-        scheme = "to be chosen"
+        scheme = "chosen by the run"
 
     def listing(name: str, values: dict[str, Any]) -> str:
         return ", ".join([name, *(f"{n} = {v}" for n, v in values.items() if v not in unsaid)])

@@ -70,7 +70,9 @@ class Command(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         # -h alone asks for help, but before a number it is the field.
         args = [
-            "--h" if word == "-h" and re.match(r"[-+\u2212(]?\.?\d", following) else word
+            "--h"
+            if word == "-h" and re.match(r"[-+\u2212(]?(\.?\d|pi\b|\u03c0)", following)
+            else word
             for word, following in zip(args, [*args[1:], ""], strict=False)
         ]
         values, _, order = self.make_parser(ctx).parse_args(list(args))
@@ -84,12 +86,13 @@ class Command(click.Command):
 
 def study_options(*without: str, target: bool = False) -> list[click.Parameter]:
     """All but those named. Only a command with a `target` takes --rtol and --max-seconds."""
+    left_out = without if target else (*without, *_TARGET)
 
     def declared(table: dict[str, str]) -> list[click.Option]:
         return [
             click.Option(names.split(), help=text)
             for names, text in table.items()
-            if names[2:] not in (*without, *_TARGET * (not target))
+            if names.split()[0][2:] not in left_out
         ]
 
     model = click.Argument(["model"])

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchtrg import checks, scheme_table
 from torchtrg.diagnostics import Diagnostic, report, warn
-from torchtrg.models.shared.inputs import ModelLike
+from torchtrg.models.shared.inputs import ModelLike, tensors_of
 from torchtrg.schemes.protocol import BaseScheme, Progress, Request, Run, checked_shape
 from torchtrg.schemes.protocol.lattice import infinite
+from torchtrg.tensors.autodiff import without_derivatives
 
 # Beyond this share of the rate, the extrapolation is no correction but a guess. Set by hand: the
 # critical phases of O(2) and square ice are flagged, and Ising 0.03 off its transition is not.
@@ -89,7 +90,8 @@ def correlator(
                 "differs in a phase of equal ln Z, as near a transition",
                 "raise the bond dimension",
             )
-    return (values if run.ln_z.is_complex() else values.real).to(run.ln_z.dtype)
+    values = (values if run.ln_z.is_complex() else values.real).to(run.ln_z.dtype)
+    return without_derivatives("a correlator", values, tensors_of(model))
 
 
 def correlation_length(run: Run) -> tuple[Tensor, float]:

@@ -12,6 +12,7 @@ import torch
 from torchtrg import checks, scheme_table
 from torchtrg.diagnostics import Diagnostic, collected, report, warn
 from torchtrg.measure import bkt
+from torchtrg.measure.accuracy.notation import with_bar
 from torchtrg.measure.infinite import symmetric_slope
 from torchtrg.measure.observables import observables
 from torchtrg.measure.problem import RUN_FAILURES
@@ -65,6 +66,10 @@ class Bracket:
     def value(self) -> float:
         """The middle of the bracket."""
         return (self.low + self.high) / 2
+
+    def __repr__(self) -> str:
+        kind = "a BKT transition" if self.is_bkt else "a transition"
+        return f"<{kind} at {with_bar(self.value, self.uncertainty)}>"
 
 
 def critical(

@@ -11,16 +11,16 @@ from torchtrg.linalg import solvers
 from torchtrg.measure.slices.blocks import check_size, with_frames
 from torchtrg.measure.slices.levels import RESOLVED, Slice
 from torchtrg.measure.slices.rings import eigenpairs, states_of
-from torchtrg.models.shared.inputs import ModelLike, site_of
+from torchtrg.models.shared.inputs import ModelLike, site_of, tensors_of
 from torchtrg.schemes.protocol import BaseScheme
 from torchtrg.schemes.protocol.diagnostics import of_cuts
+from torchtrg.tensors.autodiff import without_derivatives
 from torchtrg.tensors.legs import fuse
 
 # The share of the weight that may be negative or complex. Set by hand.
 _MOST_NEGATIVE = 1e-3
 
 
-@torch.no_grad()
 def entanglement_entropy(
     model: ModelLike, scheme: BaseScheme, size: int, order: float = 1
 ) -> Tensor:
@@ -47,6 +47,13 @@ def entanglement_entropy(
     Warns:
         AccuracyWarning: The cuts lose too much, or the density matrix is not positive.
     """
+    return without_derivatives(
+        "an entropy", _entropy(model, scheme, size, order), tensors_of(model)
+    )
+
+
+@torch.no_grad()
+def _entropy(model: ModelLike, scheme: BaseScheme, size: int, order: float) -> Tensor:
     check_size(size)
     if isinstance(order, bool) or not (isinstance(order, numbers.Real) and order > 0):
         raise ValueError(f"order must be a positive number, such as 1 or 2, not {order!r}")

@@ -23,8 +23,14 @@ from torchtrg.measure.differences import by_differences, step_for
 from torchtrg.measure.methods import METHODS, by_what_fits
 from torchtrg.measure.problem import Method, Orders, Problem
 from torchtrg.measure.quantities import Derivatives, orders_for, quantity
-from torchtrg.models.shared.batches import at_each_point, is_batch, stacked
-from torchtrg.models.shared.inputs import ModelLike
+from torchtrg.models.shared.batches import (
+    at_each_point,
+    is_batch,
+    stacked,
+    varied_couplings,
+    with_couplings_in_front,
+)
+from torchtrg.models.shared.inputs import ModelLike, tensors_of
 from torchtrg.runtime.compilation import never_compiled
 from torchtrg.runtime.precision import full_precision
 from torchtrg.schemes.protocol import (
@@ -39,6 +45,7 @@ from torchtrg.schemes.protocol import (
 from torchtrg.schemes.protocol.diagnostics import of_high_derivatives
 from torchtrg.schemes.protocol.error_models import Sample
 from torchtrg.schemes.protocol.scheme import failed_checks
+from torchtrg.tensors.autodiff import without_derivatives
 
 
 class Observables(dict[str, Tensor]):
@@ -49,6 +56,7 @@ class Observables(dict[str, Tensor]):
 
     Attributes:
         points: The result at each point of a batch; otherwise empty.
+        varied: For a batch, the couplings that differ between its points, with a value for each.
         record: The steps of the run behind the values.
         solution: What another run can start from; None for a scheme that blocks.
         known_errors: What the run itself shows of an error, such as that of an extrapolation.
@@ -62,11 +70,12 @@ class Observables(dict[str, Tensor]):
     losses: Mapping[str, float] = MappingProxyType({})
     earlier: Mapping[str, Sequence[Sample]] = MappingProxyType({})
     points: Sequence["Observables"] = ()
+    varied: Mapping[str, Sequence[complex]] = MappingProxyType({})
 
     def _repr_html_(self) -> str:
         rows = ([f"{x.item():.12g}" for x in own.values()] for own in self.points or [self])
-        note = "These have no error bars; `converge` gives them."
-        return notebook.table(list(self), rows, [note])
+        header, *body = with_couplings_in_front(self.varied, list(self), rows)
+        return notebook.table(header, body, ["These have no error bars; `converge` gives them."])
 
 
 @never_compiled
@@ -83,8 +92,9 @@ def observables(
     """Thermodynamic observables per site, from the derivatives of ln Z.
 
     If a coupling requires a gradient, the results stay in its graph and can be differentiated once
-    more, unless they are second derivatives by a scheme for infinite lattices alone. On those,
-    without a field, derivatives in the field are those at h -> 0+.
+    more. That excludes the correlation length, finite differences, and second derivatives by a
+    scheme for infinite lattices alone. On those lattices, without a field, derivatives in the field
+    are those at h -> 0+.
 
     Args:
         model: A model. A bare site tensor has no couplings, and so only "ln_z".
@@ -116,6 +126,10 @@ def observables(
         problem = Problem(point, scheme.with_options(), checked_shape(shape), progress, start)
         found = measure_alone(problem, names, differentiate)
         scheme.last_solution.append(start := found.solution)
+        for name in (
+            n for n in found if n == "correlation_length" or differentiate is by_differences
+        ):
+            found[name] = without_derivatives(name, found[name], tensors_of(point))
         return found
 
     with notebook.progress_shown("observables", progress) as progress:
@@ -123,7 +137,7 @@ def observables(
             return at(model, progress)
         points = at_each_point(model, at, progress)
     found = Observables({name: stacked(model, [own[name] for own in points]) for name in points[0]})
-    vars(found).update(vars(points[-1]), points=points)
+    vars(found).update(vars(points[-1]), points=points, varied=varied_couplings(model))
     return found
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchtrg.measure.quantities import TILT, available
 from torchtrg.models import Model
-from torchtrg.models.shared.inputs import ModelLike, site_of, sites_per_cell
+from torchtrg.models.shared.inputs import ModelLike, site_of, sites_per_cell, tensors_of
 from torchtrg.schemes.protocol import BaseScheme, Progress, Run, RunState, Shape, Solution, Traits
 from torchtrg.schemes.protocol.scheme import adjusted, first_state, last_of, ln_z_per_site
 from torchtrg.tensors.autodiff import is_tracked
@@ -64,8 +64,7 @@ class Problem:
     @property
     def is_tracked(self) -> bool:
         """Whether the caller may go on to differentiate the observables."""
-        inputs = [*self.model.parameters(), *self.model.buffers()] if self.couplings else []
-        return any(map(is_tracked, inputs))
+        return bool(self.couplings) and any(map(is_tracked, tensors_of(self.input)))
 
     @property
     def volume(self) -> float:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -14,9 +14,10 @@ from torchtrg import notebook
 from torchtrg.diagnostics import report, warn
 from torchtrg.measure.slices.blocks import check_size
 from torchtrg.measure.slices.levels import RESOLVED, Slice
-from torchtrg.models.shared.inputs import ModelLike
+from torchtrg.models.shared.inputs import ModelLike, tensors_of
 from torchtrg.schemes.protocol import BaseScheme, Record
 from torchtrg.schemes.protocol.diagnostics import of_cuts
+from torchtrg.tensors.autodiff import variation, without_derivatives
 
 # A level is trusted below this drift, which as a rule exceeds its error. Set by hand, and checked
 # by the benchmark `spectra`.
@@ -160,7 +161,8 @@ class Spectrum:
     def central_charge(self) -> Tensor:
         """From the vacuum's energy at this size and at half. A ValueError unless in a plane."""
         self._check_plane("a central charge")
-        return self._slice.casimir / self.velocity
+        # The eigenvalues refuse a derivative, and pass that on.
+        return self._slice.casimir / self.velocity + variation(self.eigenvalues[0].real)
 
     @cached_property
     def narrower(self) -> Spectrum | None:
@@ -233,4 +235,6 @@ def spectrum(
     check_size(size)
     own = Slice.of(model, scheme, size, twist)
     report(of_cuts(own.record, own.blocks[-1].traits.tolerated_loss))
-    return Spectrum.of(own)
+    found, inputs = Spectrum.of(own), tensors_of(model)
+    guarded = partial(without_derivatives, "a spectrum", inputs=inputs)
+    return replace(found, eigenvalues=guarded(found.eigenvalues), gu_wen=guarded(found.gu_wen))

@@ -135,7 +135,11 @@ def find_source(model: str | os.PathLike[str] | type[models.Model]) -> Source:
         return _of_class(f"{path.name}:{factory.__name__}", digest, factory)
     tensor, charges, modulus = _read_tensor(path)
 
-    def build(_: dict[str, Any], __: int, device: torch.device, dtype: torch.dtype) -> ModelLike:
+    def build(given: dict[str, Any], _: int, device: torch.device, dtype: torch.dtype) -> ModelLike:
+        if given:
+            raise ValueError(
+                f"{path.name} is a site tensor, and takes no {min(given)}; leave it out"
+            )
         placed = tensor.to(device, dtype.to_complex() if tensor.is_complex() else dtype)
         return placed if charges is None else with_charges(placed, charges, modulus=modulus)
 
@@ -172,6 +176,11 @@ def _with_anisotropy(factory: type[models.Model], factors: Any, arguments: dict[
     """A spin model that takes none: each link's weight is raised to the power of its factor."""
     if not issubclass(factory, models.SpinModel):
         raise ValueError(f"{factory.__name__} takes no anisotropy; leave it out")
+    if factory.log_offset is not models.SpinModel.log_offset:
+        raise ValueError(
+            f"{factory.__name__} takes no anisotropy, and nothing tells which links its log_offset "
+            "comes from; give its constructor that argument, and use it in both"
+        )
 
     def link_weight(self: models.SpinModel, direction: int) -> torch.Tensor:
         weight = factory.link_weight(self, direction)
@@ -197,10 +206,15 @@ def _of_class(name: str, digest: str | None, factory: type[models.Model]) -> Sou
 
     def build(values: dict[str, Any], dim: int, device: torch.device, dtype: torch.dtype) -> Any:
         arguments = values | ({"dim": dim} if takes_all or "dim" in parameters else {})
-        if "anisotropy" in values and not (takes_all or "anisotropy" in parameters):
-            factors = arguments.pop("anisotropy")
-            return _with_anisotropy(factory, factors, arguments).to(device, dtype)
-        return factory(**arguments).to(device, dtype)
+        if "anisotropy" not in values:
+            return factory(**arguments).to(device, dtype)
+        if takes_all or "anisotropy" in parameters:
+            model = factory(**arguments)
+            # A class may pass all its arguments on, and never look at this one.
+            if "anisotropy" in parameters or digest is None or model.depends_on("anisotropy"):
+                return model.to(device, dtype)
+        factors = arguments.pop("anisotropy")
+        return _with_anisotropy(factory, factors, arguments).to(device, dtype)
 
     description = inspect.cleandoc(factory.__doc__ or "")
     return Source(name, digest, defaults, build, description, factory.own_observables)
@@ -246,7 +260,7 @@ def _read_tensor(path: Path) -> tuple[torch.Tensor, Any, int]:
         else:
             content = np.load(io.BytesIO(path.read_bytes()), allow_pickle=False)
         entries = dict(content) if hasattr(content, "keys") else {"tensor": content}
-        charges, modulus = entries.pop("charges", None), int(entries.pop("modulus", 0))
+        charges, modulus = entries.pop("charges", None), float(entries.pop("modulus", 0))
     except (PermissionError, MemoryError):
         raise
     except Exception:  # a damaged archive fails in zip, zlib, pickle or the header's parser
@@ -257,7 +271,9 @@ def _read_tensor(path: Path) -> tuple[torch.Tensor, Any, int]:
     if "tensor" not in entries and len(entries) != 1:
         raise ValueError(f"{path} holds {sorted(entries)}; name the site tensor 'tensor'")
     tensor = entries["tensor" if "tensor" in entries else next(iter(entries))]
-    return checked_tensor(tensor).detach(), charges, modulus
+    if not modulus.is_integer():
+        raise ValueError(f"the modulus in {path} must be a whole number, not {modulus}")
+    return checked_tensor(tensor).detach(), charges, int(modulus)
 
 
 def find_device(name: str) -> torch.device:

@@ -50,7 +50,8 @@ def plot(
         y: By default, every observable.
         log: The axes to make logarithmic: "x", "y" or "xy". They show absolute values.
         axes: Your own, one for each observable. They get no title.
-        labels: One for each table. They show where two tables hold the same points.
+        labels: One for each table. They show where two tables hold the same points. That of a
+            single table names its curves, which tells two calls on the same axes apart.
 
     Returns:
         The matplotlib figure; or, if `out` is given, the paths of the files written.
@@ -71,17 +72,27 @@ def plot(
     inputs = [name for name in table.inputs if name not in (column, "bond_dim")]
     size = Size.of(rows)
     curves = _curves(rows, inputs)
+    if labels and len(labels) == 1:
+        name = label_of(labels[0])
+        curves = {", ".join(filter(None, [name, words])): own for words, own in curves.items()}
     if x == "shape":
-        curves = dict(part for each in curves.items() for part in size.parted(*each))
+        curves = dict(part for each in curves.items() for part in size.split_by_kind(*each))
     figure, panels = new_figure(len(names)) if axes is None else _own_panels(axes, names)
     for name, own in zip(names, panels, strict=True):
-        panel = Panel(own, x, name, log.lower(), size)
+        panel = Panel(own, x, name, log.lower(), size, _is_imaginary(rows, column))
         for number, (label, curve) in enumerate(curves.items(), start=len(own.containers)):
             shown = [row for row in curve if row[name] is not None and row[column] is not None]
             panel.draw(shown, label, number)
-        panel.finish(any(isinstance(row[column], complex) for row in rows))
+        panel.finish(rows)
     add_caption(figure, panels, "" if axes is not None else title(table.rows, table.inputs, column))
     return figure if out is None else save_figure(figure, out)
+
+
+def _is_imaginary(rows: list[Row], column: str) -> bool:
+    """Whether a coupling is complex, and its imaginary part varies as much as its real one."""
+    found = [row[column] for row in rows if isinstance(row[column], int | float | complex)]
+    real, imaginary = {x.real for x in found}, {x.imag for x in found}
+    return any(imaginary) and len(imaginary) >= len(real)
 
 
 def _own_panels(axes: Axes | Sequence[Axes], names: list[str]) -> tuple[Figure, list[Axes]]:

@@ -35,7 +35,8 @@ Point = dict[str, Any]
 In a study of several models the model comes first, and an argument that it lacks is None.
 """
 NUMERICS = ("scheme", "truncator", "bond_dim", "method")
-_TEMPERATURE = "1 / beta"
+CHOSEN_BY_CONVERGE = NUMERICS[:3]
+_TEMPERATURE = "1 / beta"  # stands for that setting, under a name that no argument can have
 _DEFAULTS: dict[str, Any] = {
     "shape": None,
     "bond_dim": None,
@@ -97,8 +98,8 @@ class Study:
         self.target = _target(given)
         is_auto = isinstance(given["scheme"], str) and key(given["scheme"]) == "auto"
         given["scheme"] = None if is_auto else given["scheme"]
-        self.names_scheme = bool(given["scheme"] or given["truncator"])
-        self.chooses_scheme = self.target is not None and not self.names_scheme
+        self.scheme_is_fixed = bool(given["scheme"] or given["truncator"])
+        self.chooses_scheme = self.target is not None and not self.scheme_is_fixed
         self.by_temperature = any(_is_temperature(name, settings, arguments) for name in settings)
         self.dtype = checks.known("dtype", key(given["dtype"]), DTYPES)
         self.device = catalog.find_device(str(given["device"]))
@@ -115,12 +116,14 @@ class Study:
                 self.axes[name] = list(dict.fromkeys(union))
         self.axes["shape"] = values.shapes(given["shape"])
         self.methods = values.named("method", given["method"], ["auto", *METHODS])
-        if not (self.names_scheme or self.chooses_scheme) and (is_auto or _needs_another(given)):
-            given["scheme"], self.names_scheme = self.best_scheme(), True
+        if not (self.scheme_is_fixed or self.chooses_scheme) and (
+            is_auto or _asks_for_correlation_length(given)
+        ):
+            given["scheme"], self.scheme_is_fixed = self.best_scheme(), True
         self._take_schemes(given)
         values.check_count(len(self))
 
-        firsts = [self.problem(next(self._points(source))) for source in self.sources]
+        firsts = [self.problem(next(self.points_of(source))) for source in self.sources]
         couplings = [name for first in firsts for name in first.couplings]
         wishes = given["observables"]
         known = [*QUANTITIES, *derivative_names(couplings)]
@@ -138,13 +141,18 @@ class Study:
         """The study in a file. Paths in it are relative to the file."""
         return cls(**read_study_file(Path(path)) | overrides)
 
+    def __repr__(self) -> str:
+        varied = ", ".join(f"{len(axis)} of {name}" for name, axis in self.axes.items())
+        models = ", ".join(source.name for source in self.sources)
+        return f"<Study of {models} with {len(self)} points: {varied}>"
+
     def __len__(self) -> int:
         physics = sum(math.prod(map(len, own.values())) for own in self._axes_of.values())
         lists = [self.axes["shape"], self.algorithms, self.bond_dims, self.methods]
         return physics * math.prod(map(len, lists))
 
     def __iter__(self) -> Iterator[Point]:
-        return itertools.chain.from_iterable(map(self._points, self.sources))
+        return itertools.chain.from_iterable(map(self.points_of, self.sources))
 
     @property
     def inputs(self) -> list[str]:
@@ -153,7 +161,9 @@ class Study:
     @property
     def identifying(self) -> list[str]:
         """The inputs that tell two rows apart. A run to an accuracy chooses the others."""
-        return [name for name in self.inputs if self.target is None or name not in NUMERICS[:3]]
+        return [
+            name for name in self.inputs if self.target is None or name not in CHOSEN_BY_CONVERGE
+        ]
 
     @property
     def shared(self) -> dict[str, Any]:
@@ -253,7 +263,7 @@ class Study:
             if not any(_uses(each.kind, needed) for each in found):
                 warn_caller(UserWarning(f"no scheme of this study uses {name}; leave it out"))
 
-    def _points(self, source: catalog.Source) -> Iterator[Point]:
+    def points_of(self, source: catalog.Source) -> Iterator[Point]:
         own = self._axes_of[source.name] | {"shape": self.axes["shape"], "model": [source.name]}
         axes: list[list[Any]] = [own.get(n, [None]) for n in self.inputs if n not in NUMERICS]
         axes += [self.algorithms, self.bond_dims, self.methods]
@@ -318,8 +328,8 @@ def _is_temperature(name: str, settings: dict[str, Any], arguments: list[str]) -
     return settings[name] is not None and means_temperature(key(name), list(map(key, arguments)))
 
 
-def _needs_another(given: dict[str, Any]) -> bool:
-    """Whether an observable is asked for that the default scheme cannot give."""
+def _asks_for_correlation_length(given: dict[str, Any]) -> bool:
+    """That is the one observable which the default scheme cannot give."""
     return "correlation_length" in values.listed(given["observables"] or "", key)
 
 

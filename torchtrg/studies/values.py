@@ -63,7 +63,8 @@ def number(given: Any) -> Number:
     given = given.item() if hasattr(given, "item") else given
     is_number = isinstance(given, numbers.Complex) and not isinstance(given, bool)
     if not (is_number and cmath.isfinite(given)):
-        raise ValueError(f"{given!r} is not a finite number")
+        shown = given.real if isinstance(given, complex) and not given.imag else given
+        raise ValueError(f"{shown!r} is not a finite number")
     value = complex(given)
     return value if value.imag else value.real + 0.0
 
@@ -182,8 +183,9 @@ def shapes(given: Any) -> list[Shape]:
         sides = shape(given)
         if len(set(sides)) < len(sides) or given.strip()[0] in "([":
             return [sides]
+    given = given.tolist() if hasattr(given, "tolist") else given
     items = given if isinstance(given, list | tuple) else ()
-    is_one = items and all(isinstance(side, int) or side == math.inf for side in items)
+    is_one = items and all(isinstance(side, numbers.Real) for side in items)
     return listed([given] if is_one else given, shape)
 
 

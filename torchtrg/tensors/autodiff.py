@@ -4,7 +4,7 @@ torch runs the `jvp` of a custom Function with forward mode switched off, so pla
 it silently lose an outer derivative. Every `jvp` in this package is therefore a single `apply`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -44,6 +44,14 @@ def is_tracked(tensor: Tensor) -> bool:
 def bare_list(tensor: Tensor) -> Any:
     """`tensor.tolist()`, which torch 2.9 refuses under `torch.func`."""
     return off_graph(lambda x: x.tolist(), tensor) if is_transformed(tensor) else tensor.tolist()
+
+
+def refuse_vmap(*tensors: Tensor) -> None:
+    if any(torch.func.debug_unwrap(x).ndim > x.ndim for x in tensors):
+        raise RuntimeError(
+            "vmap cannot batch a run, whose shapes depend on the data; couplings broadcast by "
+            "themselves, so pass the whole tensor, as in scheme(Ising(betas), shape)"
+        )
 
 
 def vmap_by_loop(
@@ -148,6 +156,19 @@ def valid_to(order: int, tensor: Tensor) -> Tensor:
         return x.new_zeros(())
 
     return tensor + analytic(zero, tensor.sum())
+
+
+def without_derivatives(name: str, value: Tensor, inputs: Iterable[Tensor]) -> Tensor:
+    """`torch.func` takes a detached value for a constant, so make its derivative raise instead."""
+
+    def zero(x: Tensor, k: int) -> Tensor:
+        if k:
+            raise RuntimeError(f"{name} carries no derivatives; take a finite difference of it")
+        return x.new_zeros(())
+
+    for each in filter(is_transformed, inputs):
+        value = value + analytic(zero, each.real.sum()).to(value)
+    return value
 
 
 def recomputed(function: Callable[..., Sequence[Tensor]], *tensors: Tensor) -> Sequence[Tensor]:

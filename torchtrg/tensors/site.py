@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtrg.tensors.autodiff import in_double, is_tracked
+from torchtrg.tensors.autodiff import in_double, is_tracked, refuse_vmap
 from torchtrg.tensors.legs import Charged, Leg, Term, allowed
 from torchtrg.tensors.mirrors import INVERSION
 
@@ -161,6 +161,7 @@ def checked_tensor(tensor: Array) -> Tensor:
         tensor = tensor.to(torch.float64)
     if tensor.dtype not in _DTYPES:
         raise TypeError(f"{tensor.dtype} is too coarse; convert the tensor to float32 or float64")
+    refuse_vmap(tensor)
     if not tensor.detach().isfinite().all():
         raise ValueError("the tensor holds NaN or infinity; check the code that built it")
     if not tensor.detach().any():

@@ -3,8 +3,9 @@
 import inspect
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from types import MappingProxyType
 
 import torch
 from torch import Tensor
@@ -21,14 +22,20 @@ from torchtrg.measure.methods import by_what_fits
 from torchtrg.measure.observables import measure
 from torchtrg.measure.problem import Method, Problem
 from torchtrg.models import Model
-from torchtrg.models.shared.batches import at_each_point, is_batch, stacked
-from torchtrg.models.shared.inputs import ModelLike
+from torchtrg.models.shared.batches import (
+    at_each_point,
+    is_batch,
+    stacked,
+    varied_couplings,
+    with_couplings_in_front,
+)
+from torchtrg.models.shared.inputs import ModelLike, tensors_of
 from torchtrg.runtime import deadline
 from torchtrg.runtime.compilation import never_compiled
 from torchtrg.scheme_table import Builder, Choice
 from torchtrg.schemes.protocol import BaseScheme, Progress, Shape, Solution, checked_shape
 from torchtrg.schemes.protocol.scheme import at_size
-from torchtrg.tensors.autodiff import variation
+from torchtrg.tensors.autodiff import is_transformed, variation, without_derivatives
 
 # A run may outlast `max_seconds` by a tenth, since one given up just before its end is lost.
 _GRACE = 1.1
@@ -42,6 +49,7 @@ class Convergence(dict[str, Tensor]):
 
     Attributes:
         points: The result at each point of a batch; otherwise empty.
+        varied: For a batch, the couplings that differ between its points, with a value for each.
         uncertainty: For each name, a 0-d tensor. The true value is within that distance in about
             19 of 20 cases. It is infinite if an approximation could not be measured, or if no
             second method could be compared.
@@ -74,10 +82,11 @@ class Convergence(dict[str, Tensor]):
     stop: str
     diagnostics: tuple[Diagnostic, ...]
     points: Sequence["Convergence"] = ()
+    varied: Mapping[str, Sequence[complex]] = MappingProxyType({})
 
     def __repr__(self) -> str:
         if self.points:
-            rows = [list(self), *(point.written() for point in self.points)]
+            rows = self._table()
         else:
             rows = list(map(list, zip(self, self.written(), strict=True)))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -85,8 +94,12 @@ class Convergence(dict[str, Tensor]):
         return "\n".join([*lines, *self._notes()])
 
     def _repr_html_(self) -> str:
+        header, *rows = self._table()
+        return notebook.table(header, rows, [*self._notes(), *map(str, self.diagnostics)])
+
+    def _table(self) -> list[list[str]]:
         rows = (point.written() for point in self.points or [self])
-        return notebook.table(list(self), rows, [*self._notes(), *map(str, self.diagnostics)])
+        return with_couplings_in_front(self.varied, list(self), rows)
 
     def written(self) -> list[str]:
         """Each value of one point with its bar, as in "-1.106079(2)"."""
@@ -117,8 +130,8 @@ def converge(
     It raises the bond dimension until every bar is short enough, or the time is over. It also
     varies the other approximations, and compares a second method. Ctrl-C ends it with the best so
     far. The values of one point carry no gradient; for one, pass `.best.model` and `.best.scheme`
-    to `observables`. A batch of couplings that requires a gradient gets it in that way. The limits
-    hold for each of its points.
+    to `observables`. A batch of couplings that requires a gradient gets it in that way, and so does
+    `torch.func`. The limits hold for each point of a batch.
 
     Args:
         model: A model, or a site tensor.
@@ -155,18 +168,19 @@ def converge(
 
     with notebook.progress_shown("converge", progress) as progress:
         if not is_batch(model):
-            return at(model, progress)
+            # `torch.func` would take a detached value for a constant.
+            is_in_func = any(map(is_transformed, tensors_of(model)))
+            return _in_graph(at(model, progress), shape) if is_in_func else at(model, progress)
         points = at_each_point(model, lambda point: _in_graph(at(point), shape), progress)
     found = Convergence({n: stacked(model, [own[n] for own in points]) for n in points[0]})
-    vars(found).update(
-        vars(next((p for p in points if not p.converged), points[-1])), points=points
-    )
+    vars(found).update(vars(next((p for p in points if not p.converged), points[-1])))
+    found.points, found.varied = points, varied_couplings(model)
     found.uncertainty = {n: stacked(model, [p.uncertainty[n] for p in points]) for n in found}
     return found
 
 
 def _in_graph(found: Convergence, shape: Shape) -> Convergence:
-    """A point of a batch, whose values get the derivatives of its best run."""
+    """One point, whose values get the derivatives of its best run."""
     if found.stop == "interrupted":
         raise KeyboardInterrupt
     best = found.best
@@ -175,6 +189,8 @@ def _in_graph(found: Convergence, shape: Shape) -> Convergence:
         with collected():
             tracked = measure(problem, list(found), by_what_fits)
         found.update({name: found[name] + variation(x) for name, x in tracked.items()})
+    if (name := "correlation_length") in found:
+        found[name] = without_derivatives(name, found[name], tensors_of(best.model))
     return found
 
 

@@ -6,12 +6,14 @@ from collections.abc import Sequence
 from torchtrg import scheme_table
 from torchtrg.measure.quantities import quantity
 from torchtrg.studies import values
+from torchtrg.studies.figures.tables import TEMPERATURE
 from torchtrg.studies.files.results import Row
-from torchtrg.studies.study import NO_TRUNCATOR, NUMERICS
+from torchtrg.studies.study import CHOSEN_BY_CONVERGE, NO_TRUNCATOR, NUMERICS
 
 _SYMBOLS = {
     "beta": r"$\beta$",
     "temperature": "$T$",
+    TEMPERATURE: "$T$",
     "mu": r"$\mu$",
     "eta": r"$\eta$",
     "lam": r"$\lambda$",
@@ -54,7 +56,8 @@ def observable_label(name: str) -> str:
 
 
 def words(row: Row, names: Sequence[str]) -> str:
-    """What these columns of a row say."""
+    """What these columns of a row say. A row that has its temperature says that for beta."""
+    names = [TEMPERATURE if n == "beta" and row.get(TEMPERATURE) else n for n in names]
     return ", ".join(_word(name, row[name]) for name in names if row[name] not in _UNSAID)
 
 
@@ -65,13 +68,13 @@ def title(rows: Sequence[Row], inputs: Sequence[str], x: str) -> str:
         found = {row[name] for row in rows} - {NO_TRUNCATOR}
         if name != x and len(found) == 1 and (name, *found) != ("h", 0):
             shared[name] = found.pop()
-    chosen = [name for name in NUMERICS[:3] if name not in inputs]
+    chosen = [name for name in CHOSEN_BY_CONVERGE if name not in inputs]
     shared |= {n: rows[0][n] for n in chosen if all(row[n] == rows[0][n] for row in rows)}
-    numerics = words(shared, [name for name in NUMERICS[:3] if name in shared])
+    numerics = words(shared, [name for name in CHOSEN_BY_CONVERGE if name in shared])
     if x != "bond_dim" and "bond_dim" not in shared:
         dims = sorted({row["bond_dim"] for row in rows})
         numerics = ", ".join(filter(None, [numerics, f"$D$ = {dims[0]} to {dims[-1]}"]))
-    physics = words(shared, [name for name in shared if name not in NUMERICS])
+    physics = words(rows[0] | shared, [name for name in shared if name not in NUMERICS])
     return "\n".join(filter(None, [physics, numerics]))
 
 
@@ -80,7 +83,7 @@ def _word(name: str, value: object) -> str:
         sides = (_side(side) for side in values.shape(value))
         return "$" + r" \times ".join(sides) + "$"
     if isinstance(value, str):
-        return _NAMES.get(value) or _plain(value)
+        return _NAMES.get(value) or _plain(value.removeprefix("__main__:"))
     return f"{label(name)} = {value:.6g}".replace("-", "\u2212")
 
 

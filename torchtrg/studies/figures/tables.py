@@ -12,6 +12,8 @@ from torchtrg.studies.text import key
 from torchtrg.studies.uncertainty import estimate
 
 Source = Results | str | os.PathLike[str]
+TEMPERATURE = "1 / beta"
+"""A column of a table whose scans were typed in temperatures. No coupling can have this name."""
 
 
 @dataclass(frozen=True)
@@ -45,14 +47,19 @@ class Table:
             which = empty[0] if len(each) > 1 else ""
             raise ValueError(f"the results{which} hold no finished point to plot")
         names = {key(n): results.spelled(n) for results in each for n in results.columns}
+        by_temperature = all(results.by_temperature for results in each)
 
         def joined(tables: Sequence[Results]) -> list[Row]:
             blank, pairs = dict.fromkeys(names.values()), zip(tables, labels, strict=True)
             return [
-                blank | {spelled(name): x for name, x in row.items()} | {"file": label}
+                blank | {spelled(name): x for name, x in row.items()} | added(row, label)
                 for results, label in pairs
                 for row in results.rows
             ]
+
+        def added(row: Row, label: str) -> Row:
+            is_inverted = by_temperature and row.get("beta")
+            return {"file": label, TEMPERATURE: 1 / row["beta"] if is_inverted else None}
 
         def spelled(name: str) -> str:
             stem = name.removesuffix("_uncertainty")
@@ -66,5 +73,5 @@ class Table:
             estimates,
             inputs + ["file"] * (len(points) < len(estimates)),
             list(dict.fromkeys(spelled(n) for results in each for n in results.observables)),
-            all(results.by_temperature for results in each),
+            by_temperature,
         )

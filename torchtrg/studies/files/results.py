@@ -96,7 +96,7 @@ class Results:
     def to_pandas(self) -> Any:
         """The rows as a `pandas.DataFrame`. An ImportError if pandas is not installed."""
         try:
-            return import_module("pandas").DataFrame(self.rows)
+            return import_module("pandas").DataFrame(self.rows).rename(columns=self.spelled)
         except ModuleNotFoundError as error:
             raise ImportError("to_pandas needs pandas; `pip install pandas` gets it") from error
 

@@ -1,12 +1,14 @@
 """The results file of a scan under way, which stays whole whenever the scan is stopped."""
 
 import os
+import re
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
 
 from torchtrg.studies import values
+from torchtrg.studies.files import fingerprints
 from torchtrg.studies.files.locks import exclusively
 from torchtrg.studies.files.results import (
     ADDED_IN,
@@ -48,26 +50,36 @@ def _word(value: object) -> str:
     return "/".join(map(str, value)) if isinstance(value, list) else str(value).lower()
 
 
+def _words_beyond(settings: str, others: str) -> str:
+    known = set(map(key, others.split()))
+    return " ".join(word for word in settings.split() if key(word) not in known) or "the default"
+
+
 class ResultsFile:
     """Rows by point. A CSV file grows by appended lines; a JSON file gets them when it is closed,
     and they wait in a CSV file beside it until then.
 
-    recompute: outdated rows count as missing. Each stays in the file until it is replaced.
+    Rows count as missing if they are outdated and `recompute` is set, or if they did not converge
+    within a shorter `max_seconds`. Each stays in the file until it is replaced.
     """
 
     def __init__(self, study: Study, path: Path | None, recompute: bool = False) -> None:
         self.study, self.path, self.recompute = study, path, recompute
         self.template = blank_row(study, next(iter(study)))
+        self.template["settings"] += fingerprints.setting(study)
         self.rows: dict[Hashable, Row] = {}
         self.log = path and log_of(path)
         self.title = ""
 
     def has(self, point: Point) -> bool:
         row = self.rows.get(self._key(point))
-        return row is not None and not (self.recompute and is_outdated(row))
+        if row is None or row["settings"] != self.template["settings"]:
+            return False
+        return not (self.recompute and is_outdated(row))
 
     def add(self, row: Row) -> None:
-        row = {name: row[name] for name in self.template} | {"format": self.template["format"]}
+        row = {name: row[name] for name in self.template}
+        row |= {name: self.template[name] for name in ("settings", "format")}
         outdated = self.rows.get(self._key(row))
         if outdated and row["status"] == "failed":
             row = outdated | {"message": f"computing it again failed: {row['message']}"}
@@ -113,10 +125,24 @@ class ResultsFile:
                 if not self.rows:  # a file keeps its format as it grows
                     known = (n for n in self.template if ADDED_IN.get(n, 1) <= row["format"])
                     self.template = {n: self.template[n] for n in known} | {"format": row["format"]}
+                    self._take_fingerprint(row)
                 row = self._checked(row, wanted, spellings)
                 if row["status"] == "ok":  # a failed point gets another try
                     self.rows[self._key(row)] = row
         self.title = title_of(path)
+
+    def _take_fingerprint(self, row: Row) -> None:
+        """A file keeps its fingerprint, or its lack of one."""
+        own, _ = fingerprints.split(self.template["settings"])
+        others, stored = fingerprints.split(row["settings"])
+        if key(own) == key(self._with_our_time(others)) and not fingerprints.holds(
+            self.study, stored
+        ):
+            raise ValueError(
+                f"{self.path} comes from a model with other weights, as after a change to a "
+                "variable that it reads; it is left as it is, so choose another file"
+            )
+        self.template["settings"] = own + stored
 
     def _rewrite(self) -> None:
         assert self.log is not None
@@ -130,11 +156,18 @@ class ResultsFile:
         else:
             row = {name: row[simple] for simple, name in names.items()}
             row |= {name: known.usual(row[name]) for name, known in spellings.items()}
-            own = ["settings"] if "model" in self.study.identifying else ["model", "settings"]
-            if n := next((n for n in own if key(row[n]) != key(self.template[n])), None):
-                difference = f"it has the {n} '{row[n]}', not '{self.template[n]}'"
+            ours, settings = self.template["settings"], self._with_our_time(row["settings"])
+            is_one_model = "model" not in self.study.identifying
+            if is_one_model and key(row["model"]) != key(self.template["model"]):
+                difference = f"it has the model '{row['model']}', not '{self.template['model']}'"
+            elif key(settings) != key(ours):
+                difference = (
+                    f"it has {_words_beyond(settings, ours)}, not {_words_beyond(ours, settings)}"
+                )
             elif self._key(row) in wanted:
-                return row | {name: self.template[name] for name in own}
+                needs_time = settings != row["settings"] and not row["converged"]
+                row |= {"model": self.template["model"]} if is_one_model else {}
+                return row if needs_time else row | {"settings": ours}
             else:
                 self._check_digits(row)
                 point = ", ".join(f"{name}={row[name]}" for name in self.study.identifying)
@@ -143,6 +176,13 @@ class ResultsFile:
             f"{self.path} comes from other settings ({difference}); it is left as it is, so "
             "choose another file"
         )
+
+    def _with_our_time(self, settings: str) -> str:
+        """A study may give its points more time than a file's had, but not less."""
+        found, target = re.search(r"max_seconds=([\d.e+-]+)", settings, re.I), self.study.target
+        if found and target and float(found[1]) < target.max_seconds:
+            return settings.replace(found[0], f"max_seconds={_word(target.max_seconds)}")
+        return settings
 
     def _check_digits(self, row: Row) -> None:
         for name, axis in self.study.axes.items():
