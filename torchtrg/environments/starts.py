@@ -27,8 +27,9 @@ from torchtrg.linalg import solvers
 _SEED = 19350703
 # More iterations cost time on every run; with fewer, a phase near its transition is missed.
 _MOST_ITERATIONS = 150
-# Where an iteration of all starts takes more multiplications than `_COSTLY`, those whose overlap
-# exceeds `_ALIKE` after `_FIRST_ITERATIONS` go on as one. That saves time, and may lose a phase.
+# Where an iteration of all starts takes more multiplications than `_COSTLY`, they are thinned after
+# `_FIRST_ITERATIONS`. Those whose overlap exceeds `_ALIKE` go on as one. That saves time, and may
+# lose a phase.
 _COSTLY, _ALIKE, _FIRST_ITERATIONS = 5e7, 0.999, 12
 # A start is of no use if it still moves by more, or if the two messages on a link overlap by less.
 _UNCONVERGED, _ORTHOGONAL = 1e-3, 1e-6
@@ -83,7 +84,7 @@ def first_environments(tensor: Tensor, given: UnitCell) -> list[Environment]:
     for cell, count in counts.items():
         messages = noise(len(cell), size, count)
         if count * size**4 > _COSTLY:
-            messages = _distinct(_propagated(tensor, cell, messages, _FIRST_ITERATIONS)[0])
+            messages = _thinned(tensor, cell, messages)
         messages, values = _propagated(tensor, cell, messages)
         for place in sorted(values, key=lambda place: -values[place].log.real):
             if not any(values[place].equals(other, _SAME_VALUE) for other, _, _ in found):
@@ -146,7 +147,11 @@ def _short_cells(tensor: Tensor) -> list[UnitCell]:
 
 
 def _propagated(
-    tensor: Tensor, cell: UnitCell, messages: Tensor, iterations: int = _MOST_ITERATIONS
+    tensor: Tensor,
+    cell: UnitCell,
+    messages: Tensor,
+    iterations: int = _MOST_ITERATIONS,
+    largest_change: float = _UNCONVERGED,
 ) -> tuple[Tensor, dict[int, _Value]]:
     """The converged messages (view, state, start), and the values of the starts that converged.
 
@@ -159,11 +164,13 @@ def _propagated(
     ```
     """
     size = len(tensor)
-    sites = in_views(tensor, cell).reshape(len(cell), size**2, size**2).mT
+    turns = in_views(tensor, UnitCell(turns=cell.turns)).reshape(cell.turns, size**2, size**2)
 
     def passed_down(messages: Tensor) -> Tensor:
-        pairs = (pick(messages, cell.unturned)[:, :, None] * messages[:, None]).flatten(1, 2)
-        rest = (sites @ pairs).unflatten(1, (size, size))
+        pairs = pick(messages, cell.unturned)[:, :, None] * messages[:, None]
+        # All sites have the same tensor, so one product for each turn serves them all.
+        rows = pairs.reshape(cell.sites, cell.turns, size**2, -1).permute(1, 0, 3, 2).flatten(1, 2)
+        rest = (rows @ turns).unflatten(1, (cell.sites, -1)).permute(1, 0, 3, 2).reshape_as(pairs)
         return (rest * pick(messages, cell.turned)[:, :, None]).sum(1)
 
     (messages,), changes = propagated(
@@ -173,12 +180,18 @@ def _propagated(
     links = (messages * messages[cell.facing]).sum(1)
     ratios = whole / (links * links[cell.turned])
     values = ratios[:: cell.turns].to(torch.complex128).log().mean(0)
-    usable = (changes < _UNCONVERGED) & values.isfinite() & (links.abs().amin(0) > _ORTHOGONAL)
+    usable = (changes < largest_change) & values.isfinite() & (links.abs().amin(0) > _ORTHOGONAL)
     every = list(map(_Value, values.tolist(), repeat(cell.sites), changes.tolist()))
     return messages, {place: every[place] for place in usable.nonzero()[:, 0].tolist()}
 
 
-def _distinct(messages: Tensor) -> Tensor:
-    """Without the starts that have come close to an earlier one."""
+def _thinned(tensor: Tensor, cell: UnitCell, messages: Tensor) -> Tensor:
+    """The distinct starts after a few iterations. Of those that still move, only the best go on."""
+    messages, values = _propagated(tensor, cell, messages, _FIRST_ITERATIONS, math.inf)
     overlaps = (messages.mH @ messages).abs().amin(0)
-    return messages[..., ~(overlaps > _ALIKE).triu(1).any(0)]
+    is_kept = (~(overlaps > _ALIKE).triu(1).any(0)).tolist()
+    moving = [n for n, value in values.items() if is_kept[n] and value.change > _UNCONVERGED]
+    moving.sort(key=lambda place: -values[place].log.real)
+    for place in moving[max(int(_COSTLY / len(tensor) ** 4), _STARTS) :]:
+        is_kept[place] = False
+    return messages[..., [place for place, holds in enumerate(is_kept) if holds]]
