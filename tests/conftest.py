@@ -1,6 +1,7 @@
 import gc
 import os
 import warnings
+from collections import Counter
 
 import pytest
 import torch
@@ -18,6 +19,17 @@ def pytest_collection_finish():
     gc.set_threshold(20_000)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test that is `sampled(n)`, all cases but every n-th are `long`."""
+    seen = Counter()
+    for item in items:
+        if (mark := item.get_closest_marker("sampled")) and not item.get_closest_marker("long"):
+            if seen[item.function] % mark.args[0]:
+                item.add_marker(pytest.mark.long)
+            seen[item.function] += 1
+
+
 @pytest.fixture(autouse=True)
 def seed():
     torch.manual_seed(0)
@@ -26,6 +38,23 @@ def seed():
 @pytest.fixture
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def out_of_time_beyond(monkeypatch):
+    """End `converge` at a size, so that a test does not depend on the machine's speed."""
+    from torchtrg.measure.accuracy.trials import Trials
+
+    planned = Trials.next_size
+
+    def limit(largest):
+        def next_size(trials, *arguments):
+            size = planned(trials, *arguments)
+            return min(size, largest) if size and trials.tried < largest else None
+
+        monkeypatch.setattr(Trials, "next_size", next_size)
+
+    return limit
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -18,6 +19,7 @@ from torchtrg import ATRG, CTMRG, HOTRG, TRG, BoundaryPEPS, SuperQ, Trainable, m
 from torchtrg.contraction import plan
 from torchtrg.measure.methods import METHODS
 from torchtrg.models import O2, Ising
+from torchtrg.scheme_table import SCHEMES
 from torchtrg.studies.catalog import TRUNCATORS
 from torchtrg.truncators import network, two_sided
 
@@ -110,6 +112,15 @@ def cases() -> Iterator[tuple[str, Case]]:
     yield "misplaced", measured(Ising(0.4), HOTRG(3, Misplaced(), order=(1, 0)), (4, 4), FIRST)
 
 
+def sample() -> Iterator[tuple[str, Case]]:
+    """The first case that names each scheme and each model, and the misplaced tensor."""
+    untried = {*models.__all__, *(entry.title for entry in SCHEMES.values()), "misplaced"}
+    for name, case in cases():
+        if named := {kind for kind in untried if kind in name}:
+            untried -= named
+            yield name, case
+
+
 def difference(case: Case) -> float | str:
     """The largest one; or what went wrong."""
     try:
@@ -126,5 +137,5 @@ if __name__ == "__main__":
     # So that small cases take the paths of large ones.
     plan.SMALLEST_BLOCKED = plan.SMALLEST_INNER_FOLD = network.SMALLEST_FOLDED = 0
     two_sided.BOUND_FROM = 0
-    for name, case in cases():
+    for name, case in sample() if "--sample" in sys.argv else cases():
         print(json.dumps([name, difference(case)]), flush=True)

@@ -35,6 +35,7 @@ def hard_squares(activity):
     "case", [c for c in hard_cases() if c.couplings["beta"] < 0], ids=lambda c: f"{c.name},{c}"
 )
 @pytest.mark.parametrize(("kind", "tolerance"), [(HOTRG, 1e-6), (TRG, 1e-6), (ATRG, 1e-4)])
+@pytest.mark.sampled(2)
 def test_repulsion_in_a_field(case, kind, tolerance):
     tolerance *= 100 if case.name == "clock" else 1  # five states, which 16 hold less well
     found = observables(case.model(), kind(16), case.shape, list(case.values))
@@ -42,6 +43,7 @@ def test_repulsion_in_a_field(case, kind, tolerance):
 
 
 @each(TRUNCATORS)
+@pytest.mark.sampled(3)
 def test_every_truncator_with_weights_of_either_sign(truncator):
     scheme = HOTRG(16, truncator)
     assert scheme(Ising(-3, h=4), (8, 8)).item() == close(6.40759088, abs=1e-8)
@@ -53,6 +55,7 @@ def test_every_truncator_with_weights_of_either_sign(truncator):
 @pytest.mark.parametrize(
     "model", [Ising(-1, h=-3), Potts(-2, h=-4, q=3), Clock(-1, h=3, q=5)], ids=str
 )
+@pytest.mark.sampled(2)
 def test_an_ordered_antiferromagnet_has_a_positive_z_on_which_the_schemes_agree(model):
     assert HOTRG(16)(model, (256, 256)).item() == close(TRG(24)(model, (256, 256)), rel=1e-4)
 
@@ -101,6 +104,7 @@ def test_a_potential_that_tames_a_huge_link_weight():
 
 @pytest.mark.parametrize(("activity", "exact"), [(1, 0.407495101), (-0.1, -0.149004177)])
 @pytest.mark.parametrize(("kind", "tolerance"), [(HOTRG, 1e-9), (TRG, 1e-9), (ATRG, 2e-8)])
+@pytest.mark.sampled(3)
 def test_hard_squares(activity, exact, kind, tolerance):
     tolerance = tolerance if activity > 0 else 5e-7  # all the digits that strips give
     assert kind(16)(hard_squares(activity), (16384, 16384)).item() == close(exact, abs=tolerance)
@@ -118,6 +122,7 @@ def test_a_tensor_with_no_gauge_of_least_norm_keeps_its_derivatives():
 
 @each_scheme
 @pytest.mark.parametrize("skew", [math.e, 1e12])
+@pytest.mark.sampled(2)
 def test_the_critical_ising_tensor_in_a_skewed_gauge(kind, skew):
     gauge = torch.diag(torch.tensor([skew, 1 / skew], dtype=torch.float64))
     tensor, shape = Ising(BETA_C)(), (256, 256)
@@ -133,6 +138,7 @@ def test_the_critical_ising_tensor_in_a_skewed_gauge(kind, skew):
     ids=[*TRUNCATORS, "trg", "atrg"],
 )
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.sampled(3)
 def test_a_random_gauge_changes_nothing(scheme, dtype):
     for tensor in (Ising(0.42, 0.1)(), rand(3, 3, 3, 3)):
         gauges = torch.randn(2, len(tensor), len(tensor), dtype=dtype)
@@ -164,6 +170,7 @@ def test_charges_survive_the_gauge(always_blocked):
 
 @each_scheme
 @pytest.mark.parametrize("method", ["forward", "finite_difference"])
+@pytest.mark.sampled(3)
 def test_the_methods_agree_through_the_gauge_and_two_sided_cuts(kind, method):
     model, names = Ising(-0.5, h=4), ["energy", "specific_heat"]
     expected = observables(model, kind(4), (8, 8), names)

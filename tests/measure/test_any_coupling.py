@@ -66,6 +66,7 @@ def test_a_users_couplings_against_enumeration(name, method):
     ids=lambda model: type(model).__name__,
 )
 @pytest.mark.parametrize("method", ["backprop", "forward"])
+@pytest.mark.sampled(3)
 def test_every_coupling_of_the_built_in_models_against_differences_of_ln_z(model, method):
     scheme, shape, step = HOTRG(64), (2, 1), 1e-3
     for name, value in model.couplings.items():

@@ -11,6 +11,7 @@ from torchtrg.models import O2, O3, Clock, Ising, Potts, SixVertex
 
 
 @pytest.mark.parametrize("case", cases("Kaufman") + cases("Onsager"), ids=str)
+@pytest.mark.sampled(2)
 def test_the_exact_solutions(case):
     beta = leaf(case.couplings["beta"])
     z = kaufman(beta, case.shape)
@@ -77,6 +78,7 @@ def test_the_bkt_transition_of_o2(bond_dim, error, bar):
         (6, (1.25, 1.8), 1 / 0.7014, 0.0022),
     ],
 )
+@pytest.mark.sampled(2)
 def test_both_transitions_of_the_clock_models(q, between, known, error):
     """Monte Carlo: Surungan et al., J. Phys. A 52, 275002; Tomita and Okabe, PRB 65, 184405."""
     found = critical(Clock(1.0, q=q), TRG(20), between)

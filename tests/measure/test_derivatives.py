@@ -15,6 +15,7 @@ COUPLINGS = torch.tensor([0.8, 0.3], dtype=torch.float64)
 
 @each(TRUNCATORS)
 @pytest.mark.parametrize("mu", [0.0, 0.3], ids=["degenerate", "generic"])
+@pytest.mark.sampled(3)
 def test_gradcheck_through_a_run(truncator, mu):
     def ln_z(beta):
         return HOTRG(5, truncator)(O2(beta, mu, n_max=1), (4, 4))
@@ -84,6 +85,7 @@ def nth_derivative(function, x, n):
 
 
 @pytest.mark.parametrize("make", [HOTRG, TRG, ATRG])
+@pytest.mark.sampled(2)
 def test_fourth_order_on_request_and_an_error_beyond(make):
     def ln_z(beta, order=4):
         return make(3, derivative_order=order)(Ising(beta), (4, 4) if make is HOTRG else (2, 2))
@@ -101,6 +103,7 @@ def test_fourth_order_on_request_and_an_error_beyond(make):
 
 @pytest.mark.parametrize("scheme", [HOTRG(3), TRG(3), ATRG(3)], ids=lambda s: type(s).__name__)
 @pytest.mark.parametrize("model", [O2(0.9, 0.4, n_max=2), Ising(0.42)], ids=str)
+@pytest.mark.sampled(3)
 def test_the_methods_agree(scheme, model):
     shape = (4, 4) if isinstance(scheme, HOTRG) else (2, 2)
     names = ["energy", "specific_heat", "density" if "mu" in model.couplings else "susceptibility"]
@@ -142,6 +145,7 @@ def test_second_derivatives_keep_their_digits_on_a_huge_lattice():
 @coarse
 @pytest.mark.allows("heavy_cut")
 @pytest.mark.parametrize("beta", [1e-6, 1e-3, 0.1, 2, 10, 50])
+@pytest.mark.sampled(3)
 def test_every_observable_is_finite_and_sane(beta):
     ising = observables(Ising(beta), HOTRG(8), (64, 64))
     assert ising["ln_z"].item() == close(kaufman(beta, (64, 64)), rel=1e-8)
@@ -184,6 +188,7 @@ def test_binder_cumulant_against_enumeration(h):
     assert found["binder"].item() == close(1 - m4 * m0 / (3 * m2**2), rel=1e-11)
 
 
+@pytest.mark.long
 def test_binder_cumulant_at_the_transition():
     """0.61069 is the universal value (Salas and Sokal, J. Stat. Phys. 98, 551)."""
     found = observables(Ising(0.4406867935), HOTRG(12), (32, 32), "binder")

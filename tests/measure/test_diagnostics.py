@@ -76,6 +76,7 @@ def test_a_lattice_that_frustrates_a_strong_order():
 
 @each_scheme
 @pytest.mark.parametrize(("beta", "dtype"), [(1e-9, torch.float64), (1e-6, torch.float32)])
+@pytest.mark.sampled(2)
 def test_the_energy_at_a_very_high_temperature(kind, beta, dtype):
     found = observables(Ising(beta).to(dtype), kind(16), (64, 64), ["energy", "specific_heat"])
     assert_matches(found, {"energy": -2 * beta, "specific_heat": 2 * beta**2}, rel=1e-5)
@@ -108,6 +109,7 @@ def test_round_off_is_not_passed_off_as_a_result(model, name, method):
     ],
     ids=str,
 )
+@pytest.mark.sampled(3)
 def test_an_ordinary_run_is_not_flagged(model, recwarn):
     # Links with more than two states are cut from the first or second step on.
     observables(model, HOTRG(16), (16, 16) if isinstance(model, Ising) else (8, 8))
@@ -121,6 +123,7 @@ def test_a_crossing_that_flips_the_sign_of_a_second_derivative_is_flagged():
 
 
 @pytest.mark.parametrize(("kind", "beta"), [(HOTRG, 0.46), (HOTRG, 0.6), (TRG, 0.46), (ATRG, 0.6)])
+@pytest.mark.sampled(2)
 def test_the_binder_cumulant_against_the_transfer_matrix(kind, beta):
     (case,) = (c for c in hard_cases() if "binder" in c.values and c.couplings["beta"] == beta)
     assert_matches(observables(case.model(), kind(10), case.shape, "binder"), case.values, 5e-4)
@@ -137,6 +140,7 @@ def test_the_binder_cumulant_near_a_crossing(kind, bond_dim):
 
 
 @pytest.mark.parametrize("side", [1024, 65536])
+@pytest.mark.sampled(2)
 def test_the_binder_cumulant_deep_in_the_ordered_phase(side):
     found = observables(Ising(0.6), HOTRG(4), (side, side), "binder")
     assert found["binder"].item() == close(2 / 3, abs=1e-6)
@@ -147,6 +151,7 @@ def test_the_binder_cumulant_deep_in_the_ordered_phase(side):
     [(HOTRG(4), 0.6), (HOTRG(9), 0.47), (HOTRG(10), 0.47), (TRG(9), 0.47), (ATRG(7), 0.6)],
     ids=lambda x: f"{type(x).__name__}{getattr(x, 'bond_dim', '')}",
 )
+@pytest.mark.sampled(3)
 def test_the_susceptibility_of_the_ordered_phase_is_that_of_yangs_magnetization(scheme, beta):
     found = observables(Ising(beta), scheme, (256, 256), "susceptibility")["susceptibility"]
     assert found.item() == close(beta * 256**2 * (1 - math.sinh(2 * beta) ** -4) ** 0.25, rel=2e-3)

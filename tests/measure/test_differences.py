@@ -29,6 +29,7 @@ class Chiral(SpinModel):
     ],
     ids=str,
 )
+@pytest.mark.sampled(2)
 def test_a_shift_that_splits_a_multiplet_or_breaks_a_symmetry(model, name, shape):
     names = [f"d_{name}", f"d2_{name}"]
     found = observables(model, HOTRG(8), shape, names, method="finite_difference")

@@ -196,6 +196,7 @@ def test_baxter_against_onsager_and_known_numbers():
     )
 
 
+@pytest.mark.long
 def test_the_six_vertex_plane_against_lieb_and_tori():
     ice = solved(baxter.six_vertex, PLANE, ["ln_z"], a=1.0, b=1.0, c=1.0)
     assert_agree(ice, {"ln_z": (1.5 * math.log(4 / 3), 0.0)})

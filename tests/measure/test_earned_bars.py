@@ -37,9 +37,10 @@ def test_the_order_of_a_critical_phase_is_flagged(beta, q):
         observables(Clock(beta, q=q), CTMRG(24), PLANE, [ORDER])
 
 
-def test_such_an_order_gets_no_bar_and_the_other_observables_keep_theirs():
+def test_such_an_order_gets_no_bar_and_the_other_observables_keep_theirs(out_of_time_beyond):
+    out_of_time_beyond(16)
     with flagged("weak_order"):
-        found = converge(Clock(2.0, q=8), PLANE, [ORDER, "ln_z"], rtol=0.1, max_seconds=4)
+        found = converge(Clock(2.0, q=8), PLANE, [ORDER, "ln_z"], rtol=0.1)
     assert not found.converged
     assert found.uncertainty[ORDER] == inf and found.uncertainty["ln_z"] < 1e-2
 
@@ -62,6 +63,7 @@ def test_single_precision_induces_no_order(scheme, beta):
 
 
 @pytest.mark.parametrize("anisotropy", [[1, 0, 1], [0, 1, 1]], ids=str)
+@pytest.mark.sampled(2)
 def test_uncoupled_planes_have_no_order_above_their_transition(anisotropy):
     model = Ising(0.435, dim=3, anisotropy=anisotropy)
     found = observables(model, BoundaryPEPS(3), SPACE, [ORDER, "specific_heat"])
@@ -70,6 +72,7 @@ def test_uncoupled_planes_have_no_order_above_their_transition(anisotropy):
 
 @pytest.mark.allows("two_phases")  # the symmetric start ends as the sum of both orders
 @pytest.mark.parametrize("anisotropy", [[1, 1, 0], [1, 1e-9, 1]], ids=str)
+@pytest.mark.sampled(2)
 def test_uncoupled_planes_have_their_order_below_their_transition(anisotropy):
     found = observables(Ising(0.461, dim=3, anisotropy=anisotropy), BoundaryPEPS(2), SPACE, [ORDER])
     assert found[ORDER] == close(yang(0.461), abs=1e-5)
@@ -221,6 +224,7 @@ def test_a_second_method_that_frustration_defeats_is_replaced():
         (GrossNeveu(-0.8), (32, 32), "condensate", 1e-2, 0.5504561),
     ],
 )
+@pytest.mark.sampled(2)
 def test_a_plateau_at_a_heavy_loss_earns_no_short_bar(model, shape, name, rtol, truth):
     """Both stay the same from D = 6 to 9. The truths are sums over the momenta."""
     found = converge(model, shape, [name], rtol=rtol)

@@ -50,6 +50,7 @@ def test_a_triangular_link(p):
 
 
 @pytest.mark.parametrize("method", ["forward", "finite_difference"])
+@pytest.mark.sampled(2)
 def test_a_triangular_link_by_the_other_methods(method):
     assert second(OneWay(p=0.0), HOTRG(16), "p", method=method) == close(-0.1274233, rel=2e-6)
 
@@ -60,6 +61,7 @@ def test_dimers_that_do_not_occur_yet():
 
 @pytest.mark.parametrize("kind", [TRG, ATRG])
 @pytest.mark.parametrize("w", [0.0, 1e-12])
+@pytest.mark.sampled(2)
 def test_a_split_that_loses_the_derivative_is_flagged(kind, w):
     with flagged("vanishing_weight"):
         second(Dimers(m=1.0, w=w), kind(16), "w")
@@ -70,6 +72,7 @@ def test_a_small_ring_whose_z_is_zero_is_no_cut_graph():
 
 
 @pytest.mark.parametrize(("kind", "beta"), [(HOTRG, 0.6), (TRG, 0.3)])
+@pytest.mark.sampled(2)
 def test_entries_that_vanish_by_symmetry_are_not_flagged(kind, beta):
     found, expected = (
         observables(model, kind(12), (16, 16), "susceptibility")["susceptibility"]

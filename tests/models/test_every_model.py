@@ -77,11 +77,13 @@ def test_each_coupling_has_the_derivatives_of_the_value(model):
 
 
 @coarse
+@pytest.mark.sampled(3)
 def test_declared_symmetries_change_no_observable(model, always_blocked):
     blocks, dense = (observables(model, HOTRG(7, symmetry=on), (4, 8)) for on in (True, False))
     assert_matches(blocks, dense, rel=1e-7, abs=1e-10)
 
 
+@pytest.mark.sampled(3)
 def test_forward_mode_agrees_with_backprop(model):
     found = observables(model, HOTRG(16), (2, 2), method="forward")
     assert_matches(found, observables(model, HOTRG(16), (2, 2)), rel=1e-9, abs=1e-12)

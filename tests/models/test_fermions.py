@@ -35,6 +35,7 @@ def test_the_tables_determinants(case):
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 4), (5, 1), (2, 3), (3, 2), (3, 3), (4, 4), (2, 9)])
 @pytest.mark.parametrize(("mass", "mu"), [(0.3, 0.4), (-0.7, -0.2), (-2.5, 1.5)])
+@pytest.mark.sampled(3)
 def test_free_fermions_to_second_order_on_even_and_odd_sides(shape, mass, mu):
     model = GrossNeveu(mass, mu)
     if math.cos(ln_det(model, shape).imag * math.prod(shape)) < 0:
@@ -55,6 +56,7 @@ def test_free_fermions_to_second_order_on_even_and_odd_sides(shape, mass, mu):
         (ATRG(16), (2, 1)),
     ],
 )
+@pytest.mark.sampled(2)
 def test_the_other_schemes_close_the_lattice_alike(scheme, shape):
     found = observables(GrossNeveu(0.3, 0.4), scheme, shape)
     assert_matches(found, free(0.3, 0.4, shape), rel=1e-8)
@@ -83,6 +85,7 @@ def test_the_interaction_is_a_sum_over_auxiliary_fields_to_second_order():
 
 @coarse
 @each(TRUNCATORS)
+@pytest.mark.sampled(3)
 def test_every_truncator(truncator):
     found = observables(GrossNeveu(0.5, 0.8), HOTRG(16, truncator), (8, 8), ["ln_z", "density"])
     exact = free(0.5, 0.8, (8, 8))
@@ -99,6 +102,7 @@ def test_large_lattices():
 
 
 @pytest.mark.parametrize(("mass", "mu"), [(0.5, 0.2), (-0.6, 0.1), (-3.2, 0)])
+@pytest.mark.sampled(2)
 def test_the_infinite_plane_below_the_onset(mass, mu):
     found = observables(GrossNeveu(mass, mu), CTMRG(16), PLANE, ["ln_z", "density", "condensate"])
     exact = free(mass, mu, (200, 200))
@@ -127,6 +131,7 @@ def test_a_users_parities_against_a_graded_contraction(seed, shape):
     assert found.exp().item() == close(exact.exp(), rel=1e-11)
 
 
+@pytest.mark.long
 def test_no_random_fermionic_model_is_silently_wrong():
     runs = [outcome for seed in [*range(7), 103, 295, 319] for outcome in outcomes(seed)]
     assert [str(run) for run in runs if run.is_silently_wrong] == []

@@ -47,6 +47,7 @@ def by_links(beta, q, shape):
     ],
 )
 @pytest.mark.parametrize("beta", [0.7, -0.4])
+@pytest.mark.sampled(3)
 def test_zn_against_the_sum_over_links(q, shape, beta):
     z, first, second = series(by_links(given := leaf(beta), q, shape), given)
     expected = {"ln_z": z, "energy": -first, "specific_heat": beta**2 * second}

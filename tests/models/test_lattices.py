@@ -54,6 +54,7 @@ def enumerated(model, shape):
         (Chiral, 0.7, 0.3, (2, 2)),
     ],
 )
+@pytest.mark.sampled(3)
 def test_small_lattices_to_second_order(lattice, make, beta, h, shape):
     given = leaf(beta), leaf(h)
     z = enumerated(make(*given, lattice=lattice), shape)
@@ -91,18 +92,21 @@ def test_a_free_field(lattice, neighbours):
 @pytest.mark.parametrize(
     ("lattice", "exact"), [("triangular", -3.202532486607908), ("honeycomb", -1.556707467816387)]
 )
+@pytest.mark.sampled(2)
 def test_the_critical_free_energy(lattice, exact):
     found = observables(Ising(BETA_C[lattice], lattice=lattice), CTMRG(24), PLANE, "free_energy")
     assert found["free_energy"].item() == close(exact, abs=1e-7)
 
 
 @each_lattice
+@pytest.mark.sampled(2)
 def test_the_transition(lattice):
     found = critical(Ising(0.4, lattice=lattice), TRG(10), (0.2, 0.8), width=1e-3)
     assert found.value == close(BETA_C[lattice], abs=1.5e-3)
 
 
 @pytest.mark.parametrize("beta", [-6, -30])
+@pytest.mark.sampled(2)
 def test_wanniers_entropy(beta):
     found = observables(Ising(beta, lattice="triangular"), CTMRG(20), PLANE, ["entropy", "energy"])
     assert found["entropy"].item() == close(0.323066, abs=5e-5)

@@ -33,6 +33,7 @@ def by_enumeration(weights, beta, h, shape):
 @pytest.mark.parametrize(("beta", "h"), [(0.6, 0.0), (-0.5, 0.3)])
 @pytest.mark.parametrize(("q", "shape"), [(3, (2, 4)), (4, (3, 2)), (5, (5,)), (3, (2, 2, 2))])
 @pytest.mark.parametrize("kind", [Potts, Clock])
+@pytest.mark.sampled(2)
 def test_potts_and_clock_against_enumeration(kind, q, shape, beta, h):
     alignment = torch.eye(q).double() if kind is Potts else (angles(q)[:, None] - angles(q)).cos()
     factors = [1.0, 0.7, 1.2][: len(shape)]
@@ -77,6 +78,7 @@ class Chiral(Lopsided):
 
 @pytest.mark.parametrize(("kind", "h"), [(Lopsided, 0.2), (Chiral, 0.0), (Chiral, 0.3)])
 @pytest.mark.parametrize("scheme", [HOTRG(32), ATRG(81)], ids=["hotrg", "atrg"])
+@pytest.mark.sampled(3)
 def test_a_users_model_against_enumeration(kind, h, scheme):
     def weights(beta, h):
         model = kind(beta, h)
@@ -122,6 +124,7 @@ def test_six_vertex_against_a_count_of_arrows():
 
 
 @pytest.mark.parametrize("shape", [(16,), (2, 4), (2, 2, 1)])
+@pytest.mark.sampled(2)
 def test_phi4_without_interaction_is_gaussian(shape):
     momenta = np.meshgrid(*(2 * np.pi * np.arange(n) / n for n in shape))
     hopping = sum(map(np.cos, momenta))
@@ -192,6 +195,7 @@ def o2_by_angles(beta, mu, twist=0.0):
 
 @pytest.mark.parametrize("method", ["backprop", "forward", "finite_difference"])
 @pytest.mark.parametrize(("beta", "mu"), [(0.7, 0.4j), (0.5 + 0.3j, 0.2)])
+@pytest.mark.sampled(3)
 def test_complex_o2(beta, mu, method):
     def z(beta, mu):
         return cmath.log(o2_by_angles(beta, mu).item()) / 4
@@ -207,6 +211,7 @@ def test_complex_o2(beta, mu, method):
 
 
 @pytest.mark.parametrize("scheme", [HOTRG(16), TRG(16), ATRG(64)], ids=lambda s: type(s).__name__)
+@pytest.mark.sampled(2)
 def test_complex_beta_against_enumeration(scheme):
     spins, beta = torch.tensor([1.0, -1.0], dtype=torch.float64), 0.3 + 0.2j
     shape = (2, 2) if isinstance(scheme, TRG) else (2, 4)
@@ -226,6 +231,7 @@ def test_complex_beta_against_enumeration(scheme):
 
 
 @pytest.mark.parametrize(("scheme", "tolerance"), [(HOTRG, 1e-6), (TRG, 1e-7), (ATRG, 1e-7)])
+@pytest.mark.sampled(3)
 def test_complex_beta_on_a_large_lattice_continues_onsager(scheme, tolerance):
     scheme = scheme([12] * 6 + [6])
     beta, k = 0.25 + 0.05j, 2 * np.pi * np.arange(64) / 64
@@ -261,6 +267,7 @@ def test_the_helicity_modulus_is_the_response_to_mu_in_another_direction(scheme)
 
 
 @pytest.mark.parametrize(("scheme", "code"), [(HOTRG(15), "heavy_cuts"), (TRG(15), "stiffness")])
+@pytest.mark.sampled(2)
 def test_too_few_currents_for_spin_waves_are_flagged(scheme, code):
     """A cold link carries more currents than 15 states hold, and the modulus comes out 12% low."""
     with flagged(code):
@@ -278,6 +285,7 @@ def test_a_stiffness_that_many_steps_wear_down_is_flagged():
         observables(O2(1.5, n_max=4), TRG(16), (256, 256), "helicity_modulus")
 
 
+@pytest.mark.long
 def test_the_helicity_modulus_against_a_transfer_matrix_of_twisted_angles():
     difference, site = angles(13)[:, None] - angles(13), torch.zeros(13, dtype=torch.float64)
 

@@ -13,6 +13,7 @@ TABLE = [case for case in hard_cases("field_values.csv") if case.name == "o3"]
 
 
 @pytest.mark.parametrize("case", TABLE, ids=str)
+@pytest.mark.sampled(2)
 def test_the_table(case):
     is_exact = case.shape == (2, 2)
     scheme = HOTRG(16) if is_exact else TRG(25)
@@ -32,6 +33,7 @@ def by_angles(beta, mu, h, length):
 
 @pytest.mark.parametrize("shape", [(3,), (4,)])
 @pytest.mark.parametrize("couplings", [(0.8, 0.5, 0.0), (-0.6, -0.3, 1.2)])
+@pytest.mark.sampled(2)
 def test_a_chain_against_its_angles_to_second_order(shape, couplings):
     beta, *_ = given = list(map(leaf, couplings))
     z = by_angles(*given, *shape)

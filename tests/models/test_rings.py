@@ -55,6 +55,7 @@ def test_o3_keeps_whole_multiplets_on_one_real_link():
 
 @pytest.mark.parametrize("name", ["beta", "mu", "h"])
 @pytest.mark.parametrize("at", [(0.7, 0.0, 0.0), (0.9, 0.6, 0.3)])
+@pytest.mark.sampled(3)
 def test_the_spins_of_o3_have_the_derivatives_of_its_site(name, at):
     model = O3(*at)
 

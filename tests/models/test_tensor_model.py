@@ -15,6 +15,7 @@ BAXTER = {"ln_z": math.log(1.5030480824753323), "density": 0.22657081546}
 
 
 @pytest.mark.parametrize("kind", [HOTRG, TRG, ATRG])
+@pytest.mark.sampled(2)
 def test_hard_squares_against_baxter(kind):
     found = observables(defined("HardSquares")(0.0), kind(16), (256, 256), list(BAXTER))
     assert_matches(found, BAXTER, rel=0, abs=1e-7)

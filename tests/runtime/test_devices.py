@@ -20,6 +20,7 @@ def hostile_defaults():
 
 
 @each_scheme
+@pytest.mark.sampled(3)
 def test_nothing_is_made_on_the_default_device(scheme, always_blocked, request):
     def results():
         return [observables(model, scheme, (4, 4)) for model in (Ising(0.4), O2(0.8, 0.3, n_max=2))]
@@ -49,6 +50,7 @@ def test_the_other_entry_points_ignore_the_defaults_too(request):
 @pytest.mark.allows(
     "small_environment", "not_converged", "drift", "correlation_length", "small_bond"
 )
+@pytest.mark.long
 def test_the_infinite_schemes_ignore_the_defaults(request):
     def results():
         values = []
@@ -69,6 +71,7 @@ def test_the_infinite_schemes_ignore_the_defaults(request):
 
 
 @each_scheme
+@pytest.mark.sampled(3)
 def test_float32(scheme):
     names = ["ln_z", "energy", "specific_heat"]
     single = observables(Ising(0.4).float(), scheme, (16, 16), names)

@@ -56,6 +56,7 @@ class CoarseProducts(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
+@pytest.mark.sampled(3)
 def test_reduced_precision_reaches_no_product_in_any_pass(run):
     torch.set_float32_matmul_precision("medium")
     beta = leaf(0.3, torch.float32)

@@ -11,8 +11,9 @@ from torchtrg.scheme_table import SCHEMES
 
 
 @pytest.mark.skipif(torch.__version__ < "2.10", reason="it needs a backend written in Python")
-def test_the_emulated_device_matches_the_cpu_and_rejects_a_misplaced_tensor():
-    process = python("-m", "benchmarks.matrix", cwd=ROOT / "scripts")
+@pytest.mark.parametrize("options", [["--sample"], pytest.param([], marks=pytest.mark.long)])
+def test_the_emulated_device_matches_the_cpu_and_rejects_a_misplaced_tensor(options):
+    process = python("-m", "benchmarks.matrix", *options, cwd=ROOT / "scripts")
     assert process.returncode == 0, process.stderr
     found = dict(map(json.loads, process.stdout.splitlines()))
     assert "two devices" in found.pop("misplaced")

@@ -36,6 +36,7 @@ def test_o2_below_its_onset_has_no_density():
     assert_matches(found, infinite_values("o2", beta=0.35, mu=0.3, dim=3), rel=5e-4, abs=1e-6)
 
 
+@pytest.mark.long
 def test_o2_above_its_onset_is_close_and_flagged_with_two_states():
     with flagged("small_bond"):
         found = observables(O2(0.45, 0.5, dim=3), BoundaryPEPS(2), SPACE, ["energy", "density"])
@@ -57,6 +58,7 @@ def test_any_direction_may_be_time():
     assert_matches(first, second, rel=2e-5)
 
 
+@pytest.mark.long
 def test_the_clock_of_four_states_is_two_ising_models():
     names = ["ln_z", "energy", "spontaneous_magnetization"]
     clock = observables(Clock(0.6, q=4, dim=3), BoundaryPEPS(3), SPACE, names)
@@ -89,6 +91,7 @@ class Layered(SpinModel):
 
 
 @pytest.mark.parametrize("h", [0, -0.01])
+@pytest.mark.sampled(2)
 def test_a_users_model(h):
     names = ["ln_z", "magnetization", "susceptibility"]
     expected = observables(Ising(0.3, h, dim=3), BoundaryPEPS(2), SPACE, names)
@@ -106,6 +109,7 @@ def test_a_point_starts_from_its_neighbour():
 
 
 @pytest.mark.allows("weak_order")
+@pytest.mark.long
 def test_a_neighbour_without_order_does_not_hold_a_point_on_its_saddle():
     scheme = BoundaryPEPS(2).following()
     found = [
@@ -125,6 +129,7 @@ def test_the_correlation_length_of_a_plane_and_where_it_is_too_long():
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])
+@pytest.mark.sampled(2)
 def test_a_small_environment_is_flagged_and_never_exploited(size):
     with flagged("small_environment"):
         found = BoundaryPEPS(3, environment_dim=size)(Ising(BETA_C, dim=3), SPACE)

@@ -108,9 +108,10 @@ def test_the_ordered_phase_in_4d_against_monte_carlo():
 
 
 @pytest.mark.allows("drift")
-def test_at_the_transition_the_bar_holds_both_series():
+def test_at_the_transition_the_bar_holds_both_series(out_of_time_beyond):
+    out_of_time_beyond(5)
     with flagged("two_phases"):
-        found = converge(Ising(0.1496947, dim=4), HYPERCUBE, ["ln_z", "energy"], max_seconds=3)
+        found = converge(Ising(0.1496947, dim=4), HYPERCUBE, ["ln_z", "energy"], max_seconds=600)
     ordered = observables(
         found.best.model,
         found.best.scheme,
@@ -152,6 +153,7 @@ def test_an_antiferromagnet_in_a_field_as_a_model_and_as_a_tensor():
     [(O2(0.55, 0.3, dim=3, n_max=2), "mu"), (Ising(0.26 + 0.03j, dim=3), "beta")],
     ids=str,
 )
+@pytest.mark.sampled(2)
 def test_derivatives_follow_the_messages_and_the_kept_states(model, name):
     arguments = model, ClusterExpansion(3, link_dim=3), SPACE, [f"d_{name}", f"d2_{name}"]
     found, expected = (observables(*arguments, method=m) for m in ("backprop", "finite_difference"))
@@ -160,6 +162,7 @@ def test_derivatives_follow_the_messages_and_the_kept_states(model, name):
 
 
 @pytest.mark.allows("drift", "large_term")
+@pytest.mark.long
 def test_the_susceptibility_has_no_pole_where_belief_propagation_is_critical():
     betas = [0.40828 + step for step in (-0.004, 0, 0.004)]  # there I_1 / I_0 = 1 / 5
     runs = (

@@ -29,6 +29,7 @@ def hard_squares(activity):
 
 
 @pytest.mark.parametrize("beta", [0.1, BETA_C - 0.03, BETA_C + 0.03, 1.0])
+@pytest.mark.sampled(2)
 def test_ising_off_its_transition_is_exact(beta):
     limits = {
         "ln_z": 1e-13,
@@ -99,6 +100,7 @@ def test_a_plane_never_breaks_a_continuous_symmetry():
 @pytest.mark.parametrize(
     "case", [c for c in hard_cases() if "energy" in c.values and c.couplings["h"]], ids=str
 )
+@pytest.mark.sampled(3)
 def test_repulsion_in_a_field_against_blocking(case):
     names = ["ln_z", "energy"]
     expected = observables(case.model(), HOTRG(15), (256, 256), names)
@@ -127,6 +129,7 @@ def test_hard_squares_in_any_gauge_against_baxter():
 
 
 @pytest.mark.parametrize("signs", [(-1, -1), (1, -1), (-1, 1)])
+@pytest.mark.sampled(2)
 def test_an_order_that_doubles_the_cell(signs):
     names = ["ln_z", "specific_heat", "correlation_length"]
     found = observables(Ising(0.55, anisotropy=signs), CTMRG(12), PLANE, names)
@@ -157,6 +160,7 @@ def test_on_a_line_of_zeros_the_two_phases_are_flagged():
         observables(Ising(0.3, 1j), CTMRG(8), PLANE, "magnetization")
 
 
+@pytest.mark.long
 def test_a_tensor_without_any_symmetry_has_the_derivatives_of_its_value():
     tensor, direction = rand(2, 2, 2, 3, 3) - 0.1
 
@@ -187,6 +191,7 @@ def test_the_stable_side_of_a_first_order_transition_from_either_neighbour():
         observables(Potts(transition, q=10), scheme, PLANE, "energy")
 
 
+@pytest.mark.long
 def test_a_neighbour_saves_sweeps_but_never_decides_the_phase():
     scheme = CTMRG(32).following()
     runs = [scheme.run(Ising(beta), PLANE) for beta in (0.46, 0.461)]

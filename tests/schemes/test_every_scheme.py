@@ -115,11 +115,13 @@ def test_derivatives_are_those_of_the_value(entry):
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("forward", 1e-9), ("finite_difference", 1e-5)])
+@pytest.mark.sampled(3)
 def test_the_derivative_methods_agree(entry, method, tolerance):
     arguments = entry.ising(), entry.scheme(), entry.shape, ["energy", "specific_heat"]
     assert_matches(observables(*arguments, method=method), observables(*arguments), rel=tolerance)
 
 
+@pytest.mark.sampled(3)
 def test_torch_func_follows_a_run(entry):
     def ln_z(couplings):
         return entry.scheme()(entry.ising(*couplings), entry.shape)
@@ -153,6 +155,7 @@ def test_a_run_reports_its_progress_and_is_the_end_of_its_flow(entry):
     assert len(str(run.record).splitlines()) == 1 + len(run.record)
 
 
+@pytest.mark.sampled(3)
 def test_a_run_works_in_inference_mode_and_stops_at_its_order(entry):
     expected = observables(entry.ising(), entry.scheme(), entry.shape, "specific_heat")
     with torch.inference_mode():
@@ -207,6 +210,7 @@ def test_the_spectrum_follows_the_flow(make):
     assert found.mass_gap.item() == close(-0.6 - math.log(math.tanh(0.3)), rel=5e-3)
 
 
+@pytest.mark.sampled(3)
 def test_a_scheme_is_a_module_that_a_run_leaves_unchanged(entry):
     scheme, model, shape = entry.scheme(), entry.ising(), entry.shape
     first = scheme(model, shape)
@@ -216,6 +220,7 @@ def test_a_scheme_is_a_module_that_a_run_leaves_unchanged(entry):
 
 
 @pytest.mark.parametrize("beta", [0.35, 0.55, -0.55])
+@pytest.mark.sampled(3)
 def test_blocking_takes_infinite_sides(make, beta):
     found = observables(Ising(beta), make(8), PLANE, ["ln_z", "energy"])
     z = kaufman(coupling := leaf(abs(beta)), PLANE)

@@ -15,6 +15,7 @@ class AsPublished(SuperQ):
 
 
 @pytest.mark.parametrize("truncator", [SuperQ(), AsPublished(), Oblique()], ids=str)
+@pytest.mark.sampled(3)
 def test_hotrg(truncator):
     assert HOTRG(16, truncator)(frozen_triangles(), PLANE).item() == close(WANNIER, abs=1.2e-3)
 

@@ -17,6 +17,7 @@ def measured(case, scheme):
 
 
 @each(TRUNCATORS)
+@pytest.mark.sampled(3)
 def test_enumeration(truncator):
     for case in cases("enumeration"):
         assert_matches(measured(case, HOTRG(16, truncator)), case.values, rel=1e-10, abs=1e-13)
@@ -25,6 +26,7 @@ def test_enumeration(truncator):
 @pytest.mark.parametrize(
     "case", [c for c in cases("Onsager") if c.couplings["beta"] not in (0.2, 0.6)], ids=str
 )
+@pytest.mark.sampled(3)
 def test_onsager(case):
     found = measured(case, HOTRG([16] * 18 + [8]))
     for name, tolerance in {"ln_z": 1e-7, "energy": 5e-6, "specific_heat": 1e-4}.items():
@@ -41,16 +43,19 @@ def test_kaufman(case):
 
 
 @pytest.mark.parametrize("case", cases("angle integral"), ids=str)
+@pytest.mark.sampled(2)
 def test_o2_against_the_angle_integral(case):
     assert_matches(measured(case, HOTRG(24)), case.values, rel=1e-9, abs=1e-13)
 
 
 @pytest.mark.parametrize("case", cases("worm Monte Carlo", dim=2), ids=str)
+@pytest.mark.sampled(2)
 def test_o2_against_the_worm(case):
     assert_matches(measured(case, HOTRG(24)), case.values, rel=1e-3)
 
 
 @pytest.mark.parametrize("bond_dim", [*range(3, 10), 12, 16])
+@pytest.mark.sampled(3)
 def test_o2_has_no_density_without_chemical_potential(bond_dim):
     """The response is nearly 0 here. Its error has either sign, and a negative one is flagged."""
     names = ["density", "number_susceptibility"]
@@ -68,6 +73,7 @@ def test_o2_is_even_in_mu():
 
 
 @pytest.mark.parametrize("scheme", [HOTRG(15), TRG(15), ATRG(15)], ids=["hotrg", "trg", "atrg"])
+@pytest.mark.sampled(3)
 def test_a_plane_below_its_onset_has_no_density_and_no_response(scheme):
     assert abs(observables(O2(0.7, 0.05), scheme, (32, 32), "density")["density"]) < 5e-5
     found = observables(O2(0.7), scheme, (32, 32), "number_susceptibility")
@@ -91,6 +97,7 @@ def test_silver_blaze():
     assert found["energy"].item() == close(case.values["energy"], rel=0.05)
 
 
+@pytest.mark.long
 def test_the_default_order_suits_a_short_time_extent():
     case = cases("worm Monte Carlo", dim=3)[1]
     assert measured(case, HOTRG(9))["density"].item() == close(case.values["density"], rel=0.025)

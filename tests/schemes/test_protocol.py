@@ -58,6 +58,7 @@ def sweeps(run):
 
 
 @pytest.mark.parametrize(("size", "beta"), [(32, 0.4301), (16, 0.43)], ids=["nearby", "smaller"])
+@pytest.mark.sampled(2)
 def test_a_run_starts_from_the_solution_of_another(size, beta):
     first, model = CTMRG(size).run(Ising(beta), PLANE), Ising(0.43)
     warm, cold = (CTMRG(32).run(model, PLANE, start=start) for start in (first.solution, None))

@@ -36,6 +36,7 @@ def assert_paths_agree(make_scheme, model, shape):
     [(name, system) for name in TRUNCATORS for system in ("ising", "o2_3d")]
     + [(name, system) for name in ("superq", "oblique") for system in ("ising3d", "o2")],
 )
+@pytest.mark.sampled(3)
 def test_blocks_agree_with_the_dense_path(truncator, system, always_blocked):
     model, shape, bond_dim = SYSTEMS[system]
     assert_paths_agree(lambda on: HOTRG(bond_dim, TRUNCATORS[truncator], symmetry=on), model, shape)
@@ -54,6 +55,7 @@ def test_blocks_agree_with_the_dense_path(truncator, system, always_blocked):
     ],
     ids=lambda x: getattr(x, "__name__", None) or str(x),
 )
+@pytest.mark.sampled(3)
 def test_every_scheme_in_thin_slices(scheme, model, always_blocked):
     assert_paths_agree(
         lambda on: scheme(7, symmetry=on, slice_bytes=8192 if on else None), model, (8, 8)
@@ -87,6 +89,7 @@ def test_symmetry_spares_multiplications(always_blocked, monkeypatch):
     ],
     ids=str,
 )
+@pytest.mark.sampled(3)
 def test_the_inversion_spares_multiplications_and_changes_nothing(model, always_blocked, request):
     class Plain(SuperQ):
         keeps_inversion = False
@@ -153,6 +156,7 @@ def test_a_fold_of_mirrored_slices_changes_nothing(model, shape, bond_dim, alway
     ],
     ids=str,
 )
+@pytest.mark.sampled(2)
 def test_a_fold_within_slices_changes_nothing(model, shape, bond_dim, slice_bytes, inner_folds):
     order = "cyclic" if len(shape) == 2 else "auto"  # a strip's own order closes before it folds
     assert_paths_agree(

@@ -11,6 +11,7 @@ from torchtrg.tensors.site import Site
 CRITICAL = 0.9296953983416102
 
 
+@pytest.mark.long
 def test_trg_at_the_critical_point_with_and_without_bond_weights():
     assert TRG(24)(Ising(BETA_C), HUGE).item() == close(CRITICAL, rel=6e-8)
     errors = [
@@ -22,6 +23,7 @@ def test_trg_at_the_critical_point_with_and_without_bond_weights():
 @pytest.mark.parametrize(
     "case", [c for c in cases("Onsager") if c.couplings["beta"] in (0.01, 0.3, 0.5, 1.5)], ids=str
 )
+@pytest.mark.sampled(3)
 def test_trg_against_onsager(case):
     found = observables(case.model(), TRG([24] * 12 + [8]), case.shape, list(case.values))
     assert_matches(found, case.values, rel=1e-5)
@@ -49,6 +51,7 @@ def test_atrg_against_onsager():
     ("dim", "temperature", "bond_dim", "published", "tolerance"),
     [(3, 4.5115232, 16, -3.5093, 1e-3), (4, 6.65035, 8, -4.9401, 1.6e-3)],
 )
+@pytest.mark.sampled(2)
 def test_atrg_near_published_free_energies(
     dim, temperature, bond_dim, published, tolerance, monkeypatch
 ):

@@ -36,6 +36,9 @@ def save_at_every_step(monkeypatch):
     monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", 0)
 
 
+SLOW = "trg", "loop_tnr", "atrg"
+
+
 def sample(scheme):
     """Its second point starts from the first, so that its checkpoint holds a warm start."""
     return Study("ising", scheme=scheme, observables="energy", method="forward", **SAMPLES[scheme])
@@ -46,7 +49,7 @@ def interrupt(*_):
 
 
 @pytest.mark.parametrize(
-    "scheme", [pytest.param(s, marks=[pytest.mark.long] * (s == "loop_tnr")) for s in STUDIES]
+    "scheme", [pytest.param(s, marks=[pytest.mark.long] * (s in SLOW)) for s in STUDIES]
 )
 def test_a_run_that_is_stopped_after_every_step_gives_the_same_row(scheme, tmp_path, monkeypatch):
     model, settings = STUDIES[scheme]

@@ -49,6 +49,7 @@ def test_bad_shapes(text):
 
 
 @pytest.mark.parametrize("name", ["scan.csv", "scan.json"])
+@pytest.mark.sampled(2)
 def test_a_scan_is_written_read_extended_and_compared_with_exact_values(name, tmp_path):
     def study(beta):
         names = "energy,spontaneous_magnetization,correlation_length"
@@ -74,6 +75,7 @@ def test_a_plot_against_the_size_takes_the_infinite_lattice(tmp_path):
 
 
 @pytest.mark.parametrize("scheme", LONG_RUNS)
+@pytest.mark.sampled(2)
 def test_an_interrupted_point_goes_on_from_its_last_step(scheme, tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", 0)
     whole, resumed = [], []
@@ -96,6 +98,7 @@ def test_an_interrupted_point_goes_on_from_its_last_step(scheme, tmp_path, monke
 
 @pytest.mark.parametrize("scheme", LONG_RUNS)
 @pytest.mark.allows("outdated")
+@pytest.mark.sampled(2)
 def test_a_checkpoint_of_format_3_still_resumes(scheme, tmp_path):
     shutil.copytree(DATA / "format3", tmp_path, dirs_exist_ok=True)
     whole, resumed = [], []

@@ -94,6 +94,7 @@ def test_a_bad_study_is_refused(changes, message):
 
 
 @pytest.mark.parametrize("name", ["scan.csv", "scan.json"])
+@pytest.mark.sampled(2)
 def test_results_keep_every_digit(name, tmp_path):
     results = scan(small(), tmp_path / name)
     assert read_results(tmp_path / name) == results
@@ -113,6 +114,7 @@ def test_results_keep_every_digit(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["scan.csv", "scan.json"])
+@pytest.mark.sampled(2)
 def test_a_scan_resumes_and_grows(name, finished, tmp_path):
     first = scan(small(bond_dim=5), tmp_path / name)
     second = scan(small(), tmp_path / name)
@@ -149,6 +151,7 @@ def test_a_torn_last_line_is_computed_again(lost, finished, tmp_path):
 @pytest.mark.parametrize(
     ("name", "writes"), [("scan.csv", 0), ("scan.csv", 7), ("scan.json", 0), ("scan.json", 3)]
 )
+@pytest.mark.sampled(2)
 def test_a_full_disk_loses_nothing(name, writes, finished, tmp_path, monkeypatch):
     budget = iter(range(writes))
 
@@ -195,6 +198,7 @@ def stop_after(steps):
 
 
 @pytest.mark.parametrize("steps", [2, 6])
+@pytest.mark.sampled(2)
 def test_a_run_resumes_from_its_last_step_with_its_derivatives(steps, tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", 0)
     with pytest.raises(KeyboardInterrupt):
@@ -268,6 +272,7 @@ def test_a_checkpoint_of_format_2_still_resumes(as_released, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["scan.csv", "scan.json"])
+@pytest.mark.sampled(2)
 def test_outdated_rows_are_computed_again_on_request_and_none_is_lost(name, finished, tmp_path):
     shutil.copy(DATA / "format1" / name, path := tmp_path / name)
     with pytest.raises(KeyboardInterrupt):

@@ -52,6 +52,7 @@ def test_ctrl_c_prints_the_best_so_far_and_stops_a_scan(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["scan.csv", "scan.json"])
+@pytest.mark.sampled(2)
 def test_a_scan_to_an_accuracy_resumes_and_is_drawn(name):
     first = scan(to_four_digits(), name)
     assert read_results(name) == first == estimate(first)

@@ -110,6 +110,7 @@ def degenerate_tensor():
 @pytest.mark.parametrize(
     "make", [lambda: rand(4, 4, 2, 2) - 0.3, degenerate_tensor], ids=["random", "degenerate"]
 )
+@pytest.mark.sampled(2)
 def test_gradcheck_and_gradgradcheck(truncator, make):
     def rebuilt(tensor):
         return truncator(tensor, (2, 2, 2, 2)).reconstruct()
