@@ -99,3 +99,15 @@ def test_options_replace_what_they_exclude_in_a_study_file():
     Path("study.toml").write_text('model = "ising"\nT = 3\nshape = "2x2"\nD = 4\n')
     found = row("run study.toml --beta 0.3 -h pi --rtol 1e-3")
     assert (found["beta"], found["h"], found["converged"]) == (0.3, math.pi, True)
+
+
+def test_a_coupling_called_d_in_a_study_file_is_no_bond_dimension():
+    Path("mine.py").write_text(
+        "from torchtrg.models import Ising\n"
+        "class Mine(Ising):\n"
+        "    def __init__(self, beta, D=0):\n"
+        "        super().__init__(beta, h=D)\n"
+    )
+    Path("study.toml").write_text('model = "mine.py"\nbeta = 0.3\nshape = "2x2"\nD = 0.5\n')
+    found = row("run study.toml --bond-dim 4 --observables ln_z")
+    assert found["ln_z"] == row("run ising --beta 0.3 --h 0.5 -L 2 -D 4 --observables ln_z")["ln_z"]

@@ -11,6 +11,7 @@ from reference import DATA
 from torchtrg.studies import Study, scan
 from torchtrg.studies.files import checkpoint
 
+WITH_LONG_RUNS = "trg", "loop_tnr", "atrg"
 STUDIES = {
     "hotrg": ("ising", {"beta": 0.3, "shape": "3x2", "bond_dim": 4}),
     "trg": ("o2", {"beta": 0.5, "n_max": 1, "shape": "2x2", "bond_dim": 9}),
@@ -36,9 +37,6 @@ def save_at_every_step(monkeypatch):
     monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", 0)
 
 
-SLOW = "trg", "loop_tnr", "atrg"
-
-
 def sample(scheme):
     """Its second point starts from the first, so that its checkpoint holds a warm start."""
     return Study("ising", scheme=scheme, observables="energy", method="forward", **SAMPLES[scheme])
@@ -49,7 +47,7 @@ def interrupt(*_):
 
 
 @pytest.mark.parametrize(
-    "scheme", [pytest.param(s, marks=[pytest.mark.long] * (s in SLOW)) for s in STUDIES]
+    "scheme", [pytest.param(s, marks=[pytest.mark.long] * (s in WITH_LONG_RUNS)) for s in STUDIES]
 )
 def test_a_run_that_is_stopped_after_every_step_gives_the_same_row(scheme, tmp_path, monkeypatch):
     model, settings = STUDIES[scheme]

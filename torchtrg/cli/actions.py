@@ -312,9 +312,7 @@ def _merged(
     if model.lower().endswith(".toml"):
         settings = fallback | read_study_file(Path(model))
         model = settings.pop("model")
-    for options, excluded in _EXCLUDED:
-        if given.keys() & options:
-            settings = {n: v for n, v in settings.items() if key(n) not in excluded}
+        settings = _without_excluded(settings, given, model)
     if "chi" in given:
         entry = scheme_table.SCHEMES.get(key(given.get("scheme", settings.get("scheme"))))
         meant = entry.chi if entry else "bond_dim"
@@ -328,6 +326,13 @@ def _merged(
             lattice = text.replace(",", "x")
             say(f"Note: {text} is {len(chains)} chains; for one lattice write {lattice}", err=True)
     return model, settings | given
+
+
+def _without_excluded(settings: Settings, given: Settings, model: Any) -> Settings:
+    excluded = {name for options, names in _EXCLUDED if given.keys() & options for name in names}
+    # A model may have a coupling of its own that is called T or D.
+    own = {key(name) for source in catalog.find_sources(model) for name in source.defaults}
+    return {n: x for n, x in settings.items() if key(n) not in excluded - (own - {"beta"})}
 
 
 def _one_point(fallback: Settings, **options: Any) -> tuple[Study, Point]:
