@@ -126,10 +126,9 @@ def observables(
         problem = Problem(point, scheme.with_options(), checked_shape(shape), progress, start)
         found = measure_alone(problem, names, differentiate)
         scheme.last_solution.append(start := found.solution)
-        for name in (
-            n for n in found if n == "correlation_length" or differentiate is by_differences
-        ):
-            found[name] = without_derivatives(name, found[name], tensors_of(point))
+        for name in found:
+            if name == "correlation_length" or differentiate is by_differences:
+                found[name] = without_derivatives(name, found[name], tensors_of(point))
         return found
 
     with notebook.progress_shown("observables", progress) as progress:

@@ -70,7 +70,7 @@ def plot(
     names = values.named("column", y or table.observables, table.observables)
     rows = table.rows if x == "bond_dim" else table.estimates
     inputs = [name for name in table.inputs if name not in (column, "bond_dim")]
-    size = Size.of(rows)
+    size, is_imaginary = Size.of(rows), _is_imaginary(rows, column)
     curves = _curves(rows, inputs)
     if labels and len(labels) == 1:
         name = label_of(labels[0])
@@ -79,7 +79,7 @@ def plot(
         curves = dict(part for each in curves.items() for part in size.split_by_kind(*each))
     figure, panels = new_figure(len(names)) if axes is None else _own_panels(axes, names)
     for name, own in zip(names, panels, strict=True):
-        panel = Panel(own, x, name, log.lower(), size, _is_imaginary(rows, column))
+        panel = Panel(own, x, name, log.lower(), size, is_imaginary)
         for number, (label, curve) in enumerate(curves.items(), start=len(own.containers)):
             shown = [row for row in curve if row[name] is not None and row[column] is not None]
             panel.draw(shown, label, number)

@@ -147,28 +147,32 @@ class _Analytic(torch.autograd.Function):
 def valid_to(order: int, tensor: Tensor) -> Tensor:
     """The same tensor, but asking it for a derivative beyond `order` raises."""
 
-    def zero(x: Tensor, k: int) -> Tensor:
-        if k > order:
-            raise RuntimeError(
-                f"a derivative of order {k} was asked for, but this run is built for orders up to "
-                f"{order}; pass derivative_order={k} or more"
-            )
-        return x.new_zeros(())
+    def refusal(k: int) -> str:
+        return (
+            f"a derivative of order {k} was asked for, but this run is built for orders up to "
+            f"{order}; pass derivative_order={k} or more"
+        )
 
-    return tensor + analytic(zero, tensor.sum())
+    return tensor + _zero_up_to(order, tensor.sum(), refusal)
 
 
 def without_derivatives(name: str, value: Tensor, inputs: Iterable[Tensor]) -> Tensor:
     """`torch.func` takes a detached value for a constant, so make its derivative raise instead."""
-
-    def zero(x: Tensor, k: int) -> Tensor:
-        if k:
-            raise RuntimeError(f"{name} carries no derivatives; take a finite difference of it")
-        return x.new_zeros(())
-
+    refusal = f"{name} carries no derivatives; take a finite difference of it"
     for each in filter(is_transformed, inputs):
-        value = value + analytic(zero, each.real.sum()).to(value)
+        value = value + _zero_up_to(0, each.real.sum(), lambda _: refusal).to(value)
     return value
+
+
+def _zero_up_to(order: int, x: Tensor, refusal: Callable[[int], str]) -> Tensor:
+    """Zero as a function of x. A derivative beyond `order` raises a RuntimeError."""
+
+    def zero(at: Tensor, k: int) -> Tensor:
+        if k > order:
+            raise RuntimeError(refusal(k))
+        return at.new_zeros(())
+
+    return analytic(zero, x)
 
 
 def recomputed(function: Callable[..., Sequence[Tensor]], *tensors: Tensor) -> Sequence[Tensor]:

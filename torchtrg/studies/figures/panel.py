@@ -44,10 +44,8 @@ class Panel:
         curve = sorted((row for row in curve if row not in endless), key=self._position)
         if not curve:
             return
-        xs, ys = (
-            np.array(list(map(self._position, curve))),
-            np.array([row[self.name] for row in curve]),
-        )
+        xs = np.array(list(map(self._position, curve)))
+        ys = np.array([row[self.name] for row in curve])
         stated = [row.get(f"{self.name}_uncertainty") for row in curve]
         bars = [bar or np.nan for bar in stated] if any(stated) else None
         exact = self._exact(curve)
