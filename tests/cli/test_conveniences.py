@@ -17,6 +17,18 @@ from torchtrg.studies import values
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 
+MINE = """\
+import torch
+from torchtrg.models import SpinModel
+
+class Mine(SpinModel):
+    def __init__(self, beta):
+        super().__init__(beta=beta)
+
+    def link_weight(self, direction):
+        {}
+"""
+
 
 def row(command):
     return json.loads(torchtrg(f"{command} --json").stdout)
@@ -66,6 +78,29 @@ def test_an_error_in_a_users_file_shows_their_line_alone(line, error):
     Path("mine.py").write_text(f"import torch\n{line}\n")
     (message,) = torchtrg("run mine.py --shape 2x2", status=1).stderr.splitlines()
     assert f"mine.py, line 2: {error}" in message and line in message
+
+
+@pytest.mark.parametrize("command", ["run", "scan", "run --rtol 1e-3"])
+@pytest.mark.parametrize(
+    ("line", "error"),
+    [
+        ("return tprch.ones(2, 2)", "NameError"),
+        ("return torch.ones(2) @ torch.ones(3)", "Runtime"),
+    ],
+)
+def test_an_error_in_a_users_weights_shows_their_line_alone(command, line, error):
+    Path("mine.py").write_text(MINE.format(line))
+    found = torchtrg(f"{command} mine.py --beta 0.3 --shape 2x2", status=1)
+    (message,) = found.stderr.splitlines()
+    assert f"mine.py, line 9: {error}" in message and line in message
+
+
+def test_a_failed_row_shows_the_users_line():
+    Path("mine.py").write_text(MINE.format("return torch.full((2, 2), 1 / int(self.beta))"))
+    found = torchtrg("scan mine.py --beta 0.3,1 --shape 2x2 --observables ln_z --json", status=3)
+    failed, finished = json.loads(found.stdout)["rows"]
+    assert "mine.py, line 9: ZeroDivisionError" in failed["message"]
+    assert finished["ln_z"] == close(math.log(2), rel=1e-12)
 
 
 def test_the_temperature_is_an_equal_of_beta():

@@ -21,6 +21,7 @@ from torchtrg.runtime.leader import is_leader
 from torchtrg.schemes.protocol import Iteration
 from torchtrg.selftest import machine, outcomes, speeds
 from torchtrg.studies import Results, Study, catalog, values
+from torchtrg.studies.catalog import NO_TRUNCATOR
 from torchtrg.studies.compare import reference_name
 from torchtrg.studies.evaluate import Interrupted, evaluate
 from torchtrg.studies.figures.layout import save_figure
@@ -29,7 +30,7 @@ from torchtrg.studies.files.suffixes import check_results_name, figure_paths
 from torchtrg.studies.files.versions import outdated_rows
 from torchtrg.studies.plots import plot_errors
 from torchtrg.studies.ranks import joined
-from torchtrg.studies.study import NO_TRUNCATOR, Point
+from torchtrg.studies.study import Point
 from torchtrg.studies.study_file import read_study_file
 from torchtrg.studies.text import key, write_atomically
 from torchtrg.studies.uncertainty import why_no_bars

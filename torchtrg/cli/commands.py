@@ -14,6 +14,7 @@ import click
 import torchtrg
 from torchtrg.cli.messages import say, warnings_as_lines
 from torchtrg.cli.options import JSON, Command, normalized, study_options
+from torchtrg.user_files import is_users_error, with_users_line
 
 _SHARES = click.Choice(["auto", "points", "slices"], case_sensitive=False)
 _FILE = click.Path(dir_okay=False, path_type=Path)
@@ -45,10 +46,12 @@ class _Commands(click.Group):
             resumes = " A scan with --out goes on from here if you run it again."
             say("Interrupted." + resumes * (ctx.invoked_subcommand == "scan"), err=True)
             ctx.exit(_INTERRUPTED)
-        except _EXPECTED as error:
-            if ctx.params["traceback"]:
+        except Exception as error:
+            is_users = is_users_error(error)
+            if ctx.params["traceback"] or not (is_users or isinstance(error, _EXPECTED)):
                 raise
-            raise click.ClickException(str(error)) from error
+            message = with_users_line(error) if is_users else str(error)
+            raise click.ClickException(message) from error
 
 
 @click.group(

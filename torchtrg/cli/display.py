@@ -17,9 +17,9 @@ from rich.text import Text
 from torchtrg.cli.messages import say
 from torchtrg.measure.quantities import QUANTITIES, available
 from torchtrg.runtime.leader import is_leader
-from torchtrg.studies.catalog import Source
+from torchtrg.studies.catalog import NO_TRUNCATOR, Source
 from torchtrg.studies.files.results import MOST_SHOWN, Results
-from torchtrg.studies.study import NO_TRUNCATOR, Point, Study
+from torchtrg.studies.study import Point, Study
 from torchtrg.studies.values import shape_text
 
 

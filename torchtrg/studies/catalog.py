@@ -6,8 +6,6 @@ import io
 import numbers
 import os
 import re
-import runpy
-import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchtrg import checks, models, scheme_table, truncators
+from torchtrg import checks, models, scheme_table, truncators, user_files
 from torchtrg.models.shared.inputs import ModelLike
 from torchtrg.schemes.protocol import BaseScheme
 from torchtrg.studies.text import key
@@ -224,7 +222,7 @@ def _class_in(path: Path, member: str, base: type, noun: str, bases: str) -> Any
     """The class that a user's file derives from `base`. This runs the file."""
     classes = {
         name: value
-        for name, value in _names_in(path).items()
+        for name, value in user_files.names_in(path).items()
         if inspect.isclass(value) and issubclass(value, base) and value.__module__ == path.stem
     }
     if not classes:
@@ -234,22 +232,6 @@ def _class_in(path: Path, member: str, base: type, noun: str, bases: str) -> Any
             f"{path} defines {', '.join(classes)}; name one, as in {path}:{min(classes)}"
         )
     return classes[checks.known(f"{noun} class", member or min(classes), classes)]
-
-
-def _names_in(path: Path) -> dict[str, Any]:
-    """Run a user's file. An error in it shows their line, and none of ours."""
-    try:
-        return runpy.run_path(str(path), run_name=path.stem)
-    except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        places = [(frame.lineno, frame.line) for frame in frames if frame.filename == str(path)]
-        cause = f"{type(error).__name__}: {error}"
-        if isinstance(error, SyntaxError) and error.filename == str(path):
-            places, cause = [(error.lineno, error.text)], f"{type(error).__name__}: {error.msg}"
-        if not places:
-            raise
-        number, line = places[-1]
-        raise ValueError(f"{path}, line {number}: {cause}, in `{(line or '').strip()}`") from error
 
 
 def _read_tensor(path: Path) -> tuple[torch.Tensor, Any, int]:

@@ -20,6 +20,7 @@ from torchtrg.studies import catalog
 from torchtrg.studies.files.results import Row
 from torchtrg.studies.files.results_file import blank_row
 from torchtrg.studies.study import Point, Study
+from torchtrg.user_files import is_users_error, with_users_line
 
 # Backprop stores about this many numbers in a run of several seconds on a laptop. A longer
 # run takes forward mode, which is slower but can be saved.
@@ -114,6 +115,7 @@ def _method(name: str, saved: Passes | None) -> Method:
 
 
 def failed_row(study: Study, point: Point, error: BaseException, seconds: float) -> Row:
-    reason = " ".join(str(error).split()) or type(error).__name__
+    text = with_users_line(error) if is_users_error(error) else str(error)
+    reason = " ".join(text.split()) or type(error).__name__
     row = blank_row(study, point) | {"seconds": seconds, "status": "failed", "message": reason}
     return row | dict.fromkeys(name for name in study.inputs if name not in study.identifying)

@@ -12,8 +12,9 @@ from torchtrg.schemes.protocol import BaseScheme
 from torchtrg.schemes.protocol.error_models import Estimate, Sample, without_loss
 from torchtrg.schemes.protocol.scheme import at_size
 from torchtrg.studies import values
+from torchtrg.studies.catalog import NO_TRUNCATOR
 from torchtrg.studies.files.results import Results, Row, grouped
-from torchtrg.studies.study import NO_TRUNCATOR, NUMERICS
+from torchtrg.studies.study import NUMERICS
 
 # A run that discarded less than this many times the precision has dropped nothing but round-off.
 _NOTHING = 1e3

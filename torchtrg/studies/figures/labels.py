@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from torchtrg import scheme_table
 from torchtrg.measure.quantities import quantity
 from torchtrg.studies import values
+from torchtrg.studies.catalog import NO_TRUNCATOR
 from torchtrg.studies.figures.tables import TEMPERATURE
 from torchtrg.studies.files.results import Row
-from torchtrg.studies.study import CHOSEN_BY_CONVERGE, NO_TRUNCATOR, NUMERICS
+from torchtrg.studies.study import CHOSEN_BY_CONVERGE, NUMERICS
 
 _SYMBOLS = {
     "beta": r"$\beta$",

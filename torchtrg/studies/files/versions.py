@@ -10,8 +10,7 @@ import torchtrg
 from torchtrg.diagnostics import Diagnostic
 from torchtrg.schemes.protocol.lattice import is_strip, stand_in
 from torchtrg.studies import values
-from torchtrg.studies.catalog import is_file
-from torchtrg.studies.study import NO_TRUNCATOR
+from torchtrg.studies.catalog import NO_TRUNCATOR, is_file
 
 VERSIONS = f"torchtrg {torchtrg.__version__} torch {torch.__version__}"
 Cells = Mapping[str, Any]
