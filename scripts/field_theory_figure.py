@@ -14,7 +14,7 @@ from torchtrg.studies.files.results import Row
 
 MASS, SIDE = 0.5, 32
 FERMIONS = {"mass": MASS, "mu": "0:1:11", "g2": "0,0.5", "shape": f"{SIDE}^2", "bond_dim": 32}
-ANGLE = {"beta": 3, "kappa": 0.5, "theta": "0:6.283185:40", "shape": "4^2,8^2,64^2", "bond_dim": 16}
+ANGLE = {"beta": 3, "kappa": 0.5, "theta": "0:2pi:40", "shape": "4^2,8^2,64^2", "bond_dim": 16}
 
 
 def free_density(mu: float) -> float:
