@@ -64,6 +64,11 @@ class Hypercubic:
             permutation = sorted(permutation)  # the identity
         basis, bond = symmetry.fourier_basis(permutation, self.site_weight.device)
         is_real = self._is_real_in(basis)
+        is_invariant = symmetry.is_invariant([self.site_weight], permutation)
+        conserved = self.is_conclusive and symmetry.is_invariant(self.samples[-1], permutation)
+        is_made_complex = basis.is_complex() and not (is_real or self._has_complex_weights)
+        if is_made_complex and not (is_invariant and conserved):
+            return self.site(sorted(permutation))  # only charges would repay complex numbers
 
         def split_link(samples: list[Tensor], direction: int) -> tuple[Tensor, Tensor, Leg, bool]:
             weight = _in_basis(samples[0], basis)
@@ -81,8 +86,7 @@ class Hypercubic:
         ahead = product(links.outer_product(aheads), self.site_weight[:, None] * basis.conj())
         if is_real:
             back, ahead = back.real, ahead.real
-        charged_bond = bond if symmetry.is_invariant([self.site_weight], permutation) else None
-        conserved = self.is_conclusive and symmetry.is_invariant(self.samples[-1], permutation)
+        charged_bond = bond if is_invariant else None
         site = links.site_from_halves(back, ahead, self.log_scale, legs, charged_bond, conserved)
         # In a complex basis one mirror reverses the charges, so only the product of all is used.
         mirrors = [nu for nu, holds in enumerate(mirrored) if holds and not basis.is_complex()]
@@ -99,9 +103,13 @@ class Hypercubic:
         log_scale = self.site_weight.real.new_zeros(()) + self.log_scale
         return Spins(self.site_weight, tuple(self._by_direction(split_link)), log_scale, values)
 
+    @property
+    def _has_complex_weights(self) -> bool:
+        return any(weight.is_complex() for weight in self.samples[0])
+
     def _is_real_in(self, basis: Tensor) -> bool:
         """Whether the weights and their derivatives are real in this basis."""
-        if any(weight.is_complex() for weight in self.samples[0]):
+        if self._has_complex_weights:
             return False
         rotated = (_in_basis(weight, basis) for weights in self.samples for weight in weights)
         return not basis.is_complex() or (self.is_conclusive and symmetry.are_real(rotated))

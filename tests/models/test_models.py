@@ -88,6 +88,31 @@ def test_a_users_model_against_enumeration(kind, h, scheme):
     assert_matches(found, by_enumeration(weights, 0.5, h, (2, 2)), rel=1e-9)
 
 
+class AshkinTeller(Lopsided):
+    """The field is along neither axis of the square that the four states form."""
+
+    def link_weight(self, direction):
+        cosines = (angles(4)[:, None] - angles(4)).cos()
+        return torch.exp(self.beta * (2 * cosines + cosines**2))
+
+    def site_weight(self):
+        return torch.exp(self.beta * self.h * self.h.new_tensor([1, 1, -1, -1]))
+
+    def symmetry(self):
+        return [1, 2, 3, 0]
+
+
+@pytest.mark.parametrize("h", [0.0, 0.2])
+def test_a_symmetry_that_the_field_breaks_leaves_the_results_real(h):
+    def weights(beta, h):
+        model = AshkinTeller(beta, h)
+        return [model.link_weight(0)] * 2, model.site_weight()
+
+    found = observables(AshkinTeller(0.3, h), HOTRG(16), (2, 2))
+    assert not any(value.is_complex() for value in found.values())
+    assert_matches(found, by_enumeration(weights, 0.3, h, (2, 2)), rel=1e-9)
+
+
 def test_a_weight_that_follows_a_tensor_outside_the_couplings(always_blocked):
     field = leaf(0.0)
 
