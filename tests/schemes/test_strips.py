@@ -3,6 +3,7 @@
 import math
 from itertools import islice
 
+import fermions
 import pytest
 from helpers import close
 
@@ -21,6 +22,13 @@ def test_the_density_of_free_fermions_on_a_short_time_extent(shape):
 @pytest.mark.parametrize("shape", [(64, 8), (8, 64)], ids=str)
 def test_the_short_side_may_lie_in_either_direction(kind, shape):
     assert kind(16)(Ising(0.44), shape).item() == close(kaufman(0.44, shape), rel=1e-13)
+
+
+@pytest.mark.parametrize("seed", [59, 139])
+def test_the_ring_of_a_strip_keeps_the_states_that_its_powers_need(seed):
+    outcomes = list(fermions.outcomes(seed))
+    assert "ATRG" in [outcome.scheme for outcome in outcomes]
+    assert max(max(outcome.errors) for outcome in outcomes) < 1
 
 
 @pytest.mark.parametrize("done", range(1, 8))

@@ -35,6 +35,10 @@ from torchtrg.truncators.network import Network
 # lattice would set the error. That takes D^4 numbers, so a wider link goes the usual way.
 # At this width, the ring takes 130 MB in double precision.
 _WIDEST_RING = 64
+# A strip's ring keeps this many times more states, since a cut of its transfer matrix is blind to
+# the high power that is taken of it. On `scripts/check_random_models.py --fermions`, that is nearly
+# as accurate as keeping all, which can take ten times as long.
+_RING_OF_A_STRIP = 4
 
 
 class ATRG(BlockingScheme):
@@ -164,7 +168,8 @@ class ATRG(BlockingScheme):
         fat = [(end(nu), i) for end in (backward, forward) for i in (0, 1) for nu in across]
         matrix = contract(ring, fat, tools.context).fused([len(fat) // 2] * 2)
         operator = Operator([(matrix, "bf")], "b", "f", tools.context)
-        parts = split(operator, tools.limit, self.tolerance)
+        limit = tools.limit * (_RING_OF_A_STRIP if is_strip(state.shape) else 1)
+        parts = split(operator, limit, self.tolerance)
         back, ahead = _chain_link(parts, sides, tools.context)
         step = Step.of(direction, map(len, back.legs[:-1]), [parts.cut])
         return self._with_halves(state.after(step, sides), (back, ahead), [], tools)
