@@ -108,6 +108,19 @@ def test_a_start_from_far_away_leads_to_the_stable_phase():
     assert warm == close(cold, abs=1e-7)
 
 
+def test_a_susceptibility_that_stands_still_as_the_first_steps_become_exact():
+    class AshkinTeller(SpinModel):
+        def link_weight(self, direction):
+            s, t = (torch.outer(x, x) for x in self.beta.new_tensor([[1, 1, -1, -1], [1, -1] * 2]))
+            return torch.exp(self.beta * (s + t + s * t / 2))
+
+        def site_weight(self):
+            return torch.exp(self.beta * self.h * self.beta.new_tensor([1, 1, -1, -1]))
+
+    found = converge(AshkinTeller(beta=0.33313596, h=0), (8, 8), ["susceptibility"], rtol=1e-2)
+    assert_holds(found, "susceptibility", 14.349002, 0.15)  # by the whole transfer matrix
+
+
 def test_frustration_does_not_freeze_the_boundary_of_a_bare_tensor():
     assert CTMRG(16)(frozen_triangles(), PLANE) == close(WANNIER, abs=1e-4)
     found = converge(frozen_triangles(), PLANE, rtol=2e-3)

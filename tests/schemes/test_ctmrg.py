@@ -178,6 +178,12 @@ def test_no_random_model_is_silently_wrong():
     assert [str(o) for o in outcomes if o.is_silently_wrong or o.flag] == []
 
 
+@pytest.mark.parametrize("seed", [148, 1613, 1753])
+def test_a_gauge_with_signs_leads_to_no_false_fixed_point(seed):
+    (outcome,) = infinite_outcomes(seed)
+    assert outcome.flag is None and max(outcome.errors) < 1
+
+
 @pytest.mark.long
 def test_the_stable_side_of_a_first_order_transition_from_either_neighbour():
     """Baxter's energies of the ten-state Potts model are -0.9682 and -1.6643 at the transition."""

@@ -57,11 +57,22 @@ class CTMRGSolver:
         found = [self._iterate(0, Round(first), 0) for first in firsts]
         if self.free is not None:
             free = self._iterate(0, Round(free_environment(tensor, self.free)), 0)
-            # Under frustration, every boundary with a bias can freeze. But where there is order,
-            # the free one only sums over the ordered states. So it is followed only if it is ahead.
-            is_ahead = not found or self._trial(free) > max(map(self._trial, found)) + _AHEAD
-            found = [free] * is_ahead + found
+            found = [free] * (not found or self._is_ahead(free, found)) + found
         return self._without_misfits(found) if cell.has_long_period else found
+
+    def _is_ahead(self, free: Iterate, others: list[Iterate]) -> bool:
+        """Whether to follow the free boundary.
+
+        Under frustration, every boundary with a bias can freeze into one configuration. But where
+        there is order, the free one only sums over the ordered states. And in a gauge with signs
+        it can lead to a false fixed point, so there it is tried only if another has frozen.
+        """
+        trials = list(map(self._trial, others))
+        has_frozen = any(trial and trial.ranks[0] == 1 for trial in trials)
+        if not has_frozen and (self.plane.tensor.real < 0).any():
+            return False
+        own, *rest = (trial.ln_z if trial else -math.inf for trial in [self._trial(free), *trials])
+        return own > max(rest) + _AHEAD
 
     def _without_misfits(self, starts: list[Iterate]) -> list[Iterate]:
         """Without those that cannot settle in the best order, once another start has.
@@ -81,12 +92,12 @@ class CTMRGSolver:
                 return [starts[n] for n, end in ends.items() if not _is_misfit(end, best)]
         return starts
 
-    def _trial(self, start: Iterate) -> float:
-        """ln Z after one step."""
+    def _trial(self, start: Iterate) -> Iteration | None:
+        """The entry after one step; None if that fails."""
         try:
-            return self.improved(start).entry.ln_z
+            return self.improved(start).entry
         except ArithmeticError:
-            return -math.inf
+            return None
 
     def moved(self, iterate: Iterate, stage: int) -> Iterate:
         return self._iterate(stage, Round(iterate.work.last.environment), 0)

@@ -29,6 +29,10 @@ _CLUSTER_NOISE = 1e-12, 1e-9, 1e-7
 # The error for each unit of a loss that is the same at every size, and so shows in no drift: that
 # of the lightest states of a link.
 _PER_STEADY_LOSS = 3, 30, 300
+# The least bar of TRG for each unit of loss, by the order of the derivative. Set near the
+# transitions of Potts, clock, Blume-Capel and Ashkin-Teller models, on sides of 8 to 32. With half
+# of it, 1 susceptibility in 10 lies outside.
+_PER_TRG_LOSS = 0, 10, 100
 # The least bar of Loop-TNR for each unit of loss^(3/4), by the order of the derivative. Set on 14
 # models in a plane from D = 4 to 15; half of it leaves 1 value in 30 outside.
 _PER_LOOP_LOSS = 0.2, 2, 20
@@ -124,20 +128,21 @@ def loss_ratio(earlier: Sample, later: Sample) -> float:
 def of_blocking(series: Series) -> Estimate:
     """HOTRG and ATRG. Above two dimensions a steady drift is extrapolated."""
     if len(series.shape) <= 2:
-        return _in_a_plane(series, safety=3.6, on_a_plateau=0.25)[0]
+        return _in_a_plane(series, on_a_plateau=0.25)[0]
     shift, bar = _remaining_drift(series.samples), _above_a_plane(series)
     return Estimate(series.samples[-1].value + shift, max(bar - abs(shift) / 2, abs(shift)))
 
 
 def of_trg(series: Series) -> Estimate:
-    """Where weights have signs, the errors of derivatives change theirs, and runs agree by chance.
+    """A derivative can stand still over several sizes, so its bar is never less than a usual error.
 
-    So the bar of a derivative is never less than twice the loss. A second one also feels the roots
-    of the states that lie below round-off.
+    That happens where its error changes sign, and where the first steps become exact while the
+    later ones lose as much as before. A second derivative also feels the roots of the states that
+    lie below round-off.
     """
-    (value, bar), loss = _in_a_plane(series, safety=2.8, on_a_plateau=1.0)
-    loss += series.eps**0.5 / 4 * (series.order == 2)
-    return Estimate(value, max(bar, 2 * loss * max(abs(value), 1)) if series.order else bar)
+    (value, bar), loss = _in_a_plane(series, on_a_plateau=1.0)
+    least = _PER_TRG_LOSS[series.order] * loss + series.eps**0.5 / 2 * (series.order == 2)
+    return Estimate(value, max(bar, least * max(abs(value), 1)))
 
 
 def of_loop_tnr(series: Series) -> Estimate:
@@ -145,7 +150,7 @@ def of_loop_tnr(series: Series) -> Estimate:
 
     The loss is a squared distance, and the error falls more slowly than it does.
     """
-    (value, bar), loss = _in_a_plane(series, safety=3.6, on_a_plateau=1.0)
+    (value, bar), loss = _in_a_plane(series, on_a_plateau=1.0)
     loss += _UNRESOLVED_LOSS * series.eps
     least = _PER_LOOP_LOSS[series.order] * loss**0.75 * max(abs(value), 1)
     return Estimate(value, max(bar, least))
@@ -233,7 +238,7 @@ def without_loss(series: Series) -> Estimate:
     return PowerLaw(2.0 if len(series.shape) <= 2 else 0.75, safety=1.25)(series)
 
 
-def _in_a_plane(series: Series, safety: float, on_a_plateau: float) -> tuple[Estimate, float]:
+def _in_a_plane(series: Series, on_a_plateau: float) -> tuple[Estimate, float]:
     """The estimate of blocking up to two dimensions, and the loss of the run that it is from.
 
     A value can drift little over several sizes, while the states that matter are still among those
@@ -244,7 +249,7 @@ def _in_a_plane(series: Series, safety: float, on_a_plateau: float) -> tuple[Est
     loss = samples[-1].loss or 0
     # A single difference can be small by chance, so then only a loss that is gone shortens it.
     loss_power = 0.75 if len(samples) > 2 or loss < series.eps else 0.0
-    safety *= 1.4 if series.order == 2 else 1
+    safety = 3.6 * (1.4 if series.order == 2 else 1)
     if any(side & (side - 1) for side in stand_in(series.shape)):
         safety *= 2.2  # an edge layer's error stays for several bond dimensions at a time
     bar = safety * fmean(implied_errors(samples[-4:], 1, loss_power))
