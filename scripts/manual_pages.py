@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jupytext
+import matplotlib
 from click.testing import CliRunner
 
 from torchtrg.cli import main
@@ -17,6 +18,7 @@ DOCS = Path(__file__).resolve().parent.parent / "docs"
 TUTORIAL = DOCS / "tutorial.md"
 
 
+@matplotlib.rc_context()  # a page may set its own fonts
 def run_examples(page: Path, languages: Collection[str]) -> None:
     """Run a page's blocks of "python" or "console" in the working directory.
 

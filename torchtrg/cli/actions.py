@@ -188,7 +188,7 @@ def critical(
         where = f"{coupling}_c = {with_bar(found.value, found.uncertainty)}"
         say(f"{where}{', a BKT transition' * found.is_bkt}, at D = {study.bond_dims[0]}")
         if not found.is_bkt:
-            say(f"The truncated flow has {found.low:.10g} < {coupling}_c < {found.high:.10g}.")
+            say(f"At this D, bisection gives {found.low:.10g} < {coupling}_c < {found.high:.10g}.")
 
 
 def correlator(
