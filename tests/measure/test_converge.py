@@ -303,7 +303,7 @@ def test_a_second_method_with_another_ln_z_is_no_agreement(shape, rtol):
         def ln_z(self, state):
             return super().ln_z(state) + 0.02
 
-    problem, target = Problem(Ising(0.3), TRG(2), shape), Target.of(rtol, 0.5)
+    problem, target = Problem(Ising(0.3), TRG(2), shape), Target.of(rtol, 4)
     with flagged("no_error_bar", match="disagrees"):
         found = to_target(target, problem, ["energy"], [Choice(TRG, Off)], METHODS["backprop"])
     assert not found.converged and found.checked_by is None
