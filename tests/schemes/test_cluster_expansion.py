@@ -81,15 +81,32 @@ def test_each_order_adds_the_next_term_of_the_high_temperature_series(dim, loops
     assert abs(series - record[4].ln_z) < 1.1 * loops[3] * t**10
 
 
+def free_hops(side):
+    """The sum of cos p over the directions, for the momenta of a lattice with one short side."""
+    space, time = (np.cos(2 * np.pi * np.arange(n) / n) for n in (24, side))
+    return sum(np.meshgrid(space, space, space, time, sparse=True))
+
+
 @pytest.mark.parametrize("side", [2, 3, 4])
 def test_a_short_side_against_the_free_field(side):
-    p = 2 * np.pi * np.arange(24) / 24
-    hops = sum(
-        np.meshgrid(*[np.cos(p)] * 3, np.cos(2 * np.pi * np.arange(side) / side), sparse=True)
-    )
-    exact = np.log(np.pi / (1 - 0.12 * hops)).mean() / 2
+    exact = np.log(np.pi / (1 - 0.12 * free_hops(side))).mean() / 2
     found = ClusterExpansion(4)(Phi4(0.12, dim=4, lam=0), (inf, inf, inf, side))
     assert found.item() == close(exact, abs=2e-7)
+
+
+def test_converge_begins_below_the_costly_rings_and_goes_on_to_a_bar():
+    """The first run cannot be stopped, and order 5 around four sites can take minutes."""
+    exact = -(free_hops(4) / (1 - 0.11 * free_hops(4))).mean() / 2
+    found = converge(Phi4(0.11, dim=4, lam=0), (inf, inf, inf, 4), ["energy"], rtol=1e-2)
+    assert found.converged and [run.bond_dim for run in found.runs] == [4, 5]
+    assert abs(found["energy"] - exact) < found.uncertainty["energy"]
+
+
+@pytest.mark.parametrize("mu", [0.49, 0.5, 0.51])
+def test_an_odd_side_takes_a_uniform_order_near_its_onset(mu):
+    model, scheme = O2(0.28, mu, dim=4), ClusterExpansion(3)
+    phases = scheme.start(model, (inf, inf, inf, 3)).search
+    assert phases[0].is_gapless and not any(any(phase.cell.alternates) for phase in phases)
 
 
 @pytest.mark.parametrize(

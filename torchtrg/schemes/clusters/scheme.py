@@ -110,7 +110,7 @@ class ClusterExpansion(BaseScheme):
     def traits(self, shape: Shape) -> Traits:
         return Traits(
             steps=self.order + 1,
-            sizes=Sizes(first=max(_least_order(shape) + 2, 4), stride=1.0, cost=14, gain=3),
+            sizes=Sizes(first=max(_least_order(shape), 4), stride=1.0, cost=14, gain=3),
             error_model=error_models.of_clusters,
             loss=lambda record: abs(last_iteration(record).shift),
             exact_without_loss=False,

@@ -70,8 +70,16 @@ def starts(site: Form, alike: tuple[int, ...], spin: Tensor | None) -> tuple[Sta
         best = max(value for value, _ in found)
         start = next(start for value, start in found if value >= best - _ROUND_OFF)
         found = [pair for pair in found if pair[0] < best - _SAME_VALUE]
+        start = _on_smallest_cell(start, uniform)
         phases += [start] * is_stable(site, start, cells)
     return Start(uniform, symmetric), phases
+
+
+def _on_smallest_cell(start: Start, uniform: Cell) -> Start:
+    """Two sublattices can reach the same state, which an odd side then does not frustrate."""
+    first, *others = start.messages.split(len(uniform.slots))
+    is_uniform = all((other - first).abs().max() < _UNCONVERGED for other in others)
+    return Start(uniform, first) if is_uniform else start
 
 
 def cells_to_try(site: Form, symmetric: Start) -> list[Cell]:
