@@ -2,7 +2,8 @@
 
 Plain sweeps need about as many rounds as the correlation length has sites. Nesterov's momentum,
 dropped whenever it points the wrong way, needs about the root of that. Unlike Anderson mixing, it
-leaves an unstable fixed point as the plain sweeps would.
+leaves an unstable fixed point as the plain sweeps would. But it can keep the lightest states
+swinging for ever, and only plain sweeps bring those to rest.
 
 The constants were set by hand, and are checked by the benchmark `plane`.
 """
@@ -66,12 +67,12 @@ class Round:
         return Round(now, previous, momentum_rounds, correction, edge_change=edge_change)
 
 
-def rounds(last: Round, plane: Plane, limit: Limit) -> Iterator[Round]:
+def rounds(last: Round, plane: Plane, limit: Limit, momentum: bool = True) -> Iterator[Round]:
     """The rounds that follow `last`, without end."""
     halves, densities = _unit_halves(last.environment), last.environment.link_densities()
     while True:
         deadline.check()
-        now, pushed = last.environment, _with_momentum(last)
+        now, pushed = last.environment, _with_momentum(last) if momentum else None
         new = start = pushed or now
         for _ in range(SWEEPS_IN_A_ROUND):
             new = sweep(new, plane, limit)

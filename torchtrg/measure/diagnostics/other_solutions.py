@@ -23,6 +23,8 @@ Values = dict[str, complex]
 _BETWEEN_PHASES, _BETWEEN_SIZES = 1e-2, {1: 3e-2, 2: 0.1}
 # Differences below this are never flagged, so that a value of zero can pass.
 _NEGLIGIBLE = 1e-4
+# What a value has still to move, over what it moved as the iteration went on for a while.
+_STILL_TO_MOVE = 3
 
 
 @dataclass(frozen=True)
@@ -71,15 +73,18 @@ class OtherSolutions:
         }
 
     def errors(self) -> dict[str, float]:
-        """The distance to each phase that may be the true one, plus what a further cut does."""
+        """What another likely phase, a further cut and more iterations would change, in sum."""
         pairs: list[tuple[Values, Values]] = [
             (values, {n: self.found[n].item() for n in values}) for values in self._competitors
         ]
         if self._earlier and (fewer := self.solution.with_fewer_states()) is not None:
             pairs.append((self._values(fewer, list(self.found)), self._earlier[max(self._earlier)]))
-        return {
-            name: sum(abs(a[name] - b[name]) for a, b in pairs if name in a) for name in self.found
-        }
+        errors = {n: sum(abs(a[n] - b[n]) for a, b in pairs if n in a) for n in self.found}
+        names = self._of_order(1, 2)  # ln Z is stationary, and has stopped moving
+        if names and (later := self.solution.continued()) is not None:
+            for name, value in self._values(later, names).items():
+                errors[name] += _STILL_TO_MOVE * abs(value - self.found[name].item())
+        return errors
 
     @cached_property
     def _competitors(self) -> list[Values]:

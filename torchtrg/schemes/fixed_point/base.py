@@ -213,6 +213,11 @@ class FixedPoint(Solution):
         branch = self.search.coarser()
         return None if branch is None else replace(self, search=Search((branch,)))
 
+    def continued(self) -> FixedPoint | None:
+        best = self.search.branches[0]
+        later = off_graph(lambda *_: self.solver.continued(best.now), *self.tensors.values())
+        return None if later is None else replace(self, search=Search((replace(best, now=later),)))
+
     def has_drifted(self) -> bool:
         return self.search.has_drifted()
 

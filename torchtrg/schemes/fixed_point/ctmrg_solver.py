@@ -40,6 +40,7 @@ class CTMRGSolver:
     Attributes:
         free: A boundary that favours no state, if the tensor's basis suggests one.
         only_free: Whether to start from that alone, and seek no phases.
+        needs_response: Whether second derivatives may be taken.
     """
 
     plane: Whole
@@ -47,6 +48,7 @@ class CTMRGSolver:
     budget: int
     free: Tensor | None = None
     only_free: bool = False
+    needs_response: bool = False
     # With more, a neighbour across a transition would serve. Checked by the tests of warm starts.
     reach: ClassVar[float] = 0.05
     version: ClassVar[int] = 2
@@ -116,13 +118,22 @@ class CTMRGSolver:
             found.entry,
             residual=now.residual,
             converged=stopping.has_converged(history),
-            stop=stopping.reason_to_stop(history, is_last_size, self.budget),
+            stop=stopping.reason_to_stop(history, is_last_size, self.budget, self.needs_response),
         )
         # ln Z is stationary, so once it is seen to settle it has less to go than local averages.
         seen = 10 * abs(ln_z - before.ln_z) + now.residual**2 if before.sweeps else math.inf
         unsettled = min(now.residual, seen)
         work, error = Work(last, history), unsettled + 10 * discarded + 1e-13
         return replace(found, work=work, entry=entry, unsettled=unsettled, error=error)
+
+    def continued(self, iterate: Iterate) -> Iterate | None:
+        history = iterate.work.history
+        if not iterate.entry.converged or history[-1].edge_change <= stopping.EDGES_CONVERGED:
+            return None
+        solver = replace(self, budget=2 * self.budget)
+        for _ in range(stopping.steps_to_halve(len(history))):
+            iterate = solver.improved(iterate)
+        return iterate
 
     def save(self, work: Work) -> dict[str, Any]:
         last, history = work
@@ -138,7 +149,11 @@ class CTMRGSolver:
     def _swept(self, iterate: Iterate, is_last_size: bool) -> tuple[Round, int, float]:
         """One step's sweeps: their last round, the sweeps in this stage, and the latest pace."""
         sweeps, changes = iterate.entry.sweeps, []
-        for last in rounds(iterate.work.last, self.plane, self.stages[iterate.stage].limit):
+        limit, momentum = (
+            self.stages[iterate.stage].limit,
+            not stopping.has_settled(iterate.work.history),
+        )
+        for last in rounds(iterate.work.last, self.plane, limit, momentum):
             is_growing = last.correction == math.inf
             changes.append(max(last.change, stopping.EXACT) if is_growing else last.change)
             sweeps, pace = sweeps + SWEEPS_IN_A_ROUND, max(changes[-3:])

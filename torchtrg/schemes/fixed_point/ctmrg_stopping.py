@@ -28,9 +28,10 @@ from torchtrg.environments.momentum import SWEEPS_IN_A_ROUND
 ROUNDS_IN_A_STEP = 10
 # A residual below this is round-off in every local average.
 EXACT = 1e-11
-# Edges that move less than this in a round give second derivatives to about 1e-9.
+# Edges that move less than this in a round put observables off by less than the truncation does.
 EDGES_CONVERGED = 1e-5
-# Edges are waited for as long as their change halves within this many steps.
+# Edges are waited for as long as their change halves within a third of the steps that the rest took
+# to settle, or within this many.
 _STEPS_TO_HALVE = 3
 # The steps before a run may count as slow. With fewer, one that is still leaving an unstable fixed
 # point would stop there.
@@ -78,18 +79,19 @@ def residual(pace: float, sweeps: int) -> float:
     return pace * max(sweeps / SWEEPS_IN_A_ROUND, ROUNDS_IN_A_STEP)
 
 
-def reason_to_stop(history: Sequence[Report], is_last_size: bool, max_sweeps: int) -> str | None:
+def reason_to_stop(
+    history: Sequence[Report], is_last_size: bool, max_sweeps: int, needs_response: bool = False
+) -> str | None:
     """Why to stop after these steps, or None to go on.
 
-    A size that is not the last only starts the next, so it stops as early as it can.
+    A size that is not the last only starts the next, so it stops as early as it can. The last waits
+    for its edges if all else is exact, or if second derivatives need the environment's response.
     """
-    now = history[-1]
-    if now.residual < EXACT:
-        if not (is_last_size and _edges_still_converge(history)):
-            return "exact"
-    elif now.residual < _BELOW_THE_CUT * now.dropped and (not is_last_size or _is_slow(history)):
-        return "below_truncation"
-    return _stalled(history) or ("max_sweeps" if now.sweeps >= max_sweeps else None)
+    reason = _settled(history, is_last_size)
+    if history[-1].sweeps >= max_sweeps:
+        return reason or "max_sweeps"
+    needs_edges = is_last_size and reason and (needs_response or reason == "exact")
+    return None if needs_edges and _edges_still_converge(history) else reason
 
 
 def has_converged(history: Sequence[Report]) -> bool:
@@ -99,14 +101,40 @@ def has_converged(history: Sequence[Report]) -> bool:
     return is_small or _stalled(history) == "ln_z_constant"
 
 
+def has_settled(history: Sequence[Report]) -> bool:
+    """Whether only the edges have kept the last size from stopping, at this step or before."""
+    return _first_settled(history) < len(history)
+
+
+def steps_to_halve(steps_made: int) -> int:
+    """The steps in which edges that converge at a useful pace halve their change."""
+    return max(steps_made // 3, _STEPS_TO_HALVE)
+
+
+def _settled(history: Sequence[Report], is_last_size: bool) -> str | None:
+    """The reason to stop that ln Z and local averages give, whatever the edges do."""
+    now = history[-1]
+    if now.residual < EXACT:
+        return "exact"
+    if now.residual < _BELOW_THE_CUT * now.dropped and (not is_last_size or _is_slow(history)):
+        return "below_truncation"
+    return _stalled(history)
+
+
+def _first_settled(history: Sequence[Report]) -> int:
+    steps = range(len(history))
+    return next((n for n in steps if _settled(history[: n + 1], True)), len(history))
+
+
 def _is_slow(history: Sequence[Report]) -> bool:
     return len(history) > _PATIENCE and history[-1].residual > _SLOW * history[-2].residual
 
 
 def _edges_still_converge(history: Sequence[Report]) -> bool:
     """The lightest states show in no local average, but in far correlators and in responses."""
-    changes = [report.edge_change for report in history if report.residual < EXACT]
-    earlier = changes[-_STEPS_TO_HALVE - 1] if len(changes) > _STEPS_TO_HALVE else math.inf
+    first = _first_settled(history)
+    changes, steps = [report.edge_change for report in history[first:]], steps_to_halve(first)
+    earlier = changes[-steps - 1] if len(changes) > steps else math.inf
     return EDGES_CONVERGED < changes[-1] <= earlier / 2
 
 

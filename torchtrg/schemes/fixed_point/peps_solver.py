@@ -99,6 +99,9 @@ class PEPSSolver:
         work, error = Work(new, discarded, now), unsettled + self._error(found)
         return replace(found, work=work, entry=entry, unsettled=unsettled, error=error)
 
+    def continued(self, iterate: Iterate) -> None:
+        return None
+
     def save(self, work: Work) -> dict[str, Any]:
         """The value, the gradient and the metric follow from the state and its environments."""
         own, at = work.optimiser, work.optimiser.current

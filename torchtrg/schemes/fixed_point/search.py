@@ -118,6 +118,9 @@ class Solver(Protocol):
     def moved(self, iterate: Iterate, stage: int) -> Iterate:
         """The start of a stage, from the stage before it or from a warm start."""
 
+    def continued(self, iterate: Iterate) -> Iterate | None:
+        """A finished iterate after more steps; None if the error model allows for what is left."""
+
     def save(self, work: Any) -> dict[str, Any]:
         """What a restart needs of an iterate's work."""
 

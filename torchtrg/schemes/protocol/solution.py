@@ -30,6 +30,13 @@ class Solution:
         """The same run, had it ended at the size before; None if there is none."""
         return None
 
+    def continued(self) -> Solution | None:
+        """The same run after more iterations; None if all its parts have converged.
+
+        `converge` puts the difference into its bar.
+        """
+        return None
+
     def has_drifted(self) -> bool:
         """Whether local averages may differ in the `coarser` one by enough to matter."""
         return True
