@@ -41,6 +41,23 @@ def test_when_ctmrg_stops(history, in_last_stage, earlier, converged):
     assert ctmrg_stopping.has_converged(history) == converged
 
 
+@pytest.mark.parametrize(
+    ("steps", "edges", "most_sweeps", "reason"),
+    [
+        (11, lambda n: 0.01, 4000, None),
+        (14, lambda n: 0.01, 4000, "below_truncation"),
+        (30, lambda n: 0.75**n, 4000, None),
+        (30, lambda n: 0.75**n, 600, "below_truncation"),
+        (41, lambda n: 0.75**n, 4000, "below_truncation"),
+    ],
+)
+def test_a_response_waits_for_edges_as_long_as_they_converge(steps, edges, most_sweeps, reason):
+    history = sweeping(steps, lambda n: 1e-7, ln_z=lambda n: 1e-6 * n, edges=edges)
+    assert ctmrg_stopping.has_settled(history) and not ctmrg_stopping.has_settled(history[:10])
+    assert ctmrg_stopping.reason_to_stop(history, True, most_sweeps, needs_response=True) == reason
+    assert ctmrg_stopping.reason_to_stop(history, True, most_sweeps) == "below_truncation"
+
+
 SETTLED = peps_stopping.Report(12, 1e-5, gain=1e-10, drift=1e-5, discarded=1e-8, dropped=1e-4)
 
 

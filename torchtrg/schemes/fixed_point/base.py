@@ -34,6 +34,7 @@ from torchtrg.schemes.protocol import (
     Twist,
 )
 from torchtrg.schemes.protocol.record import last_iteration
+from torchtrg.schemes.protocol.scheme import adjusted
 from torchtrg.schemes.protocol.solution import SAME_TENSORS, relative_change
 from torchtrg.tensors.autodiff import is_tracked, off_graph
 from torchtrg.tensors.legs import Charged
@@ -151,8 +152,7 @@ class FixedPointScheme(BaseScheme):
         return state.with_step(entry, search=search, settled=settled)
 
     def ln_z(self, state: FixedPointState) -> Tensor:
-        order = min(self.derivative_order, 2) if any(map(is_tracked, state.values.values())) else 0
-        order = order if state.settled else min(order, 1)
+        order = min(self._order_in_use(state), 2 if state.settled else 1)
         value = self.value(state.values, state.search.branches[0], order == 2) / state.layers
         return state.with_scale(value, order)
 
@@ -186,37 +186,46 @@ class FixedPointScheme(BaseScheme):
         """For a run that has no fixed point to converge to."""
         return "if the order has a period above two, or the weights' signs cancel, use HOTRG"
 
+    def _order_in_use(self, state: FixedPointState) -> int:
+        return self.derivative_order if any(map(is_tracked, state.values.values())) else 0
+
     def _off_graph(self, state: FixedPointState, use: Callable[[Tensors, Solver], T]) -> T:
         """What `use` makes of the bare values of a state's tensors, and of the solver for them."""
+        scheme = adjusted(self, derivative_order=self._order_in_use(state))
 
         def call(*values: Tensor) -> T:
             tensors = dict(zip(state.tensors, values, strict=True))
-            return use(tensors, self.solver(tensors))
+            return use(tensors, scheme.solver(tensors))
 
         return off_graph(call, *state.values.values())
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FixedPoint(Solution):
-    """The `Solution` of such a scheme: its constant tensors, and the finished search."""
+    """The `Solution` of such a scheme: its constant tensors, and the finished search.
+
+    Attributes:
+        is_alternative: Whether it is not how the run ended, but is there to be compared with that.
+    """
 
     scheme: FixedPointScheme
     tensors: Tensors
     solver: Solver
     search: Search
     record: Record
+    is_alternative: bool = False
 
     def competitors(self) -> list[FixedPoint]:
-        return [replace(self, search=Search((branch,))) for branch in self.search.branches[1:]]
+        return list(map(self._alternative, self.search.branches[1:]))
 
     def coarser(self) -> FixedPoint | None:
         branch = self.search.coarser()
-        return None if branch is None else replace(self, search=Search((branch,)))
+        return None if branch is None else self._alternative(branch)
 
     def continued(self) -> FixedPoint | None:
         best = self.search.branches[0]
         later = off_graph(lambda *_: self.solver.continued(best.now), *self.tensors.values())
-        return None if later is None else replace(self, search=Search((replace(best, now=later),)))
+        return None if later is None else self._alternative(replace(best, now=later))
 
     def has_drifted(self) -> bool:
         return self.search.has_drifted()
@@ -246,7 +255,8 @@ class FixedPoint(Solution):
     def solves(self, tensors: Tensors, solver: Solver) -> bool:
         """Whether a run on these tensors, by this solver, would only find this solution again."""
         is_alike = (solver.stages, solver.budget) == (self.solver.stages, self.solver.budget)
-        return is_alike and relative_change(tensors, self.tensors) < SAME_TENSORS
+        is_enough = self.is_alternative or self.solver.needs_response >= solver.needs_response
+        return is_alike and is_enough and relative_change(tensors, self.tensors) < SAME_TENSORS
 
     def warm_starts(self, tensors: Tensors, solver: Solver) -> list[Iterate]:
         """Each phase's latest iterate that fits a stage of this solver, but the first and last."""
@@ -258,6 +268,9 @@ class FixedPoint(Solution):
                     found.append(replace(iterate, stage=1 + inner.index(stage)))
                     break
         return found
+
+    def _alternative(self, branch: Branch) -> FixedPoint:
+        return replace(self, search=Search((branch,)), is_alternative=True)
 
     def _layer(self, changed: Tensors) -> tuple[Environment, Plane]:
         return self.scheme.layer({**self.tensors, **changed}, self.search.branches[0])

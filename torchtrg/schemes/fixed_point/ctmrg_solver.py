@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -40,7 +41,6 @@ class CTMRGSolver:
     Attributes:
         free: A boundary that favours no state, if the tensor's basis suggests one.
         only_free: Whether to start from that alone, and seek no phases.
-        needs_response: Whether second derivatives may be taken.
     """
 
     plane: Whole
@@ -127,13 +127,13 @@ class CTMRGSolver:
         return replace(found, work=work, entry=entry, unsettled=unsettled, error=error)
 
     def continued(self, iterate: Iterate) -> Iterate | None:
-        history = iterate.work.history
-        if not iterate.entry.converged or history[-1].edge_change <= stopping.EDGES_CONVERGED:
+        """After a third more sweeps, without momentum."""
+        last, history = iterate.work
+        if not iterate.entry.converged or history[-1].edge_change < stopping.EDGES_AT_REST:
             return None
-        solver = replace(self, budget=2 * self.budget)
-        for _ in range(stopping.steps_to_halve(len(history))):
-            iterate = solver.improved(iterate)
-        return iterate
+        later = rounds(last, self.plane, self.stages[iterate.stage].limit, momentum=False)
+        last = next(islice(later, iterate.entry.sweeps // SWEEPS_IN_A_ROUND // 3, None))
+        return replace(iterate, work=Work(last, history))
 
     def save(self, work: Work) -> dict[str, Any]:
         last, history = work
@@ -148,12 +148,9 @@ class CTMRGSolver:
 
     def _swept(self, iterate: Iterate, is_last_size: bool) -> tuple[Round, int, float]:
         """One step's sweeps: their last round, the sweeps in this stage, and the latest pace."""
-        sweeps, changes = iterate.entry.sweeps, []
-        limit, momentum = (
-            self.stages[iterate.stage].limit,
-            not stopping.has_settled(iterate.work.history),
-        )
-        for last in rounds(iterate.work.last, self.plane, limit, momentum):
+        (start, history), sweeps, changes = iterate.work, iterate.entry.sweeps, []
+        limit, has_settled = self.stages[iterate.stage].limit, stopping.has_settled(history)
+        for last in rounds(start, self.plane, limit, momentum=not has_settled):
             is_growing = last.correction == math.inf
             changes.append(max(last.change, stopping.EXACT) if is_growing else last.change)
             sweeps, pace = sweeps + SWEEPS_IN_A_ROUND, max(changes[-3:])

@@ -11,6 +11,9 @@ into the record as `Iteration.stop`:
 | oscillating | ln Z goes to and fro, and local averages do not slow down. |
 | max_sweeps | The run has used up its sweeps. |
 
+The last size may then go on without momentum, until its lightest states have converged too. They
+show in the edges alone.
+
 Whether the result can be trusted is another question, which `has_converged` answers.
 
 The constants trade time against accuracy. They were set by hand, and are checked by the benchmark
@@ -28,8 +31,9 @@ from torchtrg.environments.momentum import SWEEPS_IN_A_ROUND
 ROUNDS_IN_A_STEP = 10
 # A residual below this is round-off in every local average.
 EXACT = 1e-11
-# Edges that move less than this in a round put observables off by less than the truncation does.
-EDGES_CONVERGED = 1e-5
+# How far the edges move in a round. Below the first, a run waits for them no longer. The second is
+# just above what round-off makes them move; until then, `converge` measures what they leave undone.
+EDGES_CONVERGED, EDGES_AT_REST = 1e-5, 2e-6
 # Edges are waited for as long as their change halves within a third of the steps that the rest took
 # to settle, or within this many.
 _STEPS_TO_HALVE = 3
@@ -106,11 +110,6 @@ def has_settled(history: Sequence[Report]) -> bool:
     return _first_settled(history) < len(history)
 
 
-def steps_to_halve(steps_made: int) -> int:
-    """The steps in which edges that converge at a useful pace halve their change."""
-    return max(steps_made // 3, _STEPS_TO_HALVE)
-
-
 def _settled(history: Sequence[Report], is_last_size: bool) -> str | None:
     """The reason to stop that ln Z and local averages give, whatever the edges do."""
     now = history[-1]
@@ -133,7 +132,8 @@ def _is_slow(history: Sequence[Report]) -> bool:
 def _edges_still_converge(history: Sequence[Report]) -> bool:
     """The lightest states show in no local average, but in far correlators and in responses."""
     first = _first_settled(history)
-    changes, steps = [report.edge_change for report in history[first:]], steps_to_halve(first)
+    changes = [report.edge_change for report in history[first:]]
+    steps = max(first // 3, _STEPS_TO_HALVE)
     earlier = changes[-steps - 1] if len(changes) > steps else math.inf
     return EDGES_CONVERGED < changes[-1] <= earlier / 2
 

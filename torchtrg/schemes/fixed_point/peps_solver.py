@@ -45,6 +45,7 @@ class PEPSSolver:
     layer: Layer
     stages: list[Stage]
     budget: int
+    needs_response: bool = False
     # More than for CTMRG, since the root is belief propagation, whose averages are rough.
     reach: ClassVar[float] = 0.15
     version: ClassVar[int] = 1

@@ -100,12 +100,14 @@ class Solver(Protocol):
 
     Attributes:
         budget: The most sweeps or iterations in one stage.
+        needs_response: Whether it iterates longer, for the sake of second derivatives.
         reach: How far the averages of a warm start may lie from a branch's root, to serve it.
         version: That of what `save` gives.
     """
 
     stages: list[Stage]
     budget: int
+    needs_response: bool
     reach: ClassVar[float]
     version: ClassVar[int]
 

@@ -15,6 +15,7 @@ from torchtrg.studies.catalog import NO_TRUNCATOR, is_file
 VERSIONS = f"torchtrg {torchtrg.__version__} torch {torch.__version__}"
 Cells = Mapping[str, Any]
 _MAGNETIC = {"magnetization", "spontaneous_magnetization", "susceptibility"}
+_SECOND_DERIVATIVES = {"specific_heat", "susceptibility", "number_susceptibility"}
 
 
 class Correction(NamedTuple):
@@ -34,6 +35,10 @@ def _has_currents(row: Cells) -> bool:
     return row["truncator"] != NO_TRUNCATOR and row.get("mu") is not None and bool(has_mu)
 
 
+def _has_response(row: Cells) -> bool:
+    return row.get("scheme") == "ctmrg" and not _SECOND_DERIVATIVES.isdisjoint(row)
+
+
 def _is_strip(row: Cells) -> bool:
     return is_strip(stand_in(values.shape(row["shape"])))
 
@@ -51,6 +56,7 @@ CORRECTIONS = (
     Correction((0, 4), "correlation lengths", lambda row: "correlation_length" in row),
     Correction((0, 4), "the phase of an infinite cube", lambda row: row["shape"] == "infxinfxinf"),
     Correction((0, 4), "densities below the onset", _has_currents),
+    Correction((0, 4), "second derivatives by CTMRG", _has_response),
     Correction((0, 4), "the order of blocking on strips", _is_strip),
     Correction((0, 4), "a model's own link cut", lambda row: row["model"] in ("o3", "phi4")),
     Correction((0, 4), "weights that are zero", lambda row: is_file(row["model"])),
