@@ -11,15 +11,33 @@ from torchtrg.models import O2, Ising
 from torchtrg.studies.files.versions import later_corrections
 
 
-def test_second_derivatives_in_a_critical_phase_with_a_chemical_potential():
-    def measured(name, beta=0.4, start=None):
-        return observables(O2(beta, mu=1.5, n_max=3), CTMRG(16), PLANE, [name], start=start)
+def measured(names, beta=0.4, **options):
+    """In a critical phase, where momentum keeps the lightest states swinging."""
+    return observables(O2(beta, mu=1.5, n_max=3), CTMRG(12), PLANE, names, **options)
 
-    below, above = (measured("energy", 0.4 + step)["energy"] for step in (-0.01, 0.01))
-    slope = close(-(0.4**2) * (above - below) / 0.02, rel=0.01)
-    assert measured("specific_heat")["specific_heat"] == slope
-    # A run for the energy stops earlier, and so cannot stand in.
-    assert measured("specific_heat", start=measured("energy").solution)["specific_heat"] == slope
+
+@pytest.fixture(scope="module")
+def specific_heat():
+    return measured(["specific_heat"])["specific_heat"].item()
+
+
+def test_the_specific_heat_is_the_slope_of_the_energy(specific_heat):
+    below, above = (measured(["energy"], 0.4 + step)["energy"] for step in (-0.01, 0.01))
+    assert specific_heat == close(-(0.4**2) * (above - below) / 0.02, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        lambda: {"start": measured(["energy"]).solution},
+        lambda: {"beta": leaf(0.4)},
+        lambda: {"method": "forward"},
+    ],
+    ids=["from a run that stopped earlier", "in the graph", "forward"],
+)
+def test_every_route_waits_as_long(options, specific_heat):
+    found = measured(["specific_heat", "density"], **options())
+    assert found["specific_heat"].item() == close(specific_heat, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -51,11 +51,23 @@ def test_when_ctmrg_stops(history, in_last_stage, earlier, converged):
         (41, lambda n: 0.75**n, 4000, "below_truncation"),
     ],
 )
-def test_a_response_waits_for_edges_as_long_as_they_converge(steps, edges, most_sweeps, reason):
+def test_a_second_derivative_waits_for_edges_as_long_as_they_converge(
+    steps, edges, most_sweeps, reason
+):
     history = sweeping(steps, lambda n: 1e-7, ln_z=lambda n: 1e-6 * n, edges=edges)
-    assert ctmrg_stopping.has_settled(history) and not ctmrg_stopping.has_settled(history[:10])
-    assert ctmrg_stopping.reason_to_stop(history, True, most_sweeps, needs_response=True) == reason
+    assert ctmrg_stopping.is_waiting(history) and not ctmrg_stopping.is_waiting(history[:10])
+    assert ctmrg_stopping.reason_to_stop(history, True, most_sweeps, second_order=True) == reason
     assert ctmrg_stopping.reason_to_stop(history, True, most_sweeps) == "below_truncation"
+
+
+def test_a_run_that_leaves_an_unstable_fixed_point_waits_afresh():
+    def pace(n):
+        return 1e-3 if 12 < n < 30 else 1e-8
+
+    history = sweeping(31, pace, ln_z=lambda n: 1e-6 * n, edges=lambda n: 0.01)
+    waits = [ctmrg_stopping.is_waiting(history[:steps]) for steps in (12, 15, 29, 31)]
+    assert waits == [True, True, False, True]
+    assert ctmrg_stopping.reason_to_stop(history, True, 4000, second_order=True) is None
 
 
 SETTLED = peps_stopping.Report(12, 1e-5, gain=1e-10, drift=1e-5, discarded=1e-8, dropped=1e-4)

@@ -23,8 +23,8 @@ Values = dict[str, complex]
 _BETWEEN_PHASES, _BETWEEN_SIZES = 1e-2, {1: 3e-2, 2: 0.1}
 # Differences below this are never flagged, so that a value of zero can pass.
 _NEGLIGIBLE = 1e-4
-# What a value has still to move, over what it moved as the iteration went on for a while.
-_STILL_TO_MOVE = 3
+# The error of an unfinished iteration, as a multiple of the change in `Solution.continued`.
+_UNFINISHED = 3
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class OtherSolutions:
         names = self._of_order(1, 2)  # ln Z is stationary, and has stopped moving
         if names and (later := self.solution.continued()) is not None:
             for name, value in self._values(later, names).items():
-                errors[name] += _STILL_TO_MOVE * abs(value - self.found[name].item())
+                errors[name] += _UNFINISHED * abs(value - self.found[name].item())
         return errors
 
     @cached_property

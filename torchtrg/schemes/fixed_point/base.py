@@ -139,7 +139,9 @@ class FixedPointScheme(BaseScheme):
             if not isinstance(start, FixedPoint):
                 return replace(state, search=Search.begun(solver, ()))
             if start.solves(tensors, solver):
-                return replace(state, search=start.search, record=start.record, settled=True)
+                search = start.search.judged_by(solver)
+                settled = all(branch.now.done for branch in search.branches)
+                return replace(state, search=search, record=start.record, settled=settled)
             return replace(state, search=Search.begun(solver, start.warm_starts(tensors, solver)))
 
         return self._off_graph(state, begun)
@@ -202,30 +204,25 @@ class FixedPointScheme(BaseScheme):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FixedPoint(Solution):
-    """The `Solution` of such a scheme: its constant tensors, and the finished search.
-
-    Attributes:
-        is_alternative: Whether it is not how the run ended, but is there to be compared with that.
-    """
+    """The `Solution` of such a scheme: its constant tensors, and the finished search."""
 
     scheme: FixedPointScheme
     tensors: Tensors
     solver: Solver
     search: Search
     record: Record
-    is_alternative: bool = False
 
     def competitors(self) -> list[FixedPoint]:
-        return list(map(self._alternative, self.search.branches[1:]))
+        return list(map(self._ended_in, self.search.branches[1:]))
 
     def coarser(self) -> FixedPoint | None:
         branch = self.search.coarser()
-        return None if branch is None else self._alternative(branch)
+        return None if branch is None else self._ended_in(branch)
 
     def continued(self) -> FixedPoint | None:
         best = self.search.branches[0]
         later = off_graph(lambda *_: self.solver.continued(best.now), *self.tensors.values())
-        return None if later is None else self._alternative(replace(best, now=later))
+        return None if later is None else self._ended_in(replace(best, now=later))
 
     def has_drifted(self) -> bool:
         return self.search.has_drifted()
@@ -255,8 +252,7 @@ class FixedPoint(Solution):
     def solves(self, tensors: Tensors, solver: Solver) -> bool:
         """Whether a run on these tensors, by this solver, would only find this solution again."""
         is_alike = (solver.stages, solver.budget) == (self.solver.stages, self.solver.budget)
-        is_enough = self.is_alternative or self.solver.needs_response >= solver.needs_response
-        return is_alike and is_enough and relative_change(tensors, self.tensors) < SAME_TENSORS
+        return is_alike and relative_change(tensors, self.tensors) < SAME_TENSORS
 
     def warm_starts(self, tensors: Tensors, solver: Solver) -> list[Iterate]:
         """Each phase's latest iterate that fits a stage of this solver, but the first and last."""
@@ -269,8 +265,8 @@ class FixedPoint(Solution):
                     break
         return found
 
-    def _alternative(self, branch: Branch) -> FixedPoint:
-        return replace(self, search=Search((branch,)), is_alternative=True)
+    def _ended_in(self, branch: Branch) -> FixedPoint:
+        return replace(self, search=Search((branch,)))
 
     def _layer(self, changed: Tensors) -> tuple[Environment, Plane]:
         return self.scheme.layer({**self.tensors, **changed}, self.search.branches[0])

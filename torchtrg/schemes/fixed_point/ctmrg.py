@@ -157,8 +157,8 @@ class CTMRG(FixedPointScheme):
             sizes.insert(0, max(sizes[0] // 2, 1))
         stages = [Stage(self.limit(size), cell=self._unit_cell) for size in sizes]
         plane, free = Whole(tensors[SITE]), tensors.get(_ONLY_FREE, tensors.get(_FREE))
-        only_free, needs_response = _ONLY_FREE in tensors, self.derivative_order == 2
-        return CTMRGSolver(plane, stages, self.max_sweeps, free, only_free, needs_response)
+        only_free, second_order = _ONLY_FREE in tensors, self.derivative_order >= 2
+        return CTMRGSolver(plane, stages, self.max_sweeps, free, only_free, second_order)
 
     def value(self, tensors: Tensors, branch: Branch, second_order: bool) -> Tensor:
         environment, plane = self.layer(tensors, branch)

@@ -1,7 +1,7 @@
 """The steps of CTMRG on one constant tensor. `ctmrg_stopping` says when they end."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, ClassVar, NamedTuple
@@ -41,6 +41,7 @@ class CTMRGSolver:
     Attributes:
         free: A boundary that favours no state, if the tensor's basis suggests one.
         only_free: Whether to start from that alone, and seek no phases.
+        second_order: Whether second derivatives may be taken, which need converged edges.
     """
 
     plane: Whole
@@ -48,7 +49,7 @@ class CTMRGSolver:
     budget: int
     free: Tensor | None = None
     only_free: bool = False
-    needs_response: bool = False
+    second_order: bool = False
     # With more, a neighbour across a transition would serve. Checked by the tests of warm starts.
     reach: ClassVar[float] = 0.05
     version: ClassVar[int] = 2
@@ -118,7 +119,7 @@ class CTMRGSolver:
             found.entry,
             residual=now.residual,
             converged=stopping.has_converged(history),
-            stop=stopping.reason_to_stop(history, is_last_size, self.budget, self.needs_response),
+            stop=self._reason_to_stop(iterate.stage, history),
         )
         # ln Z is stationary, so once it is seen to settle it has less to go than local averages.
         seen = 10 * abs(ln_z - before.ln_z) + now.residual**2 if before.sweeps else math.inf
@@ -126,10 +127,14 @@ class CTMRGSolver:
         work, error = Work(last, history), unsettled + 10 * discarded + 1e-13
         return replace(found, work=work, entry=entry, unsettled=unsettled, error=error)
 
+    def judged(self, iterate: Iterate) -> Iterate:
+        stop = self._reason_to_stop(iterate.stage, iterate.work.history)
+        return replace(iterate, entry=replace(iterate.entry, stop=stop))
+
     def continued(self, iterate: Iterate) -> Iterate | None:
-        """After a third more sweeps, without momentum."""
+        """After a third more sweeps, without momentum. A run that has not converged gets no bar."""
         last, history = iterate.work
-        if not iterate.entry.converged or history[-1].edge_change < stopping.EDGES_AT_REST:
+        if not iterate.entry.converged or history[-1].edge_change < stopping.EDGE_NOISE:
             return None
         later = rounds(last, self.plane, self.stages[iterate.stage].limit, momentum=False)
         last = next(islice(later, iterate.entry.sweeps // SWEEPS_IN_A_ROUND // 3, None))
@@ -146,11 +151,15 @@ class CTMRGSolver:
         history = tuple(stopping.Report(*report) for report in saved["history"])
         return Work(Round.restored(now, previous, count, correction), history)
 
+    def _reason_to_stop(self, stage: int, history: Sequence[stopping.Report]) -> str | None:
+        is_last_size = stage == len(self.stages) - 1
+        return stopping.reason_to_stop(history, is_last_size, self.budget, self.second_order)
+
     def _swept(self, iterate: Iterate, is_last_size: bool) -> tuple[Round, int, float]:
         """One step's sweeps: their last round, the sweeps in this stage, and the latest pace."""
         (start, history), sweeps, changes = iterate.work, iterate.entry.sweeps, []
-        limit, has_settled = self.stages[iterate.stage].limit, stopping.has_settled(history)
-        for last in rounds(start, self.plane, limit, momentum=not has_settled):
+        limit, is_waiting = self.stages[iterate.stage].limit, stopping.is_waiting(history)
+        for last in rounds(start, self.plane, limit, momentum=not is_waiting):
             is_growing = last.correction == math.inf
             changes.append(max(last.change, stopping.EXACT) if is_growing else last.change)
             sweeps, pace = sweeps + SWEEPS_IN_A_ROUND, max(changes[-3:])

@@ -11,8 +11,9 @@ into the record as `Iteration.stop`:
 | oscillating | ln Z goes to and fro, and local averages do not slow down. |
 | max_sweeps | The run has used up its sweeps. |
 
-The last size may then go on without momentum, until its lightest states have converged too. They
-show in the edges alone.
+At the last size a run may then wait for its lightest states, those with the smallest singular
+values, which show in the edges alone. It sweeps without momentum until the edges have converged
+too, or no longer improve.
 
 Whether the result can be trusted is another question, which `has_converged` answers.
 
@@ -31,12 +32,14 @@ from torchtrg.environments.momentum import SWEEPS_IN_A_ROUND
 ROUNDS_IN_A_STEP = 10
 # A residual below this is round-off in every local average.
 EXACT = 1e-11
-# How far the edges move in a round. Below the first, a run waits for them no longer. The second is
-# just above what round-off makes them move; until then, `converge` measures what they leave undone.
-EDGES_CONVERGED, EDGES_AT_REST = 1e-5, 2e-6
-# Edges are waited for as long as their change halves within a third of the steps that the rest took
-# to settle, or within this many.
-_STEPS_TO_HALVE = 3
+# A run waits no longer for edges that move less than this in a round.
+EDGES_CONVERGED = 1e-5
+# Round-off alone moves them by up to half of this. Above it, `converge` puts the effect of more
+# sweeps into its bar.
+EDGE_NOISE = 2e-6
+# Edges are waited for as long as their change halves within a third of the steps that local
+# averages took, or within this many.
+_FEWEST_STEPS_TO_HALVE = 3
 # The steps before a run may count as slow. With fewer, one that is still leaving an unstable fixed
 # point would stop there.
 _PATIENCE = 10
@@ -84,17 +87,17 @@ def residual(pace: float, sweeps: int) -> float:
 
 
 def reason_to_stop(
-    history: Sequence[Report], is_last_size: bool, max_sweeps: int, needs_response: bool = False
+    history: Sequence[Report], is_last_size: bool, max_sweeps: int, second_order: bool = False
 ) -> str | None:
     """Why to stop after these steps, or None to go on.
 
     A size that is not the last only starts the next, so it stops as early as it can. The last waits
-    for its edges if all else is exact, or if second derivatives need the environment's response.
+    for its edges if all else is exact, or if second derivatives may be taken.
     """
-    reason = _settled(history, is_last_size)
+    reason = _reason_from_averages(history, is_last_size)
     if history[-1].sweeps >= max_sweeps:
         return reason or "max_sweeps"
-    needs_edges = is_last_size and reason and (needs_response or reason == "exact")
+    needs_edges = is_last_size and reason and (second_order or reason == "exact")
     return None if needs_edges and _edges_still_converge(history) else reason
 
 
@@ -105,12 +108,12 @@ def has_converged(history: Sequence[Report]) -> bool:
     return is_small or _stalled(history) == "ln_z_constant"
 
 
-def has_settled(history: Sequence[Report]) -> bool:
-    """Whether only the edges have kept the last size from stopping, at this step or before."""
-    return _first_settled(history) < len(history)
+def is_waiting(history: Sequence[Report]) -> bool:
+    """Whether a run that goes on does so for the sake of its edges."""
+    return _start_of_wait(history) < len(history)
 
 
-def _settled(history: Sequence[Report], is_last_size: bool) -> str | None:
+def _reason_from_averages(history: Sequence[Report], is_last_size: bool) -> str | None:
     """The reason to stop that ln Z and local averages give, whatever the edges do."""
     now = history[-1]
     if now.residual < EXACT:
@@ -120,9 +123,18 @@ def _settled(history: Sequence[Report], is_last_size: bool) -> str | None:
     return _stalled(history)
 
 
-def _first_settled(history: Sequence[Report]) -> int:
-    steps = range(len(history))
-    return next((n for n in steps if _settled(history[: n + 1], True)), len(history))
+def _start_of_wait(history: Sequence[Report]) -> int:
+    """The step since which averages have kept giving reasons to stop; else the number of steps.
+
+    A long gap between two reasons ends a wait: the run has then left an unstable fixed point.
+    """
+    start = len(history)
+    for step in reversed(range(len(history))):
+        if start - step > _PATIENCE:
+            break
+        if _reason_from_averages(history[: step + 1], is_last_size=True):
+            start = step
+    return start
 
 
 def _is_slow(history: Sequence[Report]) -> bool:
@@ -131,9 +143,9 @@ def _is_slow(history: Sequence[Report]) -> bool:
 
 def _edges_still_converge(history: Sequence[Report]) -> bool:
     """The lightest states show in no local average, but in far correlators and in responses."""
-    first = _first_settled(history)
+    first = _start_of_wait(history)
     changes = [report.edge_change for report in history[first:]]
-    steps = max(first // 3, _STEPS_TO_HALVE)
+    steps = max(first // 3, _FEWEST_STEPS_TO_HALVE)
     earlier = changes[-steps - 1] if len(changes) > steps else math.inf
     return EDGES_CONVERGED < changes[-1] <= earlier / 2
 

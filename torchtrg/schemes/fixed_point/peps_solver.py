@@ -45,7 +45,6 @@ class PEPSSolver:
     layer: Layer
     stages: list[Stage]
     budget: int
-    needs_response: bool = False
     # More than for CTMRG, since the root is belief propagation, whose averages are rough.
     reach: ClassVar[float] = 0.15
     version: ClassVar[int] = 1
@@ -99,6 +98,9 @@ class PEPSSolver:
         unsettled = 3 * abs(now.gain) * (not stop) + 30 * now.gradient**2
         work, error = Work(new, discarded, now), unsettled + self._error(found)
         return replace(found, work=work, entry=entry, unsettled=unsettled, error=error)
+
+    def judged(self, iterate: Iterate) -> Iterate:
+        return iterate
 
     def continued(self, iterate: Iterate) -> None:
         return None

@@ -100,14 +100,12 @@ class Solver(Protocol):
 
     Attributes:
         budget: The most sweeps or iterations in one stage.
-        needs_response: Whether it iterates longer, for the sake of second derivatives.
         reach: How far the averages of a warm start may lie from a branch's root, to serve it.
         version: That of what `save` gives.
     """
 
     stages: list[Stage]
     budget: int
-    needs_response: bool
     reach: ClassVar[float]
     version: ClassVar[int]
 
@@ -119,6 +117,9 @@ class Solver(Protocol):
 
     def moved(self, iterate: Iterate, stage: int) -> Iterate:
         """The start of a stage, from the stage before it or from a warm start."""
+
+    def judged(self, iterate: Iterate) -> Iterate:
+        """What another solver has finished, but not `done` if this one would go on."""
 
     def continued(self, iterate: Iterate) -> Iterate | None:
         """A finished iterate after more steps; None if the error model allows for what is left."""
@@ -150,6 +151,10 @@ class Search:
         """The best branch as it was a stage earlier."""
         best = self.branches[0]
         return None if best.before is None else replace(best, now=best.before, before=None)
+
+    def judged_by(self, solver: Solver) -> Search:
+        """A finished search, as a solver with a stricter stopping rule takes it up."""
+        return Search(tuple(replace(b, now=solver.judged(b.now)) for b in self.branches))
 
     def has_drifted(self) -> bool:
         """Whether the best branch has moved much since then."""

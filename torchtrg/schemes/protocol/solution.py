@@ -31,9 +31,9 @@ class Solution:
         return None
 
     def continued(self) -> Solution | None:
-        """The same run after more iterations; None if all its parts have converged.
+        """The same run after more iterations; None if they would add nothing to an error bar.
 
-        `converge` puts the difference into its bar.
+        `converge` puts the change of each derivative into its bar.
         """
         return None
 

@@ -8,6 +8,7 @@ import torch
 
 import torchtrg
 from torchtrg.diagnostics import Diagnostic
+from torchtrg.measure.quantities import QUANTITIES
 from torchtrg.schemes.protocol.lattice import is_strip, stand_in
 from torchtrg.studies import values
 from torchtrg.studies.catalog import NO_TRUNCATOR, is_file
@@ -15,7 +16,7 @@ from torchtrg.studies.catalog import NO_TRUNCATOR, is_file
 VERSIONS = f"torchtrg {torchtrg.__version__} torch {torch.__version__}"
 Cells = Mapping[str, Any]
 _MAGNETIC = {"magnetization", "spontaneous_magnetization", "susceptibility"}
-_SECOND_DERIVATIVES = {"specific_heat", "susceptibility", "number_susceptibility"}
+_SECOND_DERIVATIVES = {name for name, quantity in QUANTITIES.items() if quantity.order == 2}
 
 
 class Correction(NamedTuple):
