@@ -244,6 +244,21 @@ def test_a_plateau_at_a_heavy_loss_earns_no_short_bar(model, shape, name, rtol, 
     assert_holds(found, name, truth, most=2 * rtol)
 
 
+@pytest.mark.parametrize(
+    ("model", "layers", "rtol", "truth"),
+    [
+        # By a separate CTMRG program with 36 states, on the whole column of three spins.
+        (Ising(0.248, dim=3), 3, 1e-3, -1.7241054),
+        (Ising(0.44025, dim=3, anisotropy=[1, 1, 0]), 2, 3e-2, -1.406090),  # Onsager
+    ],
+)
+def test_a_slab_whose_links_are_whole_keeps_the_error_of_its_environment(
+    model, layers, rtol, truth
+):
+    found = converge(model, (inf, inf, layers), ["energy"], rtol=rtol)
+    assert_holds(found, "energy", truth, rtol * abs(truth))
+
+
 def test_a_cut_that_drops_most_of_the_weight_leaves_no_bar():
     with flagged("heavy_cut", "no_error_bar"):
         found = converge(Ising(3.0, anisotropy=[1, 1e-3]), (64, 64), ["ln_z"], max_seconds=0.5)

@@ -23,8 +23,6 @@ Values = dict[str, complex]
 _BETWEEN_PHASES, _BETWEEN_SIZES = 1e-2, {1: 3e-2, 2: 0.1}
 # Differences below this are never flagged, so that a value of zero can pass.
 _NEGLIGIBLE = 1e-4
-# The error of an unfinished iteration, as a multiple of the change in `Solution.continued`.
-_UNFINISHED = 3
 
 
 @dataclass(frozen=True)
@@ -73,17 +71,17 @@ class OtherSolutions:
         }
 
     def errors(self) -> dict[str, float]:
-        """What another likely phase, a further cut and more iterations would change, in sum."""
+        """What another likely phase, a further cut and the run's variations change, in sum."""
         pairs: list[tuple[Values, Values]] = [
             (values, {n: self.found[n].item() for n in values}) for values in self._competitors
         ]
         if self._earlier and (fewer := self.solution.with_fewer_states()) is not None:
             pairs.append((self._values(fewer, list(self.found)), self._earlier[max(self._earlier)]))
         errors = {n: sum(abs(a[n] - b[n]) for a, b in pairs if n in a) for n in self.found}
-        names = self._of_order(1, 2)  # ln Z is stationary, and has stopped moving
-        if names and (later := self.solution.continued()) is not None:
-            for name, value in self._values(later, names).items():
-                errors[name] += _UNFINISHED * abs(value - self.found[name].item())
+        names = [name for name in self.found if name != "correlation_length"]  # it has its own
+        for variation, factor in self.solution.variations() if names else ():
+            for name, value in self._values(variation, names).items():
+                errors[name] += factor * abs(value - self.found[name].item())
         return errors
 
     @cached_property

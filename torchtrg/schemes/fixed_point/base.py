@@ -32,6 +32,7 @@ from torchtrg.schemes.protocol import (
     Shape,
     Solution,
     Twist,
+    error_models,
 )
 from torchtrg.schemes.protocol.record import last_iteration
 from torchtrg.schemes.protocol.scheme import adjusted
@@ -139,8 +140,8 @@ class FixedPointScheme(BaseScheme):
             if not isinstance(start, FixedPoint):
                 return replace(state, search=Search.begun(solver, ()))
             if start.solves(tensors, solver):
-                search = start.search.judged_by(solver)
-                settled = all(branch.now.done for branch in search.branches)
+                unfinished = start.search.reopened_by(solver)
+                search, settled = unfinished or start.search, unfinished is None
                 return replace(state, search=search, record=start.record, settled=settled)
             return replace(state, search=Search.begun(solver, start.warm_starts(tensors, solver)))
 
@@ -160,7 +161,8 @@ class FixedPointScheme(BaseScheme):
 
     def solution(self, state: FixedPointState) -> FixedPoint:
         tensors, solver = self._off_graph(state, lambda *both: both)
-        return FixedPoint(self, tensors, solver, state.search, state.record)
+        is_slab = len(state.infinite) < len(state.shape)
+        return FixedPoint(self, tensors, solver, state.search, state.record, is_slab)
 
     def save(self, state: FixedPointState) -> dict[str, Any]:
         return self._off_graph(state, lambda _, solver: state.search.saved(solver))
@@ -211,6 +213,7 @@ class FixedPoint(Solution):
     solver: Solver
     search: Search
     record: Record
+    is_slab: bool = False
 
     def competitors(self) -> list[FixedPoint]:
         return list(map(self._ended_in, self.search.branches[1:]))
@@ -219,10 +222,18 @@ class FixedPoint(Solution):
         branch = self.search.coarser()
         return None if branch is None else self._ended_in(branch)
 
-    def continued(self) -> FixedPoint | None:
+    def variations(self) -> Iterator[tuple[FixedPoint, float]]:
         best = self.search.branches[0]
         later = off_graph(lambda *_: self.solver.continued(best.now), *self.tensors.values())
-        return None if later is None else self._ended_in(replace(best, now=later))
+        if later is not None:
+            yield self._ended_in(replace(best, now=later)), error_models.UNFINISHED
+        # A slab's links grow with its environment, and their larger loss hides that of the latter.
+        if self.is_slab and (coarser := self.search.coarser()) is not None:
+            sizes = (
+                (self.solver.stages[end.stage].limit.states, end.entry.discarded)
+                for end in (coarser.now, best.now)
+            )
+            yield self._ended_in(coarser), error_models.environment_factor(*sizes)
 
     def has_drifted(self) -> bool:
         return self.search.has_drifted()

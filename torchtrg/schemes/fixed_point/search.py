@@ -152,9 +152,10 @@ class Search:
         best = self.branches[0]
         return None if best.before is None else replace(best, now=best.before, before=None)
 
-    def judged_by(self, solver: Solver) -> Search:
-        """A finished search, as a solver with a stricter stopping rule takes it up."""
-        return Search(tuple(replace(b, now=solver.judged(b.now)) for b in self.branches))
+    def reopened_by(self, solver: Solver) -> Search | None:
+        """A finished search, if this solver has a stricter stopping rule and would go on."""
+        branches = tuple(replace(b, now=solver.judged(b.now)) for b in self.branches)
+        return None if all(branch.now.done for branch in branches) else Search(branches)
 
     def has_drifted(self) -> bool:
         """Whether the best branch has moved much since then."""

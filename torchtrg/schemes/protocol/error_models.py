@@ -41,6 +41,11 @@ _PER_LOOP_LOSS = 0.2, 2, 20
 _UNRESOLVED_LOSS = 100
 # Between these losses, the errors of blocking in 3D and 4D go as 1 / D. Elsewhere they fall faster.
 _STEADY = 0.01, 0.15
+# The safety factor of CTMRG, and the power of the loss that its error goes with until runs show it.
+_CTMRG_SAFETY, _CTMRG_POWER = 2.5, 0.5
+UNFINISHED = 3
+"""The error of an unfinished iteration, over the change that a third more sweeps make. Set on the
+Ising model within 2% of its transition."""
 STILL = 1e-6
 """A value that moves by less than this times the loss has not moved: the new states were not those
 that the error comes from. Errors are some hundred times larger than that, at the least."""
@@ -158,24 +163,32 @@ def of_loop_tnr(series: Series) -> Estimate:
 
 def of_ctmrg(series: Series) -> Estimate:
     """The error is a power of the loss: nearly the first, but a lower one at a critical point."""
-    samples, value, power = series.samples, series.samples[-1].value, 0.5
+    samples, value, power = series.samples, series.samples[-1].value, _CTMRG_POWER
     if series.is_length:  # each run adds the error of its own extrapolation
         return Estimate(value, implied_errors(samples[-2:], 2, 0)[0])
     if len(samples) > 2 and (fall := loss_ratio(*samples[-3:-1])) > 1.5:
         before, now = _last_changes(samples)
         power = min(max(math.log(before / now) / math.log(fall), 0.25), 0.85)
     noise = _CTMRG_NOISE[series.order] * max(abs(value), 1) + least_error(samples[-1], series.order)
-    return Estimate(value, 2.5 * implied_errors(samples[-2:], 0, power)[0] + noise)
+    return Estimate(value, _CTMRG_SAFETY * implied_errors(samples[-2:], 0, power)[0] + noise)
+
+
+def environment_factor(smaller: tuple[int, float], larger: tuple[int, float]) -> float:
+    """The bar of an environment over its change from a smaller one. Each is a size and a loss."""
+    samples = [Sample(smaller[0], 0, smaller[1]), Sample(larger[0], 1, larger[1])]
+    return _CTMRG_SAFETY * implied_errors(samples, 0, _CTMRG_POWER)[0]
 
 
 def of_slab(series: Series) -> Estimate:
-    """Blocking the finite side sets the error, which a larger environment alone leaves as it is."""
+    """The error of blocking the finite side. Each run adds that of its own environment."""
     # A thin slab errs less than blocking in 3D does at the same loss.
     gain = 3 if min(series.shape) <= 4 else 1
     samples, floor = series.samples, _usual_error(series) / (gain * 7 / 3)
     if loss_ratio(samples[0], samples[-1]) < 1.1:
         return Estimate(samples[-1].value, floor + max(implied_errors(samples[-3:], 2, 0)))
-    return Estimate(samples[-1].value, max(_above_a_plane(series) / gain, floor))
+    # Where little or nothing is cut from a link, the floor is nil, and the drift alone tells.
+    drift = abs(samples[-1].value - samples[-2].value) / max(loss_ratio(*samples[-2:]), 1) ** 0.5
+    return Estimate(samples[-1].value, max(_above_a_plane(series) / gain, floor, drift))
 
 
 def of_boundary_peps(series: Series) -> Estimate:

@@ -30,12 +30,12 @@ class Solution:
         """The same run, had it ended at the size before; None if there is none."""
         return None
 
-    def continued(self) -> Solution | None:
-        """The same run after more iterations; None if they would add nothing to an error bar.
+    def variations(self) -> Iterable[tuple[Solution, float]]:
+        """The same run with a change in each approximation that its error model does not see.
 
-        `converge` puts the change of each derivative into its bar.
+        Each comes with a factor. `converge` adds that times the change of a value to its bar.
         """
-        return None
+        return ()
 
     def has_drifted(self) -> bool:
         """Whether local averages may differ in the `coarser` one by enough to matter."""

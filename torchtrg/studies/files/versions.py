@@ -9,6 +9,7 @@ import torch
 import torchtrg
 from torchtrg.diagnostics import Diagnostic
 from torchtrg.measure.quantities import QUANTITIES
+from torchtrg.scheme_table import having
 from torchtrg.schemes.protocol.lattice import is_strip, stand_in
 from torchtrg.studies import values
 from torchtrg.studies.catalog import NO_TRUNCATOR, is_file
@@ -37,7 +38,8 @@ def _has_currents(row: Cells) -> bool:
 
 
 def _has_response(row: Cells) -> bool:
-    return row.get("scheme") == "ctmrg" and not _SECOND_DERIVATIVES.isdisjoint(row)
+    is_fixed_point = row["shape"].count("inf") == 2 and row["scheme"] in having("pure_state")
+    return is_fixed_point and not _SECOND_DERIVATIVES.isdisjoint(row)
 
 
 def _is_strip(row: Cells) -> bool:
@@ -57,7 +59,7 @@ CORRECTIONS = (
     Correction((0, 4), "correlation lengths", lambda row: "correlation_length" in row),
     Correction((0, 4), "the phase of an infinite cube", lambda row: row["shape"] == "infxinfxinf"),
     Correction((0, 4), "densities below the onset", _has_currents),
-    Correction((0, 4), "second derivatives by CTMRG", _has_response),
+    Correction((0, 4), "second derivatives from an environment", _has_response),
     Correction((0, 4), "the order of blocking on strips", _is_strip),
     Correction((0, 4), "a model's own link cut", lambda row: row["model"] in ("o3", "phi4")),
     Correction((0, 4), "weights that are zero", lambda row: is_file(row["model"])),
