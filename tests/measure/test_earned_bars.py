@@ -259,6 +259,12 @@ def test_a_slab_whose_links_are_whole_keeps_the_error_of_its_environment(
     assert_holds(found, "energy", truth, rtol * abs(truth))
 
 
+def test_a_slab_with_a_fixed_link_gets_the_usual_error_of_its_loss():
+    model = Ising(0.25, dim=3, anisotropy=[1, 1, 0.75])
+    found = converge(model, (inf, inf, 4), ["energy"], rtol=0.1, scheme=CTMRG(8, link_dim=5))
+    assert_holds(found, "energy", -1.1006, 0.1)  # Wolff Monte Carlo, to 0.002
+
+
 def test_a_cut_that_drops_most_of_the_weight_leaves_no_bar():
     with flagged("heavy_cut", "no_error_bar"):
         found = converge(Ising(3.0, anisotropy=[1, 1e-3]), (64, 64), ["ln_z"], max_seconds=0.5)

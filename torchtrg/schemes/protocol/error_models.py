@@ -181,11 +181,12 @@ def environment_factor(smaller: tuple[int, float], larger: tuple[int, float]) ->
 
 def of_slab(series: Series) -> Estimate:
     """The error of blocking the finite side. Each run adds that of its own environment."""
+    samples, usual = series.samples, _usual_error(series)
+    if loss_ratio(samples[0], samples[-1]) < 1.1:  # as with a fixed link: no drift shows its error
+        return Estimate(samples[-1].value, usual + max(implied_errors(samples[-3:], 2, 0)))
     # A thin slab errs less than blocking in 3D does at the same loss.
     gain = 3 if min(series.shape) <= 4 else 1
-    samples, floor = series.samples, _usual_error(series) / (gain * 7 / 3)
-    if loss_ratio(samples[0], samples[-1]) < 1.1:
-        return Estimate(samples[-1].value, floor + max(implied_errors(samples[-3:], 2, 0)))
+    floor = usual / (gain * 7 / 3)
     # Where little or nothing is cut from a link, the floor is nil, and the drift alone tells.
     drift = abs(samples[-1].value - samples[-2].value) / max(loss_ratio(*samples[-2:]), 1) ** 0.5
     return Estimate(samples[-1].value, max(_above_a_plane(series) / gain, floor, drift))
